@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench papers setup
+
+demo: setup
+	$(BIN)/fieldmesh demo
+
+# More workers than cores: the tests on virtual boards mostly wait for the wall clock.
+test: setup
+	$(BIN)/pytest -n 3 --dist worksteal
+
+lint: setup .venv/mpstubs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/mypy
+	$(BIN)/mypy --config-file .ci/mypy-firmware.ini
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	touch $@
+
+.venv/mpstubs: | .venv/installed
+	$(BIN)/python -m pip install --quiet --target $@ "micropython-esp32-stubs==1.29.*"

@@ -1,0 +1,1 @@
+"""The node firmware. Runs unchanged on MicroPython and CPython."""

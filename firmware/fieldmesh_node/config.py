@@ -1,0 +1,99 @@
+"""What the host gives one node, and its stored form.
+
+    "FMCF", version (u8), length of the JSON (u32), JSON, the arrays' bytes, CRC-32 of all before (u32)
+
+The JSON holds the scalars, and the name, type code and length of each array. All is little-endian.
+"""
+
+import json
+from array import array
+from binascii import crc32
+from struct import calcsize, pack, unpack_from
+
+VERSION = 1
+_MAGIC = b"FMCF"
+_START = 9
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+class ConfigError(ValueError):
+    """A config that is damaged, or written by a later release."""
+
+
+class Config:
+    """The kernel's settings as attributes, and the task's own in `params`."""
+
+    design: str  # 16 hex digits that name the design
+    node: int  # this node's index in the design
+    name: str  # its id in the user's node table
+    task: str  # a module in fieldmesh_node.tasks, or "user:" and a module on the path
+
+    round_us: int
+    slot_us: int  # when in each round this node sends
+    rounds: int  # rounds of work in an epoch
+    idle_rounds: int  # at least this many follow them, for passing records on
+    period_rounds: int  # rounds from one reading to the next; 0 if epochs follow each other at once
+    beacon_rounds: int  # while idle, one frame in this many rounds keeps the clocks together
+    listen_us: int  # after boot, how long to listen for a running network before starting one
+    lead_rounds: int  # rounds of beacons from a node that has just found the time
+
+    window: int  # quiet rounds in a row that count as being at rest
+    reach: int  # more hops than the network is wide; 0 if the task can vouch for itself
+    flood_rounds: int  # rounds in which news crosses the network
+    patience: int  # rounds of silence that the expected loss does not explain
+    staleness: float  # expected mean square of the rounds since a neighbour was heard
+    levels: int  # how far the network may slow down to meet more loss than that
+    relay_bytes: int  # room for records on their way to a cable
+
+    neighbours: "array[int]"  # node indices
+    costs: "array[int]"  # per neighbour: expected tries to get a frame there and an answer back
+    spare: "array[int]"  # per neighbour, then for this node: 1 if the task can do without it
+    stretch: "array[int]"  # per node, or empty: rounds needed without that node, in eighths of `rounds`
+
+    board: "dict[str, Any]"  # for the loop around the kernel: channel, sensor, log size
+    params: "dict[str, Any]"
+
+    def __init__(self, values: "dict[str, Any]") -> None:
+        self.params = {}
+        for name, value in values.items():
+            if name.startswith("task."):
+                self.params[name[5:]] = value
+            else:
+                setattr(self, name, value)
+
+
+def encode(scalars: "dict[str, Any]", arrays: "dict[str, tuple[str, bytes]]") -> bytes:
+    """A config's stored form. Arrays are (type code, bytes); names of task parameters start "task."."""
+    shapes = [[name, code, len(data) // calcsize(code)] for name, (code, data) in arrays.items()]
+    text = json.dumps([scalars, shapes], separators=(",", ":")).encode()
+    body = _MAGIC + pack("<BI", VERSION, len(text)) + text + b"".join(data for _, data in arrays.values())
+    return body + pack("<I", crc32(body))
+
+
+def decode(data: bytes) -> Config:
+    """Checks and unpacks a stored config."""
+    end = len(data) - 4
+    if end < _START or data[:4] != _MAGIC:
+        raise ConfigError("not a config")
+    if crc32(memoryview(data)[:end]) != unpack_from("<I", data, end)[0]:
+        raise ConfigError("config is damaged")
+    version, length = unpack_from("<BI", data, 4)
+    if version != VERSION:
+        raise ConfigError("config has format %d, firmware reads %d" % (version, VERSION))
+    try:
+        at = _START + length
+        values, shapes = json.loads(data[_START:at])
+        for name, code, count in shapes:
+            if code not in ("b", "B", "h", "H", "i", "f") or not 0 <= count <= end:
+                raise ValueError
+            size = count * calcsize(code)
+            values[name] = array(code, data[at : at + size])
+            at += size
+        if at != end:
+            raise ValueError
+        return Config(values)
+    except (ValueError, TypeError, AttributeError, RuntimeError):
+        raise ConfigError("config is malformed")

@@ -1,0 +1,102 @@
+"""Log records: a binary form for the radio, and a checksummed line of text for serial and flash.
+
+    kind (u8), status (u8), node (u16), epoch (u32), plan (u16), round (u16), first (u16), values
+    @fm1 DESIGN BASE64 CRC
+
+Values are float32, or u16 in a health record. A long list is split over several records, each with
+the index of its `first` value.
+"""
+
+from binascii import a2b_base64, b2a_base64, crc32
+from struct import calcsize, pack, unpack_from
+
+# Kinds
+READING = 1  # the epoch has begun; the values are the reading
+RESULT = 2  # the task's result; `round` is when it settled
+HEALTH = 3  # what the radio met in the epoch; `round` is how many rounds of work it had
+BOOT = 4  # the node has started; the status is the reset cause, the epoch the first it may join
+
+# Status of a result
+SETTLED = 0
+MOVING = 1  # the network had not come to rest
+SILENCE = 2  # a neighbour was not heard, or took no part
+RUNAWAY = 3  # the recursion left its range
+LEFT_OUT = 4  # the others went on without this node
+MISSED = 5  # the clock jumped over too much of the epoch
+UNDETERMINED = 6  # the readings present do not fix the answer
+INEXACT = 7  # the method cannot reach the central answer here
+
+# Status of a reading
+PRESENT = 0
+ABSENT = 1
+TOO_WIDE = 2  # there was one, of more than MAX_VALUES values, which are left out
+
+# Values of a health record. From HEARD on: per neighbour, the rounds in which it was heard.
+SENT = 0
+AIRTIME_MS = 1
+REJECTED = 2  # damaged or forged frames
+FOREIGN = 3  # frames of another design or program
+STALE = 4  # authentic frames that were late, repeated or replayed
+STALENESS = 5  # mean square of the rounds since a neighbour was heard, in sixteenths
+DROPPED = 6  # records for which the relay had no room
+HEARD = 7
+
+MAX_VALUES = 32
+_HEADER = "<BBHIHHH"
+HEADER_SIZE = calcsize(_HEADER)
+_PREFIX = "@fm1 "
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+
+def _code(kind: int) -> str:
+    return "H" if kind == HEALTH else "f"
+
+
+def encode(
+    kind: int, status: int, node: int, epoch: int, plan: int, round: int, values: "Sequence[float]"
+) -> "list[bytes]":
+    """As many records as the values need."""
+    records = []
+    for first in range(0, len(values) or 1, MAX_VALUES):
+        part = values[first : first + MAX_VALUES]
+        layout = _HEADER + _code(kind) * len(part)
+        records.append(pack(layout, kind, status, node, epoch, plan, round, first, *part))
+    return records
+
+
+class Record:
+    """One record, unpacked. Raises ValueError for bytes that are none."""
+
+    def __init__(self, data: bytes) -> None:
+        if len(data) < HEADER_SIZE or not READING <= data[0] <= BOOT:
+            raise ValueError("not a record")
+        fields: "tuple[int, ...]" = unpack_from(_HEADER, data)
+        self.kind, self.status, self.node, self.epoch, self.plan, self.round, self.first = fields
+        code = _code(self.kind)
+        count, rest = divmod(len(data) - HEADER_SIZE, calcsize(code))
+        if rest or count > MAX_VALUES:
+            raise ValueError("not a record")
+        self.values: "tuple[float, ...]" = unpack_from("<" + code * count, data, HEADER_SIZE)
+
+
+def to_line(design: str, record: bytes) -> str:
+    """A record as text, with no line ending."""
+    text = _PREFIX + design + " " + b2a_base64(record).decode().strip()
+    return "%s %08x" % (text, crc32(text.encode()))
+
+
+def from_line(line: str) -> "tuple[str, bytes] | None":
+    """The design and record in a line, or None. Boot noise before the record does no harm."""
+    at = line.rfind(_PREFIX)
+    parts = line[at:].split() if at >= 0 else []
+    if len(parts) != 4:
+        return None
+    try:
+        if "%08x" % crc32(" ".join(parts[:3]).encode()) != parts[3]:
+            return None
+        return parts[1], a2b_base64(parts[2].encode())
+    except ValueError:
+        return None

@@ -1,0 +1,1 @@
+"""Networks without hardware: radio, faults, emulator, virtual boards and the pytest plugin."""

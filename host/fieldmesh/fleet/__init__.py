@@ -1,0 +1,1 @@
+"""Serial work on boards: scan, flash, deploy, survey, collect."""

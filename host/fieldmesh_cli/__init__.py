@@ -1,0 +1,1 @@
+"""The `fieldmesh` command: arguments and printing only."""
