@@ -59,6 +59,10 @@ class Node:
         self._spoken = -1  # the round of the latest frame sent
         self._eager = 0  # frames still to send even if idle
         self._hold = 0
+        self._plan = self._proposal = 0
+        self._rounds = self._length = 0  # of work, and of the whole epoch
+        self._make_up = 0  # the most rounds that may be made up at once
+        self._begun = False  # whether a result is still to be logged
         self._enter(self.epoch, 0, -1)
 
     # Time
