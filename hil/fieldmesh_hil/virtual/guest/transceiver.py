@@ -1,0 +1,118 @@
+"""Frames on their way out and in: airtime, the receive ring and the counters. Nothing is allocated per frame.
+
+Frames wait in the air pipe until the program asks about them. The ring empties only when the program reads,
+so filling it then drops just the frames that would have been dropped on arrival.
+"""
+
+import struct
+
+from micropython import RingIO
+
+import link
+import mod_time
+import protocol
+import runtime
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+MAX_PAYLOAD = 250
+_RING_HEADER_BYTES = 13  # length, dBm, source, 4 bytes of ticks_ms, and one spare as on a board
+_BACKLOG_US = 5000
+_ACKNOWLEDGEMENT_US = 300
+
+ring: "Any" = None
+_ring_bytes = 0
+received = 0
+dropped = 0
+broadcasts = 0
+unicasts = 0
+free_us = 0  # when the transmitter will have sent all that it holds
+
+_arriving = bytearray(protocol.AIR_HEADER_BYTES)
+_payload = bytearray(MAX_PAYLOAD)
+_outgoing = link.body[protocol.FRAME_HEADER_BYTES :]
+_copier: "Any" = RingIO(MAX_PAYLOAD + 1)  # copies out of any kind of buffer, a str too
+_filling = False
+
+
+def open_ring(size: int) -> None:
+    global ring, _ring_bytes
+    _ring_bytes = max(size - 1, 1)
+    ring = RingIO(_ring_bytes)
+
+
+def close_ring() -> None:
+    global ring
+    ring = None
+    runtime.frame_due_us = runtime.NEVER
+    while link.air.readinto(_payload):
+        pass
+
+
+def fill() -> None:
+    """Move the frames that have arrived by now into the ring."""
+    global _filling
+    if not _filling:
+        _filling = True
+        _fill(_arriving)
+        _filling = False
+
+
+def _fill(header: bytearray) -> None:
+    global received, dropped
+    while True:
+        due_us = runtime.frame_due_us
+        if due_us == runtime.NEVER:
+            if not link.air.readinto(header):
+                return
+            due_us = header[8] | header[9] << 8 | header[10] << 16 | header[11] << 24
+            due_us |= header[12] << 32 | header[13] << 40 | header[14] << 48
+        if due_us > runtime.now_us():
+            runtime.frame_due_us = due_us
+            return
+        runtime.frame_due_us = runtime.NEVER
+        length = header[0]
+        link.air.readinto(_payload, length)
+        if _RING_HEADER_BYTES + length >= _ring_bytes - ring.any():
+            dropped += 1
+            continue
+        struct.pack_into("<I", header, 8, mod_time._ticks_ms_at(due_us))
+        ring.write(header, _RING_HEADER_BYTES)
+        ring.write(_payload, length)
+        received += 1
+
+
+def measure(message: "Any") -> int:
+    """The length of a message in bytes, or MAX_PAYLOAD + 1 if it is longer than that."""
+    length: int = _copier.write(message) or 0
+    _copier.readinto(_outgoing)
+    return length
+
+
+def transmit(mac: bytes, message: "Any", interface: int, kbit_per_s: int) -> None:
+    global free_us, broadcasts, unicasts
+    if free_us - runtime.now_us() > _BACKLOG_US:
+        runtime.sleep_until(free_us - _BACKLOG_US)
+    length = measure(message)
+    free_us = max(free_us, runtime.now_us()) + 192 + 8000 * (43 + length) // kbit_per_s
+    struct.pack_into(protocol.FRAME_HEADER, link.body, 0, free_us, mac, interface, kbit_per_s < 1000)
+    link.post(protocol.FRAME, protocol.FRAME_HEADER_BYTES + length)
+    if mac[0] & 1:
+        broadcasts += 1
+    else:
+        unicasts += 1
+        free_us += _ACKNOWLEDGEMENT_US
+
+
+def unanswered() -> int:
+    return unicasts - link.unicast_results[0] - link.unicast_results[1]
+
+
+def finish() -> None:
+    """Wait until every frame has left and the fate of each is known."""
+    if free_us > runtime.now_us():
+        runtime.sleep_until(free_us)
+    while unanswered():
+        runtime.wait(runtime.NEVER)
