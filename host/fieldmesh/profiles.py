@@ -169,7 +169,7 @@ def _read(path: Path) -> Profile:
     """A profile file. What it leaves out comes from the shipped profile of its chip."""
     values = _parse(path)
     version = values.pop("format", None)
-    if version is None:
+    if not _is_a(version, int):
         raise FieldmeshError(f"{path}: a board profile starts with the line: format = {_FORMAT}")
     if version != _FORMAT:
         raise FieldmeshError(

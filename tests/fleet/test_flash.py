@@ -25,6 +25,7 @@ from fieldmesh.fleet.flash import flash_boards
 from fieldmesh.fleet.image import read_image
 from fieldmesh.profiles import shipped_profiles
 from fieldmesh_cli.flash import flash
+from fieldmesh_hil.virtual import VirtualBoards
 from fieldmesh_hil.virtual.rom import RomLoader
 
 tty = pytest.importorskip("tty", reason="needs pseudo-terminals")
@@ -137,6 +138,26 @@ def test_each_chip_is_erased_and_written_at_its_offset(attach, image, chip):
     assert [(board.chip, board.mac) for board in outcome.written] == [(chip, "24:0a:c4:c0:db:01")]
     assert rom.flash == flashed(chip)
     assert fractions[-1] == 1
+
+
+@pytest.mark.usefixtures("patience")
+def test_a_virtual_board_starts_blank_after_flashing(image, program):
+    program("micropython")
+    with VirtualBoards(1, chip="esp32c3") as boards:
+        board = boards[0]
+
+        def mpremote(code):
+            arguments = [program("mpremote"), "connect", board.port, "exec", code]
+            return subprocess.check_output(arguments, text=True, timeout=120)
+
+        assert "old.txt" in mpremote("import os; open('old.txt', 'w').close(); print(os.listdir())")
+        board.enter_bootloader()
+        result = command(image(image_bytes("esp32c3")), "--port", board.port, "--yes")
+        assert result.exit_code == 0, result.output
+        assert board.mac.hex(":") in result.output
+        assert board.rom.flash == flashed("esp32c3")
+        board.reset()
+        assert "old.txt" not in mpremote("import os; print(os.listdir())")
 
 
 def test_bad_ports_are_explained_and_the_good_one_is_flashed(attach, image, tmp_path):

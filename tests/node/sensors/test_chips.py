@@ -1,7 +1,12 @@
 """The chip models must be as strict as the chips, or the drivers' tests prove little."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
+from fieldmesh_hil.virtual.guest import chips
 from fieldmesh_hil.virtual.guest.chips import Bme280, Sht3x
 
 AFTER_RESET = bytes.fromhex("8000008000008000")
@@ -60,3 +65,24 @@ def test_bme280_humidity_setting_waits_for_the_control_register(bench):
     bench.writeto(0x76, b"\xf4\x25\xf2\x01")
     bench.sleep_ms(10)
     assert bench.readfrom_mem(0x76, 0xFD, 2) == b"\x80\x00"
+
+
+def test_the_models_answer_alike_under_micropython(program):
+    script = """
+from chips import Bme280, Sht3x
+air = {"temperature": -3.2, "humidity": 55.5, "pressure": 870.1}
+for model, start, select in (Sht3x, b"\\x24\\x00", b""), (Bme280, b"\\xf2\\x01\\xf4\\x25", b"\\x88"):
+    now = 0
+    chip = model(lambda: air, lambda: now)
+    chip.write(start)
+    now = 20
+    chip.write(select)
+    print(chip.read(119).hex())
+"""
+    folder = Path(chips.__file__).parent
+    outputs = [
+        subprocess.check_output([*interpreter, "-c", script], cwd=folder, text=True, timeout=60).split()
+        for interpreter in ([program("micropython")], [sys.executable, "-B"])
+    ]
+    assert outputs[0] == outputs[1]
+    assert len(outputs[0]) == 2
