@@ -1,0 +1,9 @@
+"""Reads and checks what users write: the project file and the tables it names."""
+
+from fieldmesh.project.nodes import Nodes
+from fieldmesh.project.project import Project, load_project
+from fieldmesh.project.readings import Readings
+from fieldmesh.project.settings import Section
+from fieldmesh.project.table import Table
+
+__all__ = ["Nodes", "Project", "Readings", "Section", "Table", "load_project"]

@@ -1,0 +1,263 @@
+"""A project: its settings, and the tables they name, each read when first needed."""
+
+import glob
+import os
+import re
+import unicodedata
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from fieldmesh.arrays import Ints, Sparse
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.project import limits, links
+from fieldmesh.project.account import Account, counted, quoted, raise_all, suggestion
+from fieldmesh.project.clock import parse_zone
+from fieldmesh.project.ids import canonical, natural_order
+from fieldmesh.project.nodes import Nodes, read_nodes
+from fieldmesh.project.projectfile import ProjectFile
+from fieldmesh.project.readings import Readings, read_readings
+from fieldmesh.project.settings import Section, Settings
+from fieldmesh.project.shapes import Shape, find_shape, first_row_is_ids
+from fieldmesh.project.table import Column, Table
+
+TaskSettings = TypeVar("TaskSettings", bound=Section)
+
+FILE_NAME = "fieldmesh.toml"
+_TABLE_FILE = re.compile(r".*\.(csv|tsv|txt|dat|log|xlsx|gz)", re.IGNORECASE)
+_NOT_DATA = re.compile(r"[.~]|readme|licen[cs]e", re.IGNORECASE)  # ~$ is Excel's lock file
+
+
+def _split_sheet(relative: str | Path) -> tuple[str, str | None]:
+    match = re.fullmatch(r"(.*\.xls[xm])#(.+)", str(relative), re.IGNORECASE)
+    return (match[1], match[2]) if match else (str(relative), None)
+
+
+def _find(path: Path) -> Path | None:
+    """The path, or the one that differs from it only as Windows and macOS would overlook."""
+    if os.path.exists(path):
+        return path
+    parent = _find(path.parent) if path.parent != path else None
+    wanted = unicodedata.normalize("NFC", path.name).casefold()
+    found = [name for name in _listing(parent) if unicodedata.normalize("NFC", name).casefold() == wanted]
+    return parent / found[0] if parent and len(found) == 1 else None
+
+
+def _listing(folder: Path | None) -> list[str]:
+    try:
+        return os.listdir(folder) if folder else []
+    except (OSError, ValueError):
+        return []
+
+
+class Project:
+    """Made by `load_project`. `warnings` and `accounts` grow as tables are read."""
+
+    def __init__(self, path: Path, file: ProjectFile, settings: Settings) -> None:
+        self.path, self.folder, self.settings = path, path.parent, settings
+        kind = str(settings.task.get("kind", "")).strip()
+        self.kind = kind if kind.endswith(".py") else unicodedata.normalize("NFKC", kind).lower()
+        self.warnings: list[str] = file.account.warnings
+        self.accounts: dict[str, Account] = {file.name: file.account}
+        self._file = file
+        self._files = {path: None}
+
+    def problem(self, key: str, text: str) -> FieldmeshError:
+        """An error that names the file and the line of a dotted key."""
+        return self._file.problem(key, text)
+
+    def task_settings(self, model: type[TaskSettings]) -> TaskSettings:
+        """The [task] section, less its kind, checked against a task's own model."""
+        raw = {key: value for key, value in self.settings.task.items() if key != "kind"}
+        return self._file.validate(model, raw, ("task",))
+
+    @property
+    def files(self) -> list[Path]:
+        """The project file, the tables that it names, and every other file resolved so far."""
+        for relative in filter(None, (self.settings.network.nodes, self.settings.network.links)):
+            with suppress(FieldmeshError):  # reported by whatever reads it
+                self.resolve(relative)
+        with suppress(FieldmeshError):
+            self._replay_files()
+        return list(self._files)
+
+    def _absolute(self, relative: str) -> Path:
+        return self.folder / os.path.expanduser(relative.strip().replace("\\", "/"))
+
+    def resolve(self, relative: str | Path) -> Path:
+        """The path of a file that the project names. It must exist."""
+        written = _split_sheet(relative)[0]
+        path = self._absolute(written)
+        found = _find(path)
+        if found is None:
+            text = f"there is no file {quoted(written)}. "
+            if re.match(r"[A-Za-z]:[\\/]", written) and os.name != "nt":
+                text += "That is a Windows drive; give the path from the project's folder."
+            else:
+                hint = suggestion(path.name, _listing(_find(path.parent))).strip()
+                text += hint or f"Paths start from {self.folder}."
+            key = self._key_of(str(relative))
+            raise self.problem(key, text) if key else FieldmeshError(f"{self._file.name}: {text}")
+        if found.is_file():
+            self._files[found] = None
+        return found
+
+    def _key_of(self, written: str) -> str | None:
+        for section, keys in self._file.raw.items():
+            for key, value in keys.items() if isinstance(keys, dict) else ():
+                if written in (
+                    value if isinstance(value, list) else [value] if isinstance(value, str) else []
+                ):
+                    return f"{section}.{key}"
+        return None
+
+    def _account(self, name: str) -> Account:
+        self.accounts[name] = Account(name, self.warnings)
+        return self.accounts[name]
+
+    def table(self, relative: str | Path) -> Table:
+        """A table in any format. "book.xlsx#Sheet" picks a sheet."""
+        return self._table(relative, "network")
+
+    def _table(self, relative: str | Path, section: str, first_is_header: bool = False) -> Table:
+        return Table(
+            self.resolve(relative),
+            self._account(str(relative)),
+            sheet=_split_sheet(relative)[1],
+            spelling=getattr(self.settings, section),
+            section=section,
+            first_is_header=first_is_header,
+        )
+
+    def node_indices(self, table: Table, column: Column) -> Ints:
+        """Each row's index in `nodes`, or -1 for an excluded node. An unknown id is an error."""
+        indices, unknown = self.nodes.match_column(table, table.need(column))
+        if unknown:
+            raise FieldmeshError(f"{table.name}: {unknown}. Mend the ids, or add the nodes.")
+        return indices.astype(np.intp)
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        network = self.settings.network
+        if network.nodes:
+            return read_nodes(self.table(network.nodes), network, self.problem)
+        if network.links:
+            return Nodes(links.ids_in_links(self._link_table), network.links, network, self.problem)
+        if self.settings.sensor.replay:
+            ids = [name for shape in self._shapes for name in shape.ids()]
+            ids = list({canonical(name): name for name in ids}.values())
+            ids = natural_order(ids) if len(self._shapes) > 1 else ids
+            return Nodes(ids, self.settings.sensor.replay, network, self.problem)
+        raise self.problem("network.nodes", 'is needed. Name a table of the nodes, like nodes = "nodes.csv".')
+
+    @cached_property
+    def _link_table(self) -> Table:
+        table = self.table(self.settings.network.links or "")
+        links.name_link_columns(table, self.settings.network)
+        return table
+
+    @cached_property
+    def links(self) -> Sparse:
+        """The share of frames that arrive, [from, to], before `loss`."""
+        network = self.settings.network
+        if network.links:
+            nodes = self.nodes
+            try:
+                return links.measured_links(self._link_table, nodes, network)
+            finally:
+                self.__dict__.pop("_link_table", None)
+        if network.range_m:
+            return links.links_in_range(self.nodes, network.range_m, self.problem)
+        return links.all_links(len(self.nodes), self.problem)
+
+    def _replay_files(self) -> list[str]:
+        replay = self.settings.sensor.replay
+        if not replay:
+            return []
+        pattern = replay.replace("\\", "/")
+        if re.search(r"[*?]", pattern):
+            names = glob.glob(os.path.expanduser(pattern), root_dir=self.folder)
+        elif (folder := self.resolve(replay)).is_dir():
+            names = [
+                f"{pattern.rstrip('/')}/{name}" for name in _listing(folder) if _TABLE_FILE.fullmatch(name)
+            ]
+        else:
+            return [replay]
+        network = self.settings.network
+        taken = {self._absolute(name) for name in (network.nodes, network.links) if name} | {self.path}
+        names = [
+            name
+            for name in sorted(names)
+            if not _NOT_DATA.match(Path(name).name) and self._absolute(name) not in taken
+            if self.resolve(name).is_file()
+        ]
+        if not names:
+            raise self.problem("sensor.replay", f"{quoted(replay)} holds no tables. Check the path.")
+        return names
+
+    @cached_property
+    def _shapes(self) -> list[Shape]:
+        network, sensor = self.settings.network, self.settings.sensor
+        nodes = self.nodes if network.nodes or network.links else None
+        names = self._replay_files()
+        several = names != [sensor.replay]
+        shapes: list[Shape] = []
+        problems: list[str] = []
+        cells = 0
+        for name in names:
+            try:
+                table = self._table(name, "sensor")
+                if sensor.columns is None and not several and first_row_is_ids(table, nodes):
+                    table = self._table(name, "sensor", first_is_header=True)
+                shapes.append(find_shape(table, sensor, nodes, several))
+                cells += len(table) * len(table.columns)
+            except FieldmeshError as error:
+                problems += str(error).splitlines()
+            if cells > limits.CELLS:
+                raise limits.too_large(str(sensor.replay), "has too many cells", f"{limits.CELLS:,}")
+        raise_all(problems)
+        return shapes
+
+    @cached_property
+    def readings(self) -> Readings | None:
+        sensor = self.settings.sensor
+        if not sensor.replay:
+            return None
+        nodes = self.nodes
+        try:
+            shapes = self._shapes
+            account = shapes[0].table.account
+            if account.name != sensor.replay:
+                account = self._account(sensor.replay)
+                account.note(counted(len(shapes), "file"))
+            zone = parse_zone(sensor.zone) if sensor.zone else None
+            return read_readings(shapes, nodes, sensor, zone, account)
+        finally:
+            self.__dict__.pop("_shapes", None)  # the text of the tables is no longer needed
+
+
+def open_project_file(path: str | Path, overrides: Mapping[str, object] | None) -> tuple[Path, ProjectFile]:
+    given = Path(path)
+    if os.path.isdir(given):
+        folder, given = given, _find(given / FILE_NAME) or given / FILE_NAME
+        if not given.exists():
+            hidden = (folder / f"{FILE_NAME}.txt").exists()
+            remedy = f"Rename {FILE_NAME}.txt to it." if hidden else "`fieldmesh init` makes a project."
+            raise FieldmeshError(f"{folder}: has no {FILE_NAME}. {remedy}")
+    elif not os.path.exists(given):
+        hint = suggestion(given.name, _listing(given.parent)) or " `fieldmesh init` makes a project."
+        raise FieldmeshError(f"{given}: there is no such project file or folder.{hint}")
+    return given.absolute(), ProjectFile(given, str(given), overrides or {})
+
+
+def load_project(path: str | Path, overrides: Mapping[str, object] | None = None) -> Project:
+    """Reads a project file, or the one in a folder.
+
+    `overrides` replace dotted keys, as in {"network.loss": 0.3}; None puts a key back to its default.
+    """
+    absolute, file = open_project_file(path, overrides)
+    return Project(absolute, file, file.validate(Settings, file.raw))

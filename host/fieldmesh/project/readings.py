@@ -1,0 +1,297 @@
+"""The readings to replay, as one value to each epoch and node."""
+
+import datetime as dt
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.project import headers, limits
+from fieldmesh.project.account import Account, counted, listed, quoted, raise_all
+from fieldmesh.project.clock import NO_TIME, SECOND, Clock
+from fieldmesh.project.grid import Series, is_regular
+from fieldmesh.project.nodes import EXCLUDED, UNKNOWN, Nodes
+from fieldmesh.project.settings import Sensor
+from fieldmesh.project.shapes import Shape
+from fieldmesh.project.times import TimeReader
+
+# What loggers and archives write for no reading. A DS18B20 that has come loose gives -127.
+_LIKELY_MARKERS = (-99999, -32768, -9999.9, -9999, -999.99, -999.9, -999, -200, -127, -99.9, -99)
+_LIKELY_MARKERS += (999, 999.9, 9999, 9999.9, 32767, 65535, 99999)  # type: ignore[assignment]
+
+
+@dataclass(frozen=True)
+class Readings:
+    values: Floats  # (epochs, nodes), NaN where there is no reading
+    times: Sequence[str]  # of each epoch: ISO 8601 for dates, otherwise as written
+
+
+@dataclass
+class _Block:
+    """One table's numbers. Each row of `values` is from one node, or each column is."""
+
+    shape: Shape
+    values: Floats  # (rows, columns)
+    nodes: Ints  # (rows, 1) or (1, columns)
+    rows: Bools  # those in use
+
+    @property
+    def series(self) -> Ints:
+        return self.nodes[:, 0] if self.shape.node is not None else np.zeros(len(self.rows), np.int8)
+
+
+def _chosen_quantity(shape: Shape, sensor: Sensor) -> Bools:
+    """In a log of several quantities under one value column, the rows of the one wanted."""
+    table = shape.table
+    column = table.find(headers.QUANTITY)
+    names, codes = ([], np.zeros(0, int)) if column is None else table.distinct(column)
+    if len(names) < 2:
+        return np.ones(len(table), bool)
+    plain = [headers.plain(headers.split_unit(name)[0]) for name in names]
+    for wanted in (*headers.QUANTITIES[sensor.quantity], "reading"):
+        if headers.plain(wanted) in plain:
+            code = plain.index(headers.plain(wanted))
+            table.account.note(f"only the rows of the quantity {quoted(names[code])}")
+            table.skip("another quantity", codes != code)
+            return np.asarray(codes == code)
+    raise FieldmeshError(
+        f"{table.name}: holds the quantities {listed(names)}, but not {sensor.quantity}. "
+        "Set quantity under [sensor], or keep the rows of one."
+    )
+
+
+def _long_block(shape: Shape, node_column: int, nodes: Nodes, sensor: Sensor) -> _Block:
+    table = shape.table
+    rows = _chosen_quantity(shape, sensor)
+    indices, unknown = nodes.match_column(table, node_column)
+    if unknown:
+        table.account.warn(f"{unknown}. Their rows were skipped.")
+    table.skip("unknown node", rows & (indices == UNKNOWN))
+    table.skip("excluded node", rows & (indices == EXCLUDED))
+    rows &= indices >= 0
+    values = table.numbers(shape.columns[0], rows=rows, missing=sensor.missing, truth=False, percent=1)
+    return _Block(shape, values[:, None], indices[:, None], rows)
+
+
+def _wide_block(shape: Shape, nodes: Nodes, sensor: Sensor) -> _Block:
+    table = shape.table
+    indices = nodes.match(shape.titles, table.account, titles=True)
+    strangers = [quoted(title) for title, i in zip(shape.titles, indices, strict=True) if i == UNKNOWN]
+    if strangers:
+        table.account.warn(f"left out, as there is no node of that id: {listed(strangers)}.")
+    used = [(column, int(i)) for column, i in zip(shape.columns, indices, strict=True) if i >= 0]
+    values = np.empty((len(table), len(used)))
+    problems: list[str] = []
+    owners: dict[int, int] = {}
+    for place, (column, node) in enumerate(used):
+        if owners.setdefault(node, column) != column:
+            problems.append(
+                f"{table.name}: columns {owners[node] + 1} and {column + 1} are both for node "
+                f"{quoted(nodes.ids[node])}. Rename or remove one."
+            )
+        try:
+            values[:, place] = table.numbers(column, missing=sensor.missing, truth=False, percent=1)
+        except FieldmeshError as error:
+            problems += str(error).splitlines()
+            if "Set decimal" in problems[-1]:
+                break
+    raise_all(problems)
+    rows = np.full(len(table), bool(used))
+    table.skip("unknown or excluded node", ~rows)
+    return _Block(shape, values, np.array([[node for _, node in used]], np.int32), rows)
+
+
+def _warn_of_markers(block: _Block) -> None:
+    values = block.values
+    suspect = np.isin(values, _LIKELY_MARKERS) & block.rows[:, None]
+    if not suspect.any():
+        return
+    ordinary = ~suspect & ~np.isnan(values) & block.rows[:, None]
+    low, high = values.min(where=ordinary, initial=np.inf), values.max(where=ordinary, initial=-np.inf)
+    margin = (high - low) / 20 if ordinary.any() else 0
+    table = block.shape.table
+    for marker in np.unique(values[suspect]).tolist():
+        if not low - margin <= marker <= high + margin:
+            found = suspect & (values == marker)
+            table.account.warn(
+                f"{marker:g} is far from the other readings and occurs {counted(int(found.sum()), 'time')}. "
+                f"If it means no reading, set missing = [{marker:g}] under [sensor].",
+                table.line(int(np.argmax(found.any(axis=1)))),
+            )
+
+
+def _occurrences(series: Ints) -> Ints:
+    """How many rows of the same node come before each row."""
+    order = np.argsort(series, kind="stable")
+    counts = np.empty(len(series), np.int64)
+    counts[order] = np.arange(len(series)) - np.searchsorted(series[order], series[order])
+    return counts
+
+
+def _read_blocks(
+    shapes: list[Shape], nodes: Nodes, sensor: Sensor, zone: dt.tzinfo | None
+) -> tuple[list[_Block], Clock, Ints]:
+    times = TimeReader(sensor.date_order, zone)
+    blocks: list[_Block] = []
+    problems: list[str] = []
+    series: list[Ints] = []
+    for shape in shapes:
+        series.append(np.zeros(len(shape.table), np.int8))
+        try:
+            long = shape.node is not None
+            block = (
+                _long_block(shape, shape.node or 0, nodes, sensor)
+                if long
+                else _wide_block(shape, nodes, sensor)
+            )
+            _warn_of_markers(block)
+            blocks.append(block)
+            series[-1] = block.series
+        except FieldmeshError as error:
+            problems += str(error).splitlines()
+        try:
+            if shape.time:
+                times.add(shape.table, shape.time)
+            else:
+                shape.table.account.note("no time column, so each node's readings are taken in their order")
+                times.add_counts(shape.table, _occurrences(series[-1]))
+        except FieldmeshError as error:
+            raise FieldmeshError("\n".join([*problems[:20], str(error)])) from None
+    try:
+        clock, ticks = times.finish(series)
+    except FieldmeshError as error:
+        raise FieldmeshError("\n".join([*problems[:20], str(error)])) from None
+    raise_all(problems)
+    return blocks, clock, ticks
+
+
+def _as_rows(block: _Block, clock: Clock, ticks: Ints, count: int) -> Readings | None:
+    """The rows of a wide table one for one, in order of time, if they are evenly spaced."""
+    table = block.shape.table
+    rows = np.flatnonzero(block.rows)
+    if clock.kind != "label":
+        rows = rows[np.argsort(ticks[rows], kind="stable")]
+        again = np.flatnonzero(np.diff(ticks[rows]) == 0) + 1
+        if not np.array_equal(block.values[rows[again]], block.values[rows[again - 1]], equal_nan=True):
+            return None
+        repeats, rows = rows[again], np.delete(rows, again)
+        if not is_regular(ticks[rows]):
+            return None
+        table.skip("repeated", np.isin(np.arange(len(table)), repeats))
+    _check_size(table.account, len(rows), count)
+    in_order = bool((np.diff(rows) > 0).all())
+    if not in_order:
+        table.account.warn("the rows are not in order of time, and were sorted.")
+    table.account.note("evenly spaced, so each row is one epoch")
+    values = np.full((len(rows), count), np.nan)
+    values[:, block.nodes[0]] = block.values if in_order and len(rows) == len(table) else block.values[rows]
+    if clock.kind == "date" or not block.shape.time:
+        return Readings(values, clock.texts(ticks[rows]))
+    written = table.text(block.shape.time[-1])
+    return Readings(values, [written[row] for row in rows.tolist()])
+
+
+def _check_size(account: Account, epochs: int, count: int) -> None:
+    if epochs * count > limits.CELLS:
+        what = f"makes {epochs:,} epochs of {count:,} nodes"
+        raise limits.too_large(account.name, what, f"{limits.CELLS:,} values")
+
+
+def _series(blocks: list[_Block], ticks: list[Ints]) -> Series:
+    parts = []
+    for block, times in zip(blocks, ticks, strict=True):
+        present = ~np.isnan(block.values) & block.rows[:, None]
+        if block.shape.node is not None:
+            block.shape.table.skip("no reading", block.rows & ~present[:, 0])
+        nodes, stamps = (
+            np.broadcast_to(block.nodes, present.shape),
+            np.broadcast_to(times[:, None], present.shape),
+        )
+        parts.append((nodes[present], stamps[present], block.values[present]))
+    blocks.clear()  # their memory is needed for the sort
+    nodes, stamps, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    return Series.sorted(nodes, stamps, values)
+
+
+def _step(sensor: Sensor, clock: Clock, spacing: int) -> tuple[int, str]:
+    if not clock.in_seconds:
+        return spacing if clock.kind == "count" else SECOND, ""
+    if sensor.step_s:
+        return round(sensor.step_s * SECOND), "step_s"
+    # A period far below the log's own spacing asks for a quick replay, not for empty epochs.
+    if sensor.period_s and sensor.period_s * SECOND > spacing / 2:
+        return round(min(sensor.period_s, 1e9) * SECOND), "period_s"
+    return spacing, "the usual spacing"
+
+
+def _on_grid(
+    series: Series, clock: Clock, nodes: Nodes, sensor: Sensor, account: Account, place: Callable[[int], str]
+) -> Readings:
+    def text(tick: int) -> str:
+        return clock.texts(np.array([tick]))[0]
+
+    if len(clashes := series.contradictions()):
+        at, node = int(series.ticks[clashes[0]]), nodes.ids[series.nodes[clashes[0]]]
+        remedy = " If the clocks went back, set zone under [sensor]." if clock.kind == "date" else ""
+        account.warn(
+            f"a node has two different readings at one time, {counted(len(clashes), 'time')} in all, such as "
+            f"node {node} at {text(at)}. The first was kept.{'' if clock.zone else remedy}"
+        )
+    spacing = series.spacing()
+    step, source = _step(sensor, clock, spacing)
+    first, last = int(series.ticks.min()), int(series.ticks.max())
+    epochs = (last - first) // step + 1
+    span = f"the times run from {text(first)} ({place(first)}) to {text(last)} ({place(last)})"
+    remedy = "Mend any wrong time, or set a longer step_s under [sensor]."
+    if epochs * len(nodes) > limits.CELLS or epochs > max(100_000, 100 * len(series.ticks)):
+        raise FieldmeshError(
+            f"{account.name}: {span}, which makes {epochs:,} epochs of {step / SECOND:g} s: "
+            f"too many to hold, or nearly all empty. {remedy}"
+        )
+    start, slots, firsts = series.slots(step, spacing, int(clock.offsets(np.array([first]))[0]))
+    values = np.full((int(slots.max()) + 1, len(nodes)), np.nan)
+    values[slots[firsts], series.nodes[firsts]] = series.values[firsts]
+    if source:
+        account.note(f"put on epochs of {step / SECOND:g} s ({source}), keeping each node's first reading")
+    if later := len(firsts) - np.count_nonzero(firsts):
+        account.note(f"{counted(int(later), 'later reading')} in the same epoch not used")
+    if (empty := int(np.isnan(values).all(axis=1).sum())) * 2 > len(values):
+        account.warn(f"{empty:,} of {len(values):,} epochs have no reading: {span}. {remedy}")
+    return Readings(values, clock.texts(start + step * np.arange(len(values))))
+
+
+def read_readings(
+    shapes: list[Shape], nodes: Nodes, sensor: Sensor, zone: dt.tzinfo | None, account: Account
+) -> Readings:
+    """`account` is that of the one file, or of the files together."""
+    blocks, clock, all_ticks = _read_blocks(shapes, nodes, sensor, zone)
+    ticks = np.split(all_ticks, np.cumsum([len(shape.table) for shape in shapes])[:-1])
+    for block, times in zip(blocks, ticks, strict=True):
+        if (timeless := block.rows & (times == NO_TIME)).any():
+            where = block.shape.table.skip("no time", timeless)
+            block.shape.table.account.warn(f"rows with no time were skipped ({where}).")
+            block.rows &= ~timeless
+    if not any((~np.isnan(block.values[block.rows])).any() for block in blocks):
+        seen = [quoted(name) for shape in shapes[:5] for name in shape.ids()]
+        raise FieldmeshError(
+            f"{account.name}: has no reading with a time for any node. It names {listed(seen)}; "
+            f"the nodes are {listed([quoted(name) for name in nodes.ids])}. "
+            "Use the same ids, or set columns under [sensor]."
+        )
+
+    def place(tick: int) -> str:
+        found = ((shape, np.flatnonzero(times == tick)) for shape, times in zip(shapes, ticks, strict=True))
+        return next(shape.table.place(rows[0]) for shape, rows in found if len(rows))
+
+    readings = None
+    if len(blocks) == 1 and shapes[0].node is None and not (sensor.step_s and clock.in_seconds):
+        readings = _as_rows(blocks[0], clock, all_ticks, len(nodes))
+    if readings is None:
+        block = None  # type: ignore[assignment]
+        readings = _on_grid(_series(blocks, ticks), clock, nodes, sensor, account, place)
+    silent = [nodes.ids[i] for i in np.flatnonzero(np.isnan(readings.values).all(axis=0))]
+    if silent:
+        account.warn(f"has no readings for node{'s' * (len(silent) > 1)} {listed(silent)}.")
+    return readings

@@ -1,0 +1,138 @@
+"""The keys of the project file."""
+
+from typing import Annotated, Any, Literal, get_args, get_origin
+from unicodedata import normalize
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+
+from fieldmesh.project.clock import parse_zone
+
+
+def _options(annotation: Any) -> list[Any]:
+    """The plain types and literal values that an annotation allows."""
+    if get_origin(annotation) is Annotated:
+        return _options(get_args(annotation)[0])
+    if get_origin(annotation) in (list, tuple, dict) or not get_args(annotation):
+        return [annotation]
+    return [option for part in get_args(annotation) for option in _options(part)]
+
+
+class Section(BaseModel):
+    """One section of the project file. Tasks subclass it for their own settings."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_typed(cls, value: Any, info: ValidationInfo) -> Any:
+        options = _options(cls.model_fields[info.field_name or ""].annotation)
+        if isinstance(value, bool) and bool not in options and (int in options or float in options):
+            raise ValueError(f"must be a number, not {str(value).lower()}")
+        if isinstance(value, str) and (word := normalize("NFKC", value).strip().lower()) in options:
+            return word
+        return value
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _texts(value: Any) -> Any:
+    return [str(item) if isinstance(item, int | float) else item for item in _listed(value)]
+
+
+def _columns(value: Any) -> Any:
+    names = isinstance(value, list) and all(isinstance(name, str) for name in value)
+    roles = isinstance(value, dict) and all(type(place) in (str, int) for place in value.values())
+    if not (value is None or names or roles):
+        raise ValueError('must name the columns in order, ["a", "b"], or by role, { a = "Header", b = 2 }')
+    return value
+
+
+def _any_base(value: Any) -> Any:
+    return int(value, 16) if isinstance(value, str) and value.lower().startswith("0x") else value
+
+
+Texts = Annotated[list[str], BeforeValidator(_texts)]
+Columns = Annotated[list[str] | dict[str, str | int] | None, BeforeValidator(_columns)]
+
+
+class Spelling(Section):
+    """Keys that settle what a table cannot say of itself."""
+
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "ascii")
+        except (LookupError, UnicodeError):
+            raise ValueError(f'names no known encoding ("{name}"); try "utf-8" or "cp1252"') from None
+        return name
+
+
+class Network(Spelling):
+    nodes: str | None = None
+    range_m: float | None = Field(None, gt=0)
+    links: str | None = None
+    min_delivery: float = Field(0.1, ge=0, le=1)
+    loss: float = Field(0.0, ge=0, lt=1)
+    burst: float | None = Field(None, ge=1)
+    exclude: Texts = []
+    channel: int = Field(1, ge=1, le=14)
+    node_columns: Columns = None
+    link_columns: Columns = None
+    link_channels: Annotated[list[int], BeforeValidator(_listed)] = []
+    delivery_unit: Literal["fraction", "percent"] | None = None
+
+    @field_validator("links")
+    @classmethod
+    def _one_source_of_links(cls, links: str | None, info: ValidationInfo) -> str | None:
+        if links and info.data.get("range_m"):
+            raise ValueError("range_m and links both say who hears whom. Keep one")
+        return links
+
+
+class Sensor(Spelling):
+    replay: str | None = None
+    missing: Texts = []
+    period_s: float | None = Field(None, gt=0)
+    step_s: float | None = Field(None, ge=1e-6, le=1e9)
+    columns: Columns = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    zone: str | None = None
+    driver: Literal["adc", "sht3x", "bme280"] | None = None
+    pin: int | None = Field(None, ge=0)
+    scl: int | None = Field(None, ge=0)
+    sda: int | None = Field(None, ge=0)
+    address: Annotated[int | None, BeforeValidator(_any_base)] = Field(None, ge=0, le=127)
+    quantity: Literal["temperature", "humidity", "pressure"] = "temperature"
+    scale: float = 1.0
+    offset: float = 0.0
+    typical: float | None = None
+    spread: float | None = Field(None, gt=0)
+
+    @field_validator("zone")
+    @classmethod
+    def _known_zone(cls, zone: str | None) -> str | None:
+        if zone and parse_zone(zone) is None:
+            raise ValueError(
+                f'"{zone}" is no known time zone. Write one like "Europe/Paris", "UTC" or "+01:00"'
+            )
+        return zone
+
+
+class Board(Section):
+    profile: str = "esp32"
+    slot_ms: int | None = Field(None, gt=0)
+    log_kb: int = Field(64, ge=0)
+
+
+class Settings(Section):
+    version: Literal[1] = 1
+    network: Network = Network.model_validate({})
+    sensor: Sensor = Sensor.model_validate({})
+    task: dict[str, Any] = {}
+    board: Board = Board.model_validate({})
