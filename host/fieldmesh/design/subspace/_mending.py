@@ -27,7 +27,8 @@ _LENGTH_PENALTY = 4
 _RANGE_GROWTH = 1.2
 _MOST_RANGE_SOLVES = 8
 _MOST_NEIGHBOURS = 320
-_CLIQUE_ATTEMPTS = 10
+_CLIQUE_ATTEMPTS = 16
+_EDGE_NODES_PER_BRIDGE = 5
 _TRIAL_PASSES = 3
 
 
@@ -189,7 +190,7 @@ def _by_cliques(problem: Problem, points: Floats | None, allowed: Any) -> Ints:
         if fault is None:
             extra = sparse.triu(mended.links > problem.links, format="coo")
             return np.column_stack([extra.row, extra.col])
-        groups = _groups(mended, fault, points, problem.rank + attempt // 2)
+        groups = _groups(mended, fault, points, problem.rank + attempt // 4)
         pairs = np.vstack([group[np.column_stack(np.triu_indices(len(group), 1))] for group in groups])
         if allowed is not None:
             pairs = pairs[allowed[pairs[:, 0], pairs[:, 1]] > 0]
@@ -198,7 +199,7 @@ def _by_cliques(problem: Problem, points: Floats | None, allowed: Any) -> Ints:
 
 
 def _groups(problem: Problem, fault: Infeasible, points: Floats | None, others: int) -> list[Ints]:
-    """Sets of nodes to link to each other: each is a node, or two, with the `others` nodes nearest to it."""
+    """Sets of nodes to link to each other, of about `others` nodes around each weak place."""
     from scipy.spatial import KDTree
 
     places = problem.span if points is None else points  # like rows of a smooth basis lie near each other
@@ -206,22 +207,35 @@ def _groups(problem: Problem, fault: Infeasible, points: Floats | None, others: 
     def nearest(node: int, among: Ints, count: int) -> Ints:
         return among[np.argsort(((places[among] - places[node]) ** 2).sum(axis=1), kind="stable")[:count]]
 
+    groups = []
     if fault.cause != SPLIT:
-        groups = []
         for node in fault.nodes:
-            # A neighbour across a gap may be far down the list of the nearest, yet the joint is there.
-            across = nearest(node, np.intersect1d(problem.links[[node]].indices, fault.nodes), problem.size)
-            ends = [node, *across[-1:]]
-            groups.append(np.hstack([nearest(end, np.arange(problem.size), others + 1) for end in ends]))
+            group = nearest(node, np.arange(problem.size), others + 1)
+            if problem.links[group][:, group].nnz == len(group) * (len(group) - 1):
+                # The near nodes hold together already, so this is a joint: brace it from side to side.
+                group = _spread(places, np.append(node, problem.links[[node]].indices), others + 2)
+            groups.append(group)
         return groups
     main, *parts = components(problem.links)
     tree = KDTree(places[main])
-    groups = []
     for part in parts:
         distances, facing = tree.query(places[part])
-        node, opposite = part[distances.argmin()], main[facing[distances.argmin()]]
-        groups.append(np.hstack([nearest(node, part, others), nearest(opposite, main, others)]))
+        # A large part would swing about a single bridge, so it gets several along its near edge.
+        edge = np.argsort(distances, kind="stable")[: math.isqrt(len(part))]
+        for index in _spread(places[part], edge, 1 + len(edge) // _EDGE_NODES_PER_BRIDGE):
+            sides = nearest(part[index], part, others), nearest(main[facing[index]], main, others)
+            groups.append(np.hstack(sides))
     return groups
+
+
+def _spread(places: Floats, nodes: Ints, count: int) -> Ints:
+    """The first of `nodes`, and then each time the one that is farthest from those taken."""
+    taken = [0]
+    clearance = np.full(len(nodes), np.inf)
+    while len(taken) < min(count, len(nodes)):
+        clearance = np.minimum(clearance, np.linalg.norm(places[nodes] - places[nodes[taken[-1]]], axis=1))
+        taken.append(int(clearance.argmax()))
+    return nodes[taken]
 
 
 def _candidate_pattern(candidates: Any, size: int) -> Any:

@@ -94,8 +94,18 @@ def _cliques(links: Sparse, rank: int) -> Ints:
                 common = common & around[best]
             for member in clique:
                 uncovered[member].difference_update(clique)
-            found.append(clique + [size] * (most - len(clique)))
-    return np.array(found, dtype=np.intp).reshape(-1, most)
+            found.append(clique)
+    # Reaching for long links can leave a node in small cliques only. Grow the largest on each of its links.
+    held = {member for clique in found if len(clique) > rank for member in clique}
+    for node in sorted(set(range(size)) - held):
+        for neighbour in sorted(around[node]):
+            clique, common = [node, neighbour], around[node] & around[neighbour]
+            while common and len(clique) < most:
+                clique.append(max((len(common & around[other]), other) for other in common)[1])
+                common = common & around[clique[-1]]
+            found.append(clique)
+    padded = [clique + [size] * (most - len(clique)) for clique in found]
+    return np.array(padded, dtype=np.intp).reshape(-1, most)
 
 
 class _Stencils:
