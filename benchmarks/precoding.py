@@ -66,7 +66,7 @@ def limited() -> None:
     print(f"{'sites':>5}{'users':>6}{'bit/s/Hz':>9}{'draws':>6}{'central/bound':>15}", end="")
     print(f"{'distributed/central':>21}{'frozen/central':>16}{'cvxpy/central':>15}")
     for sites, users_per_site, draws in ((3, 2, 4), (7, 3, 2)):
-        for capacity in (1.0, 2.0):
+        for capacity in (1.0, 2.0, 3.0) if sites == 3 else (1.0, 2.0):
             ratios = []
             for seed in range(20, 20 + draws):
                 layout = hexagonal_layout(sites, users_per_site, seed=seed)

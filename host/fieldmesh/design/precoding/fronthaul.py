@@ -50,9 +50,19 @@ def tangent(problem: Problem, received: Floats) -> interior.Cuts:
 
 
 def solve(problem: Problem, tolerance: float, max_rounds: int, streams: int) -> Progress:
+    """Climb from the relaxation's answer and, unless that reaches the bound, from silence too."""
     relaxed = relaxation(problem)
-    progress = Progress(np.zeros_like(problem.gains), bound=relaxed.bound)
-    progress.note(1, problem, relaxed.covariances, scale_back(problem, relaxed.covariances))
+    best = _climb(problem, relaxed.covariances, relaxed.bound, tolerance, max_rounds)
+    if not best.within(tolerance):
+        second = _climb(problem, np.zeros_like(problem.gains), relaxed.bound, tolerance, max_rounds)
+        best = max(best, second, key=lambda progress: progress.value)
+    best.covariances = lower_rank(problem, best.covariances, streams, tolerance)
+    return best
+
+
+def _climb(problem: Problem, start: Complexes, bound: float, tolerance: float, max_rounds: int) -> Progress:
+    progress = Progress(np.zeros_like(start), bound=bound)
+    progress.note(1, problem, start, scale_back(problem, start))
     progress.converged = progress.within(tolerance)
     while not progress.converged and len(progress.rows) < max_rounds:
         here, before = progress.covariances, progress.value
@@ -62,7 +72,6 @@ def solve(problem: Problem, tolerance: float, max_rounds: int, streams: int) -> 
         best = max(trials, key=lambda trial: problem.value(scale_back(problem, trial)))
         progress.note(len(progress.rows) + 1, problem, best, scale_back(problem, best))
         progress.converged = progress.within(tolerance) or progress.value <= (1.0 + tolerance) * before
-    progress.covariances = lower_rank(problem, progress.covariances, streams, tolerance)
     return progress
 
 

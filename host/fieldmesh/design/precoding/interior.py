@@ -93,7 +93,7 @@ class _Cones:
         whitened: Complexes = self._whiten @ np.stack([primal_step, dual_step]) @ adjoint(self._whiten)
         if whitened.shape[-1] == 2:  # many and small: the closed form is ten times faster
             first, last = whitened[..., 0, 0].real, whitened[..., 1, 1].real
-            lowest = (first + last) / 2 - np.hypot((first - last) / 2, np.abs(whitened[..., 0, 1]))
+            lowest: Floats = (first + last) / 2 - np.hypot((first - last) / 2, np.abs(whitened[..., 0, 1]))
         else:
             lowest = np.linalg.eigvalsh(whitened)[..., 0]
         return np.asarray(-lowest.reshape(2, -1).min(axis=1))
