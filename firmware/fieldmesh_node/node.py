@@ -92,6 +92,11 @@ class Node:
         self._schedule()
         return frame
 
+    def is_past(self, epoch: int) -> bool:
+        """Whether this node has logged all that it ever will of `epoch`."""
+        ahead = ticks.diff(self.epoch, epoch)
+        return ahead > 0 or (ahead == 0 and not self._begun)
+
     def _talkative(self) -> bool:
         return self.round < self._rounds or self._eager > 0 or self.relay.busy()
 

@@ -32,7 +32,7 @@ def config_of(node, task):
     params = {
         **{"offset": 20.0, "spread": 2.0, "rest": 2e-4, "cost": "squared", "width": 0, "noise": 1.0},
         **{"alarm": 0, "quantum": 2**-16, "damping": 0.8, "follow": 0.2, "quorums": 0, "all_quorums": 1},
-        **{"boost": 1.0, "step": 0.5, "diminishing": False},
+        **{"sensing": True, "boost": 1.0, "step": 0.5, "diminishing": False},
     }
     complement = np.eye(5) - BASIS @ BASIS.T  # on a complete graph, L may be the whole projector
     arrays = {

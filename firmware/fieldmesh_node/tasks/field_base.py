@@ -24,8 +24,10 @@ class FieldTask(NodeTask):
         self.x = 0.0
 
     def take(self, reading: "Sequence[float] | None") -> None:
+        self.y = None
         # NaN and infinity fail the comparison too.
-        self.y = reading[0] - self.offset if reading and abs(reading[0]) < 1e30 else None
+        if reading and self.config.params["sensing"] and abs(reading[0]) < 1e30:
+            self.y = reading[0] - self.offset
 
     def result(self) -> "Sequence[float]":
         """The estimate, the anomaly (the residual, shrunk by Huber's width) and the alarm."""

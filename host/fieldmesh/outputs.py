@@ -1,0 +1,32 @@
+"""Writes output files whole or not at all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fieldmesh.errors import FieldmeshError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a draft to write, which becomes `path` on success. Never replaces a run."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        yield path  # a pipe or device, such as /dev/stdout
+        return
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                if file.read(16) == b"SQLite format 3\0":
+                    raise FieldmeshError(f"{path} is a run or another database. Choose another name.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise FieldmeshError(
+            f"{path}: cannot be written ({error.strerror}). Choose another place."
+        ) from error

@@ -1,0 +1,137 @@
+"""Makes a project's design, or reuses the stored one while its inputs are unchanged."""
+
+import contextlib
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.design.schedule import slots
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.network import Network
+from fieldmesh.profiles import Profile, load_profile, sensor_config
+from fieldmesh.progress import Progress, silent
+from fieldmesh.project import Project
+from fieldmesh.provision.configs import node_config
+from fieldmesh.provision.design import Design
+from fieldmesh.provision.timing import lay_out
+from fieldmesh.tasks import HostTask, task_for
+
+STATE_FOLDER = ".fieldmesh"
+_INDEX_VERSION = 1
+_KEPT_DESIGNS = 8
+_MOST_NODES = 0xFFFE
+# The kernel, board loop and a task as bytecode, with their objects: see benchmarks/node_memory.py.
+_BASE_HEAP_BYTES = 28_000
+_HEAP_PER_NEIGHBOUR = 100
+
+
+def make_design(project: Project, progress: Progress = silent) -> Design:
+    """Designs from scratch, and refuses a network that cannot work."""
+    task = task_for(project)
+    project.task_settings(task.Settings)
+    network = Network.of(project)
+    if not 1 <= len(network) <= _MOST_NODES:
+        raise project.problem(
+            "network.nodes", f"a network has from 1 to {_MOST_NODES} nodes, not {len(network)}."
+        )
+    network.require_connected(project)
+    names = [name or project.settings.board.profile for name in project.nodes.boards]
+    profiles = {name: load_profile(name, project.folder) for name in dict.fromkeys(names)}
+    boards = {name: _board_settings(project, profile) for name, profile in profiles.items()}
+
+    blueprint = task.plan(project, network, progress)
+    colours = slots(network.delivery)
+    timing = lay_out(project, network, blueprint, int(colours.max()) + 1)
+    design = Design(project.kind, network, blueprint, timing, colours, names, boards)
+    if blueprint.firmware.endswith(".py"):
+        design.firmware_source = project.resolve(blueprint.firmware).read_text("utf-8-sig")
+    design.id = design.fingerprint()
+    design.heap_bytes = _check_heap(project, design, task, profiles)
+    design.warnings = [*project.warnings, *blueprint.warnings]
+    return design
+
+
+def _board_settings(project: Project, profile: Profile) -> dict[str, Any]:
+    settings = project.settings
+    try:
+        sensor = sensor_config(profile, settings.sensor) if settings.sensor.driver else None
+    except FieldmeshError as error:
+        raise FieldmeshError(f"{project.path}: {error}") from error
+    return {"channel": settings.network.channel, "log_kb": settings.board.log_kb, "sensor": sensor}
+
+
+def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict[str, Profile]) -> int:
+    network = design.network
+    # Memory follows the number of neighbours, so in a large network the busiest nodes stand for all.
+    nodes = np.argsort(-network.degrees, kind="stable")[:300]
+    fixed = _BASE_HEAP_BYTES + design.blueprint.state_bytes + design.timing.relay_bytes
+    needs = {
+        int(node): fixed
+        + len(node_config(design, task, int(node)))
+        + _HEAP_PER_NEIGHBOUR * int(network.degrees[node])
+        for node in nodes
+    }
+    short = sorted(node for node, need in needs.items() if need > profiles[design.profiles[node]].heap_bytes)
+    if short:
+        profile = profiles[design.profiles[short[0]]]
+        raise project.problem(
+            "board.profile",
+            f"{network.names(short)} would need up to {max(needs.values()) / 1000:.0f} kB of heap, and the "
+            f"profile {profile.name} allows {profile.heap_bytes / 1000:.0f} kB. Make the task smaller, or use "
+            "a board profile with more memory.",
+        )
+    return max(needs.values())
+
+
+def design_for(project: Project, progress: Progress = silent) -> Design:
+    """The project's design. The latest few are kept in its folder, where that can be written."""
+    folder = project.folder / STATE_FOLDER / "designs"
+    index = folder / f"{_settings_digest(project)}.json"
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+        entry = json.loads(index.read_bytes())
+        unchanged = all(_digest(project.folder / name) == digest for name, digest in entry["inputs"].items())
+        if entry["version"] == _INDEX_VERSION and unchanged:
+            path = index.with_suffix(".npz")
+            try:
+                return Design.from_bytes(path.read_bytes(), path)
+            except FieldmeshError:
+                project.warnings.append(f"{path} was damaged, so the design has been made again.")
+
+    design = make_design(project, progress)
+    with contextlib.suppress(OSError, ValueError):
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / ".gitignore").write_text("*\n")
+        own_profiles = [*project.folder.glob("boards/*.toml"), *(project.folder / n for n in design.boards)]
+        files = {*project.files, *(path for path in own_profiles if path.is_file())} - {project.path}
+        inputs = {os.path.relpath(path, project.folder): _digest(path) for path in files}
+        _replace(index.with_suffix(".npz"), design.to_bytes())
+        _replace(index, json.dumps({"version": _INDEX_VERSION, "inputs": inputs}).encode())
+        for old in sorted(folder.glob("*.json"), key=os.path.getmtime)[:-_KEPT_DESIGNS]:
+            old.unlink()
+            old.with_suffix(".npz").unlink()
+    return design
+
+
+def _settings_digest(project: Project) -> str:
+    """Of the settings, and of the code that turns them into a design."""
+    digest = hashlib.sha256(repr(project.settings).encode())
+    package = Path(__file__).parents[1]
+    for part in ("design", "tasks", "provision", "project"):
+        for source in sorted((package / part).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _replace(path: Path, data: bytes) -> None:
+    draft = path.with_name(f"{path.name}.{os.getpid()}")
+    draft.write_bytes(data)
+    draft.replace(path)

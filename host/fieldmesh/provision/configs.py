@@ -1,0 +1,47 @@
+"""Writes one node's config from a design."""
+
+import math
+from dataclasses import asdict
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.provision.design import Design
+from fieldmesh.tasks import HostTask
+from fieldmesh_node import config
+
+_HOST_ONLY = ("slot_count", "slot_width_us", "standby")
+_SMALL_CODES = {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H"}
+
+
+def node_config(design: Design, task: HostTask, node: int) -> bytes:
+    """The stored config of node number `node`. The network key is not in it."""
+    network, blueprint = design.network, design.blueprint
+    links, neighbours = network.links_of(node), network.neighbours(node)
+    both_ways = network.link_delivery[links] * network.link_delivery[network.reverse[links]]
+    staleness = network.link_staleness[links]
+    firmware = blueprint.firmware
+    values: dict[str, Any] = {
+        "design": design.id,
+        "node": node,
+        "name": network.ids[node],
+        "task": f"user:{PurePath(firmware).stem}" if design.firmware_source else firmware,
+        **{name: value for name, value in asdict(design.timing).items() if name not in _HOST_ONLY},
+        "slot_us": design.timing.slot_us(int(design.slots[node])),
+        "staleness": staleness.mean() if len(staleness) else 0.0,
+        "board": design.boards[design.profiles[node]],
+        "neighbours": neighbours.astype(np.uint16),
+        "costs": np.minimum(np.rint(4 / both_ways), 255).astype(np.uint8),
+        "spare": np.array([other in design.spare for other in (*neighbours, node)], np.uint8),
+        "stretch": np.array([min(255, math.ceil(8 * factor)) for factor in blueprint.stretch], np.uint8),
+    }
+    values |= {f"task.{name}": value for name, value in task.node_params(design, node).items()}
+    scalars, arrays = {}, {}
+    for name, value in values.items():
+        if isinstance(value, np.ndarray) and value.ndim:
+            code = _SMALL_CODES.get(value.dtype.name, "f" if value.dtype.kind == "f" else "i")
+            arrays[name] = code, value.astype("<" + code).tobytes()
+        else:
+            scalars[name] = value.item() if isinstance(value, np.generic | np.ndarray) else value
+    return config.encode(scalars, arrays)

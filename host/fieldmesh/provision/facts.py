@@ -1,0 +1,43 @@
+"""What a user should know of a design before flashing, in words."""
+
+from fieldmesh.provision.design import Design
+from fieldmesh.provision.timing import frame_bytes
+from fieldmesh_node.frame import airtime_us
+
+
+def duration(seconds: float) -> str:
+    if seconds < 1:
+        return f"{seconds * 1000:.3g} ms"
+    if seconds < 600:
+        return f"{seconds:.3g} s"
+    return f"{seconds / 60:.3g} min" if seconds < 7200 else f"{seconds / 3600:.3g} h"
+
+
+def airtime_s(rounds: int, payload_bytes: int) -> float:
+    """One node's time on the air for one reading."""
+    return rounds * airtime_us(frame_bytes(payload_bytes)) / 1e6
+
+
+def facts(design: Design) -> dict[str, str]:
+    network, blueprint, timing = design.network, design.blueprint, design.timing
+    degrees = network.degrees
+    loss = f"{1 - network.link_delivery.mean():.0%} on average" if len(network) > 1 else "none"
+    if network.burst:
+        loss += f", in outages of {network.burst:g} rounds"
+    airtime = airtime_s(timing.rounds, blueprint.payload_bytes)
+    pace = f"a reading every {duration(timing.epoch_s)}"
+    spare = f"any one of {len(design.spare)} nodes" if design.spare else "none: a death marks every estimate"
+    return {
+        "Task": design.kind,
+        "Network": f"{len(network)} nodes, {len(network.senders) // 2} links, "
+        f"{degrees.min()} to {degrees.max()} neighbours each",
+        "Expected loss": loss,
+        **blueprint.facts,
+        "Round": f"{duration(timing.round_us / 1e6)}, with {timing.slot_count} slots",
+        "Per reading": f"{timing.rounds} rounds in {duration(timing.work_s)}; {pace}",
+        "Frame": f"{frame_bytes(blueprint.payload_bytes)} bytes",
+        "Airtime": f"{duration(airtime)} per node and reading ({airtime / timing.epoch_s:.2%} of the time)",
+        "Memory": f"about {design.heap_bytes / 1000:.0f} kB of heap per node",
+        "Survives the death of": spare,
+        "Design id": design.id,
+    }

@@ -1,0 +1,167 @@
+"""Lays rounds, slots and epochs out in time, and refuses what does not fit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldmesh.design.schedule import diameter
+from fieldmesh.network import Network
+from fieldmesh.project import Project
+from fieldmesh.tasks import Blueprint, model
+from fieldmesh_node import frame, plan, record, relay
+
+_GUARD_US = 1400  # between slots: for clock error, and for a board to check the frame
+_STEP_US = 4000  # at the start of a round, for the task's arithmetic
+_SHORTEST_ROUND_US = 30_000  # leaves a board time for its sensor, cable and flash
+_BEACON_US = 5_000_000  # clocks 100 ppm apart part by 0.5 ms in this time
+_LONGEST_ROUND_US = 60_000_000
+_LEVELS = 6
+_LARGEST_RECORD = 1 + record.HEADER_SIZE + 4 * record.MAX_VALUES
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Most fields go into the configs as they are; `fieldmesh_node.config.Config` explains them."""
+
+    slot_count: int
+    slot_width_us: int
+    standby: bool  # whether an epoch is long enough to tell a dead node from loss
+    round_us: int
+    rounds: int
+    idle_rounds: int
+    period_rounds: int
+    beacon_rounds: int
+    listen_us: int
+    lead_rounds: int
+    window: int
+    reach: int
+    flood_rounds: int
+    patience: int
+    levels: int
+    relay_bytes: int
+
+    def slot_us(self, slot: int) -> int:
+        return _STEP_US + slot * self.slot_width_us
+
+    @property
+    def work_s(self) -> float:
+        return self.rounds * self.round_us / 1e6
+
+    @property
+    def epoch_s(self) -> float:
+        return (self.period_rounds or self.rounds + self.idle_rounds) * self.round_us / 1e6
+
+
+def frame_bytes(payload_bytes: int) -> int:
+    return frame.HEADER_SIZE + payload_bytes + frame.TAG_SIZE
+
+
+def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count: int) -> Timing:
+    size = frame_bytes(blueprint.payload_bytes)
+    if size > frame.MAX_SIZE:
+        raise project.problem(
+            "task.kind",
+            f"this task needs frames of {size} bytes, and ESP-NOW carries {frame.MAX_SIZE}. "
+            f"Have it send at most {frame.MAX_PAYLOAD} bytes a round.",
+        )
+    if not 1 <= blueprint.rounds <= plan.MAX_ROUNDS:
+        raise project.problem("task.rounds", f"rounds must be from 1 to {plan.MAX_ROUNDS}.")
+    slot_us = _slot_width(project)
+    round_us = max(_SHORTEST_ROUND_US, _STEP_US + slot_count * slot_us)
+    if round_us > _LONGEST_ROUND_US:
+        raise project.problem(
+            "board.slot_ms", f"{slot_count} slots make a round of over a minute. Shorten them."
+        )
+
+    record_bytes = _record_bytes(network, blueprint)
+    idle_rounds = _idle_rounds(network, blueprint, record_bytes)
+    period_rounds, period_s = 0, project.settings.sensor.period_s
+    if period_s:
+        needed_s = (blueprint.rounds + idle_rounds) * round_us / 1e6
+        if needed_s > period_s:
+            raise project.problem(
+                "sensor.period_s",
+                f"a reading takes {blueprint.rounds + idle_rounds} rounds of {round_us / 1000:g} ms, which do not "
+                f"fit in {period_s:g} s. Set period_s to at least {math.ceil(needed_s * 10) / 10:g}, or use "
+                "fewer rounds or a quicker method.",
+            )
+        period_rounds, round_us = _divide(round(period_s * 1e6), round_us, blueprint.rounds + idle_rounds)
+
+    flood, patience = model.flood_rounds(network), network.longest_silence(1e-6)
+    beacon_rounds = max(1, (_BEACON_US if period_s else 200_000) // round_us)
+    # Without one of its nodes, a network can be wider.
+    detour = (
+        max((_width_without(network, node) for node in blueprint.spare), default=0)
+        if len(network) <= 100
+        else 0
+    )
+    reach = max(model.reach(network) + (2 if blueprint.spare and len(network) > 100 else 0), detour + 1)
+    return Timing(
+        slot_count=slot_count,
+        slot_width_us=slot_us,
+        standby=blueprint.rounds >= patience + flood and len(network) <= plan.MAX_SPARE_NODES,
+        round_us=round_us,
+        rounds=blueprint.rounds,
+        idle_rounds=idle_rounds,
+        period_rounds=period_rounds,
+        beacon_rounds=beacon_rounds,
+        listen_us=min(max(1_000_000, (3 * beacon_rounds + 10) * round_us), 400_000_000),
+        lead_rounds=flood,
+        window=blueprint.window,
+        reach=0 if blueprint.self_certain else reach,
+        flood_rounds=min(flood, blueprint.rounds // 2),
+        patience=patience,
+        levels=_LEVELS if blueprint.adapts else 0,
+        relay_bytes=max(1024, 2 * record_bytes),
+    )
+
+
+def _width_without(network: Network, node: int) -> int:
+    others = np.delete(np.arange(len(network)), node)
+    return diameter(network.adjacency[others][:, others])
+
+
+def _slot_width(project: Project) -> int:
+    # Any frame may be filled up with records on their way to a cable.
+    airtime = frame.airtime_us(frame.MAX_SIZE)
+    slot_ms = project.settings.board.slot_ms
+    if slot_ms is None:
+        return math.ceil((airtime + _GUARD_US) / 500) * 500
+    if slot_ms * 1000 < airtime:
+        raise project.problem(
+            "board.slot_ms",
+            f"a full frame is on the air for {airtime / 1000:.1f} ms. Set slot_ms to at least 3.",
+        )
+    return round(slot_ms * 1000)
+
+
+def _record_bytes(network: Network, blueprint: Blueprint) -> int:
+    """What a node logs in an epoch, at most: its reading, its result and its health."""
+
+    def queued(count: int, size: int) -> int:
+        return count * size + math.ceil(count / record.MAX_VALUES) * (1 + record.HEADER_SIZE)
+
+    health = record.HEARD + int(network.degrees.max())
+    return queued(4, 4) + queued(len(blueprint.names), 4) + queued(health, 2)
+
+
+def _idle_rounds(network: Network, blueprint: Blueprint, record_bytes: int) -> int:
+    """Enough for all nodes' records to squeeze through one link to a cable, beside the work or after it."""
+    room = frame.MAX_PAYLOAD - relay.OVERHEAD
+    links = network.link_delivery
+    both_ways = float(np.quantile(links * links[network.reverse], 0.75)) if len(links) else 1.0
+    needed = 1.5 * len(network) * record_bytes / both_ways
+    beside = room - blueprint.payload_bytes
+    carried = blueprint.rounds * beside if beside >= _LARGEST_RECORD else 0
+    # Past a few hundred nodes one cable cannot keep up anyway, so do not slow the network for it.
+    return 2 + math.ceil(min(max(0.0, needed - carried) / room, 1000))
+
+
+def _divide(period_us: int, shortest_us: int, fewest: int) -> tuple[int, int]:
+    """Rounds in a period, and their length: exact if a divisor is near, so that readings do not creep."""
+    most = period_us // shortest_us
+    for count in range(most, max(fewest, most * 9 // 10) - 1, -1):
+        if period_us % count == 0:
+            return count, period_us // count
+    return most, round(period_us / most)

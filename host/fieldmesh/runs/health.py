@@ -1,0 +1,76 @@
+"""What the radio met over a run, added up from the nodes' health records."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldmesh.arrays import Floats, Ints
+from fieldmesh.network import Network
+from fieldmesh_node import plan, record
+
+COUNTERS = {
+    "sent": record.SENT,
+    "airtime_ms": record.AIRTIME_MS,
+    "rejected": record.REJECTED,
+    "foreign": record.FOREIGN,
+    "stale": record.STALE,
+    "dropped": record.DROPPED,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Health:
+    network: Network
+    counters: dict[str, Ints]  # per node, by the names in COUNTERS
+    epochs: Ints  # per node: how many it reported on
+    staleness: Floats  # per node: mean square of the rounds since a neighbour was heard
+    delivery: Floats  # per link; NaN where the receiver never reported
+    level: int  # the furthest that the network slowed down
+
+    def silent_nodes(self) -> list[int]:
+        """Nodes that no neighbour ever heard."""
+        reported = np.isfinite(self.delivery)
+        senders, count = self.network.senders, len(self.network)
+        heard = np.bincount(senders[reported], self.delivery[reported], count)
+        return np.flatnonzero((np.bincount(senders[reported], minlength=count) > 0) & (heard == 0)).tolist()
+
+    def advice(self) -> tuple[float, float | None] | None:
+        """The `loss` and `burst` to set, if the network met clearly more than it was designed for."""
+        network = self.network
+        live = self.delivery > 0
+        if not live.any():
+            return None
+        met = float(self.delivery[live].mean())
+        staleness = float(np.median(self.staleness[self.epochs > 0]))
+        expected = float(network.link_delivery[live].mean())
+        if met > expected - 0.05 and 2 + staleness < 1.5 * (2 + network.link_staleness.mean()):
+            return None
+        loss = max(network.loss, 1 - met / expected * (1 - network.loss))
+        # staleness = p B (2B - 1) for a share p of frames lost in outages of B rounds.
+        burst = (1 + np.sqrt(1 + 8 * staleness / max(1 - met, 1e-3))) / 4
+        independent = float(np.sqrt(np.mean(self.delivery[live] ** -2.0)))
+        return min(0.95, round(loss + 0.005, 2)), float(np.ceil(burst)) if burst > 1.3 * independent else None
+
+
+def tally(network: Network, rows: Iterable[tuple[int, int, int, int, bytes]]) -> Health:
+    """From (node, first, plan, rounds, data) rows."""
+    counts = np.zeros((len(network), record.HEARD), np.int64)
+    epochs = np.zeros(len(network), np.int64)
+    heard, rounds = np.zeros((2, len(network.senders)))
+    level, starts = 0, network.adjacency.indptr
+    for node, first, agreed, length, data in rows:
+        values = np.frombuffer(data, "<u2")
+        if first == 0:
+            counts[node] += values[: record.HEARD]
+            epochs[node] += 1
+            level = max(level, plan.level(agreed))
+            values, first = values[record.HEARD :], record.HEARD
+        at = starts[node] + first - record.HEARD
+        heard[at : at + len(values)] += values
+        rounds[at : at + len(values)] += length
+    with np.errstate(invalid="ignore"):
+        staleness = counts[:, record.STALENESS] / 16 / epochs
+        delivery = heard / rounds
+    counters = {name: counts[:, at] for name, at in COUNTERS.items()}
+    return Health(network, counters, epochs, staleness, delivery, level)

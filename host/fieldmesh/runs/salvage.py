@@ -1,0 +1,89 @@
+"""Opens a run's file. From a damaged one, copies every row that can still be read into a sound database."""
+
+import contextlib
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.runs import schema
+
+_HEADER_SIZE = 100
+_COLUMNS = {  # the types that a sound row has
+    "meta": (str, object),
+    "records": (int,) * 7 + (bytes,),
+    "epochs": (int, str),
+    "events": (int, object, str, str, str),
+    "inputs": (int, bytes),
+    "traces": (int, int, bytes),
+    "centrals": (int, int, object),
+}
+
+
+def connect(path: Path) -> tuple[sqlite3.Connection, str | None]:
+    """A connection, and what was wrong with the file, if anything."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(_HEADER_SIZE)
+    except OSError as error:
+        raise FieldmeshError(
+            f"{path}: {error.strerror}. Name a run that `emulate` or `collect` wrote with --out."
+        ) from error
+    if not header.startswith(b"SQLite format 3\0") or int.from_bytes(header[68:72]) != schema.APPLICATION_ID:
+        raise FieldmeshError(
+            f"{path} is not a Fieldmesh run, or its start is damaged. Name a run that `emulate` or `collect` wrote."
+        )
+    version = int.from_bytes(header[60:64])
+    if version != schema.VERSION:
+        raise FieldmeshError(
+            f"{path} has run format {version}, and this release reads {schema.VERSION}. Upgrade Fieldmesh."
+        )
+    # Not read-only: after a crash, SQLite must be free to roll the last transaction back.
+    database = sqlite3.connect(path, timeout=30, check_same_thread=False)
+    with contextlib.suppress(sqlite3.Error, UnicodeDecodeError):
+        if database.execute("PRAGMA integrity_check(1)").fetchone() == ("ok",):
+            return database, None
+    database.close()
+    rescued = _rescue(path)
+    count = rescued.execute("SELECT count(*) FROM records").fetchone()[0]
+    return rescued, f"{path} is truncated or damaged. {count} records could be read; others may be missing."
+
+
+def _rescue(path: Path) -> sqlite3.Connection:
+    rescued = sqlite3.connect("", check_same_thread=False)  # a temporary file that SQLite removes
+    rescued.executescript(schema.TABLES)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(shutil.copyfile(path, Path(folder) / "copy"))
+        with copy.open("r+b") as file:
+            # SQLite refuses a file shorter than its header says, so give it blank pages to trip over instead.
+            header = file.read(_HEADER_SIZE)
+            claimed = int.from_bytes(header[16:18]) * int.from_bytes(header[28:32])
+            if copy.stat().st_size < claimed < 1 << 40:
+                file.truncate(claimed)
+        with contextlib.closing(sqlite3.connect(copy)) as source:
+            for table, types in _COLUMNS.items():
+                sound = (row for row in _rows(source, table) if all(map(isinstance, row, types)))
+                rescued.executemany(
+                    f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * len(types))})", sound
+                )
+    return rescued
+
+
+def _rows(source: sqlite3.Connection, table: str) -> Iterator[tuple[Any, ...]]:
+    """Reads by row number, and steps over what cannot be read in growing strides."""
+    start, stride = 0, 1
+    while stride < 1 << 31:
+        try:
+            row = source.execute(
+                f"SELECT rowid, * FROM {table} WHERE rowid >= ? LIMIT 1", (start,)
+            ).fetchone()
+        except (sqlite3.Error, UnicodeDecodeError):
+            start, stride = start + stride, stride + 1 + stride // 4
+            continue
+        if row is None:
+            return
+        yield row[1:]
+        start, stride = max(start, row[0]) + 1, 1

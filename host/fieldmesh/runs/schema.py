@@ -1,0 +1,22 @@
+"""The tables of a run, and the marks by which a file is known to be one."""
+
+APPLICATION_ID = 0x464D5255  # "FMRU"
+VERSION = 1
+
+# Blobs are little-endian float32, except a health record's u16. The design comes first in the file,
+# so that a run whose end is lost still says what its records mean.
+TABLES = f"""
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+CREATE TABLE meta (key TEXT PRIMARY KEY, value);
+CREATE TABLE records (
+    epoch INTEGER, kind INTEGER, node INTEGER, first INTEGER,
+    status INTEGER, plan INTEGER, round INTEGER, data BLOB
+);
+CREATE UNIQUE INDEX records_once ON records (epoch, kind, node, first);
+CREATE TABLE epochs (epoch INTEGER PRIMARY KEY, time TEXT);
+CREATE TABLE events (epoch INTEGER, node INTEGER, kind TEXT, text TEXT, time TEXT);
+CREATE TABLE inputs (row INTEGER PRIMARY KEY, data BLOB);
+CREATE TABLE traces (epoch INTEGER, round INTEGER, data BLOB, PRIMARY KEY (epoch, round));
+CREATE TABLE centrals (epoch INTEGER, left_out INTEGER, data BLOB, PRIMARY KEY (epoch, left_out));
+"""

@@ -1,0 +1,114 @@
+"""How far a run's estimates are from the central answer, and whether any was wrong but not marked."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats
+from fieldmesh.tasks import Epoch
+from fieldmesh_node import record
+
+REASONS = {
+    record.MOVING: "the network had not come to rest",
+    record.SILENCE: "a neighbour was silent",
+    record.RUNAWAY: "the recursion ran away",
+    record.LEFT_OUT: "the others went on without this node",
+    record.MISSED: "the node missed too much of the epoch",
+    record.UNDETERMINED: "too few readings to fix the answer",
+    record.INEXACT: "the method cannot reach the central answer here",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """One epoch's. Errors are None where there is nothing to compare."""
+
+    epoch: Epoch
+    central: Floats  # (N, k): what each node should have; NaN where that is unknown
+    deviation: Floats  # (N,): each node's largest distance from that
+    wrong: Bools  # settled, yet beyond the tolerance
+    error: float | None  # of the settled estimates: |estimates - central| / |central|
+    error_all: float | None  # likewise, unsettled ones included
+
+
+def relative_error(values: Floats, central: Floats) -> float | None:
+    scored = np.isfinite(central)
+    if not scored.any():
+        return None
+    miss = np.nan_to_num(values[:, : central.shape[1]] - central, nan=1e30, posinf=1e30, neginf=1e30)
+    return float(np.linalg.norm(miss[scored]) / (np.linalg.norm(central[scored]) or 1.0))
+
+
+def score(epoch: Epoch, centrals: dict[int, Floats | None], tolerance: float) -> Score:
+    width = max([1, *(answer.shape[1] for answer in centrals.values() if answer is not None)])
+    central = np.full((len(epoch.status), width), np.nan)
+    baseless = np.zeros(len(central), bool)
+    for without, answer in centrals.items():
+        group = (epoch.without == without) & (epoch.status >= 0) & (epoch.status != record.LEFT_OUT)
+        if answer is None:
+            baseless |= group
+        else:
+            central[group] = answer[group]
+    scored = np.isfinite(central)
+    miss = np.nan_to_num(np.abs(epoch.values[:, :width] - central), nan=np.inf)
+    deviation = np.where(scored.any(axis=1), np.where(scored, miss, 0).max(axis=1), np.nan)
+    settled = epoch.settled
+    return Score(
+        epoch,
+        central,
+        deviation,
+        wrong=settled & (baseless | (deviation > tolerance)),
+        error=relative_error(epoch.values[settled], central[settled]),
+        error_all=relative_error(epoch.values, central),
+    )
+
+
+@dataclass
+class Summary:
+    epochs: int = 0
+    scored_epochs: int = 0  # those whose central answer is known
+    settled_epochs: int = 0  # those in which every node that took part vouched for its result
+    settled: int = 0  # results
+    unsettled: int = 0
+    missing: int = 0
+    wrong: int = 0  # results that were settled, yet beyond the tolerance
+    error_settled: float | None = None
+    error_all: float | None = None
+    deviation: float | None = None  # the largest of a settled result, in the task's own unit
+    settle_rounds: int | None = None  # the most that a wholly settled epoch needed
+    reasons: Counter[int] = field(default_factory=Counter)  # unsettled results by status
+    left_out: Counter[int] = field(default_factory=Counter)  # epochs run without each node
+
+    @property
+    def error(self) -> float | None:
+        """Over the settled estimates. A run that has none is judged by its unsettled ones."""
+        return self.error_all if self.error_settled is None else self.error_settled
+
+
+def _largest(one: float | None, other: float | None) -> float | None:
+    return max((value for value in (one, other) if value is not None), default=None)
+
+
+def summarise(scores: Iterable[Score], nodes: int) -> Summary:
+    total = Summary()
+    for each in scores:
+        epoch, settled = each.epoch, each.epoch.settled
+        marked = epoch.status[epoch.status > 0]
+        total.epochs += 1
+        total.scored_epochs += each.error_all is not None
+        total.settled += int(settled.sum())
+        total.unsettled += len(marked)
+        total.missing += nodes - int((epoch.status >= 0).sum())
+        total.wrong += int(each.wrong.sum())
+        total.reasons.update(marked.tolist())
+        total.left_out.update(set(epoch.without[settled].tolist()) - {-1})
+        total.error_settled = _largest(total.error_settled, each.error)
+        total.error_all = _largest(total.error_all, each.error_all)
+        if each.error is not None:
+            total.deviation = _largest(total.deviation, float(np.nanmax(each.deviation[settled])))
+        if settled.any() and (marked == record.LEFT_OUT).all():
+            total.settled_epochs += 1
+            total.settle_rounds = max(total.settle_rounds or 0, int(epoch.settled_round.max()))
+    return total

@@ -1,0 +1,168 @@
+"""Writes a run as its records arrive. Whatever was committed is readable after a crash."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from fieldmesh.arrays import Floats
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.provision import Design
+from fieldmesh.runs import schema
+from fieldmesh.runs.reader import Run
+from fieldmesh.tasks import HostTask, Inputs, kinds
+from fieldmesh_node import record
+
+Row = tuple[int, int, int, int, int, int, int, bytes]  # the columns of the table `records`
+
+
+def now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
+
+
+def check_free(path: Path, overwrite: bool) -> None:
+    """Refuses, before any work is done, a path that a run must not be written to."""
+    if path.is_dir():
+        raise FieldmeshError(f"{path} is a folder. Name a file, such as {path / 'first.run'}.")
+    if path.exists() and not overwrite:
+        raise FieldmeshError(
+            f"{path} exists already. Choose another name, or pass --overwrite to replace it."
+        )
+
+
+class RunWriter:
+    """`about` says how the run was made: `source` (firmware, model or boards), seed and the like.
+
+    `inputs` are those that the nodes replay, if they do. With `append`, a run of the same design is
+    continued. With `durable`, a commit also survives a power cut.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        design: Design,
+        task: HostTask,
+        about: dict[str, Any],
+        inputs: Inputs | None = None,
+        *,
+        overwrite: bool = False,
+        append: bool = False,
+        durable: bool = False,
+    ) -> None:
+        self.path, self.design = path, design
+        self._task, self._inputs = task, inputs
+        fresh = not (append and path.exists())
+        if fresh:
+            check_free(path, overwrite)
+        else:
+            with Run(path) as earlier:
+                if earlier.design.id != design.id:
+                    raise FieldmeshError(f"{path} is a run of another design. Choose another name.")
+        with self._guard():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if fresh:
+                path.unlink(missing_ok=True)
+                path.with_name(path.name + "-journal").unlink(missing_ok=True)
+            self._db = sqlite3.connect(path, timeout=30, check_same_thread=False)
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
+            if fresh:
+                self._db.executescript("BEGIN;" + schema.TABLES)
+                self._set("about", json.dumps({"created": now(), **about}))
+                self._set("design", design.to_bytes())
+                if inputs is not None:
+                    self._set("rows", len(inputs.values))
+            self._set("finished", 0)
+            self._db.commit()
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise FieldmeshError(
+                f"{self.path}: cannot be written ({cause}). Check the folder's permissions and free space."
+            ) from error
+
+    def _set(self, key: str, value: object) -> None:
+        self._db.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", (key, value))
+
+    def add(self, data: bytes, time: str | None = None) -> bool:
+        """Adds a node's record. False if the run has it already. Raises ValueError if it is none.
+
+        An epoch keeps the first `time` given for it; by default that of its replayed row.
+        """
+        entry = record.Record(data)
+        if entry.node >= len(self.design.network):
+            raise ValueError("a record of an unknown node")
+        header = (entry.epoch, entry.kind, entry.node, entry.first, entry.status, entry.plan, entry.round)
+        added = self.add_rows([(*header, data[record.HEADER_SIZE :])])
+        if added and entry.kind != record.BOOT:
+            self.open_epoch(entry.epoch, time)
+        return added
+
+    def add_rows(self, rows: Iterable[Row]) -> bool:
+        with self._guard():
+            return (
+                self._db.executemany("INSERT OR IGNORE INTO records VALUES (?,?,?,?,?,?,?,?)", rows).rowcount
+                > 0
+            )
+
+    def open_epoch(self, epoch: int, time: str | None = None) -> None:
+        inputs = self._inputs
+        if time is None:
+            known = inputs is not None and inputs.times is not None
+            time = inputs.times[epoch % len(inputs.values)] if inputs and known else ""
+        with self._guard():
+            new = self._db.execute("INSERT OR IGNORE INTO epochs VALUES (?, ?)", (epoch, time)).rowcount
+            # Readings too wide for a record are known only from what was replayed.
+            if new and inputs is not None and inputs.values.shape[2] > record.MAX_VALUES:
+                row = epoch % len(inputs.values), _blob(inputs.row(epoch))
+                self._db.execute("INSERT OR IGNORE INTO inputs VALUES (?, ?)", row)
+
+    def event(self, epoch: int, node: int | None, kind: str, text: str, time: str = "") -> None:
+        """Notes what befell the network or its cables: kind is `fault`, `reboot` or `gap`."""
+        with self._guard():
+            self._db.execute("INSERT INTO events VALUES (?,?,?,?,?)", (epoch, node, kind, text, time))
+
+    def trace(self, epoch: int, round: int, values: Floats) -> None:
+        """Every node's result (N, values) as it stood after `round` rounds."""
+        with self._guard():
+            self._db.execute("INSERT OR REPLACE INTO traces VALUES (?,?,?)", (epoch, round, _blob(values)))
+
+    def commit(self) -> None:
+        with self._guard():
+            self._db.commit()
+
+    def close(self, finished: bool = True) -> None:
+        with self._guard():
+            self._set("finished", int(finished))
+            self._db.commit()
+            if self.design.kind not in kinds():
+                self._store_centrals()
+            self._db.close()
+
+    def _store_centrals(self) -> None:
+        """Opening a run never runs a user's code, so the answers of a user's task go into the file."""
+        with Run(self.path, self._task) as run:
+            rows = [
+                (epoch.number, without, None if central is None else _blob(central))
+                for epoch in run.epochs()
+                for without, central in run.centrals(epoch).items()
+            ]
+        self._db.executemany("INSERT OR REPLACE INTO centrals VALUES (?,?,?)", rows)
+        self._db.commit()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: object, trace: TracebackType | None) -> None:
+        self.close(finished=kind is None)
+
+
+def _blob(values: Floats) -> bytes:
+    return values.astype("<f4").tobytes()

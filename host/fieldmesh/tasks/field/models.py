@@ -1,0 +1,208 @@
+"""The field task's methods on whole arrays. Each mirrors the firmware module that it names."""
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.design.fit import central_fit
+from fieldmesh.network import Network
+from fieldmesh.tasks import Blueprint
+from fieldmesh.tasks.model import Model, per_node
+from fieldmesh_node import record
+from fieldmesh_node.tasks.field import ABSOLUTE_PULL, RANGE, WILD
+from fieldmesh_node.tasks.gather import CHUNK
+
+
+def model_for(network: Network, blueprint: Blueprint) -> Model:
+    kinds = {"field": _Sums, "dispo": _Paper, "edispo": _Paper, "gather": _Gather}
+    return kinds[blueprint.firmware](network, blueprint)
+
+
+class _Field(Model):
+    """field_base.py"""
+
+    def __init__(self, network: Network, blueprint: Blueprint) -> None:
+        self.network, self.scalars, self.arrays = network, blueprint.scalars, blueprint.arrays
+        self.noise: Floats = blueprint.arrays["noise"]
+        self.x: Floats = np.zeros(len(network))
+
+    def take(self, readings: Floats) -> None:
+        self.present: Bools = self.arrays["sensing"] & (np.abs(readings[:, 0]) < 1e30)
+        self.y: Floats = np.where(self.present, readings[:, 0] - self.scalars["offset"], 0.0)
+
+    def result(self) -> Floats:
+        scalars = self.scalars
+        residual = np.where(self.present, self.y - self.x, 0.0)
+        width = scalars["width"] * self.noise if scalars["cost"] == "huber" else 0.0
+        alarm = np.abs(residual) > (scalars["alarm"] or np.inf)
+        return np.column_stack(
+            [self.x + scalars["offset"], residual - np.clip(residual, -width, width), alarm]
+        )
+
+
+class _Weighted(_Field):
+    """field_weights.py"""
+
+    def __init__(self, network: Network, blueprint: Blueprint) -> None:
+        super().__init__(network, blueprint)
+        self.gap = float(self.arrays["gaps"][0])
+        self._weights = self.arrays["links"][0].astype(float)
+        self._diagonal = self.arrays["row_sums"][0] - per_node(network, np.add, self._weights, 0)
+        self.motion: Floats = np.zeros(len(network))
+        self.smooth: Floats = np.zeros(len(network))
+
+    def take(self, readings: Floats) -> None:
+        super().take(readings)
+        self._broken = np.where(self.present, 0, self.arrays["quorums"])
+        self._all_broken = np.bitwise_or.reduce(self._broken)
+
+    def mix(self, own: Floats, theirs: Floats, heard: Bools) -> Floats:
+        """Lx, from each node's own value and what it has for each link."""
+        if (self._broken != self._all_broken).any():
+            self._broken |= per_node(
+                self.network, np.bitwise_or, self._broken[self.network.senders] * heard, 0
+            )
+        mixed: Floats = per_node(self.network, np.add, self._weights * theirs, 0) + self._diagonal * own
+        return mixed
+
+    def quiet(self, value: Floats) -> Bools:
+        change = value - self.smooth
+        self.smooth = self.smooth + self.scalars["follow"] * change
+        self.motion = np.abs(change)
+        quiet: Bools = self.motion <= self.scalars["rest"]
+        return quiet
+
+    def doubt(self) -> Ints:
+        return np.where(self._broken == self.scalars["all_quorums"], record.UNDETERMINED, 0)
+
+
+class _Sums(_Weighted):
+    """field.py. Doubles hold its integers exactly, so no sum needs to wrap."""
+
+    def __init__(self, network: Network, blueprint: Blueprint) -> None:
+        super().__init__(network, blueprint)
+        self._overflow = np.ones(len(network), bool)
+        self._guess = np.zeros(len(network.senders))
+
+    def begin(self, epoch: int, readings: Floats) -> None:
+        self.take(readings)
+        scalars, receivers = self.scalars, self.network.receivers
+        quantum = scalars["quantum"]
+        cold = self._wild()
+        self.x = self.smooth = np.where(
+            cold, np.clip(self.y, -RANGE // 2 * quantum, RANGE // 2 * quantum), self.x
+        )
+        self._q = np.rint(self.x / quantum)
+        forget = cold | (self.motion > scalars["rest"])
+        self._guess = np.where(forget[receivers], self._q[receivers], self._guess)
+        self._overflow[:] = False
+        self._c = np.zeros(len(self.x))
+        self._debt = np.zeros(len(receivers))  # what the sender has summed, less what the receiver has used
+        self._age = np.ones(len(receivers))
+
+        step = scalars["boost"] * scalars["damping"] * np.sqrt(2 * self.gap) / self.noise
+        self._gain = self.present * (1.0 if scalars["cost"] == "absolute" else step / (self.noise + step))
+        limits = {"absolute": ABSOLUTE_PULL * scalars["spread"], "huber": scalars["width"], "squared": np.inf}
+        self._pull = step * limits[scalars["cost"]]
+
+    def step(self, heard: Bools) -> Bools:
+        quantum, damping = self.scalars["quantum"], self.scalars["damping"]
+        self._debt += self._q.take(self.network.senders)
+        surprise = (self._debt - self._guess) * heard
+        used = self._guess + surprise
+        self._debt -= used
+        surprise /= self._age
+        self._guess += np.floor(surprise, out=surprise)
+        self._age *= ~heard
+        self._age += 1
+
+        mixed = self.mix(self._q, used, heard) * quantum
+        v = self.x + self._c - damping * mixed
+        self._c -= damping * damping / 2 * mixed
+        self.x = v + np.minimum(np.maximum(self._gain * (self.y - v), -self._pull), self._pull)
+        beyond = np.abs(self.x) >= RANGE * quantum
+        if beyond.any():
+            self._overflow |= beyond
+            self.x[beyond] = v[beyond] = self._c[beyond] = 0.0
+        self._q = np.rint(self.x / quantum)
+        return self.quiet(v) & ~self._overflow
+
+    def _wild(self) -> Bools:
+        wild: Bools = self._overflow | (self.motion > WILD * self.scalars["spread"])
+        return wild
+
+    def doubt(self) -> Ints:
+        return np.where(self._wild(), record.RUNAWAY, super().doubt())
+
+
+class _Paper(_Weighted):
+    """dispo.py and edispo.py"""
+
+    def begin(self, epoch: int, readings: Floats) -> None:
+        self.take(readings)
+        self.x = self.smooth = self.y
+        self._latest = self.x[self.network.receivers].astype(np.float32)
+        self._correction, self._bias = np.zeros((2, len(self.x)))
+        self._spoilt = ~self.present & (not self.scalars["step"])
+        self._ran_away = np.zeros(len(self.x), bool)
+        self._steps = 0
+
+    def step(self, heard: Bools) -> Bools:
+        scalars, method = self.scalars, self.scalars["method"]
+        self._latest = np.where(heard, self.x.astype(np.float32)[self.network.senders], self._latest)
+        mixed = self.mix(self.x, self._latest, heard)
+        self._steps += 1
+        residual = (self.x - self.y) / self.noise
+        if scalars["cost"] == "absolute":
+            residual = np.sign(residual)
+        elif scalars["cost"] == "huber":
+            residual = np.clip(residual, -scalars["width"], scalars["width"])
+        size = scalars["step"] / (self._steps if scalars["diminishing"] else 1)
+        self.x = self.x - mixed - size * self.present * residual / self.noise + self._correction
+        if method == "edispo":
+            self._correction -= mixed / 2
+        if method == "dispo":
+            self._bias = np.abs(mixed) / self.gap
+        else:
+            self._spoilt |= per_node(self.network, np.logical_or, ~heard, False)
+        beyond = ~(np.abs(self.x) < 1e6 * scalars["spread"])
+        self._ran_away |= beyond
+        self.x[beyond] = 0.0
+        quiet: Bools = self.quiet(self.x) & (self.doubt() == 0)
+        return quiet
+
+    def doubt(self) -> Ints:
+        inexact = self._spoilt | (self._bias > 8 * self.scalars["rest"])
+        return np.select([self._ran_away, inexact], [record.RUNAWAY, record.INEXACT], super().doubt())
+
+
+class _Gather(_Field):
+    """gather.py, with the host's own solver for each node's fit."""
+
+    def begin(self, epoch: int, readings: Floats) -> None:
+        self.take(readings)
+        self._known = np.eye(len(self.x), dtype=bool)
+        self._first = 0
+        self._undetermined = np.zeros(len(self.x), bool)
+
+    def step(self, heard: Bools) -> Bools:
+        chunk = self._known[:, self._first : self._first + CHUNK]
+        if not chunk.all():
+            news = chunk[self.network.senders] & heard[:, None]
+            chunk |= np.logical_or.reduceat(news, self.network.adjacency.indptr[:-1])
+        self._first = self._first + CHUNK if self._first + CHUNK < len(self.x) else 0
+        complete: Bools = self._known.all(axis=1)
+        return complete
+
+    def result(self) -> Floats:
+        scalars = self.scalars
+        views, whose = np.unique(self._known, axis=0, return_inverse=True)
+        for view, known in enumerate(views):
+            readings = np.where(known & self.present, self.y, np.nan)
+            fit = central_fit(self.arrays["basis"], readings, scalars["cost"], scalars["width"], self.noise)
+            nodes = whose.ravel() == view
+            self.x[nodes] = (self.y if fit is None else fit)[nodes]
+            self._undetermined[nodes] = fit is None and known.all()
+        return super().result()
+
+    def doubt(self) -> Ints:
+        return np.where(self._undetermined, record.UNDETERMINED, 0)

@@ -1,0 +1,24 @@
+"""The keys of [task] for kind = "field"."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from fieldmesh.project import Section
+
+
+class Settings(Section):
+    basis: str | None = None  # plane where there are positions, otherwise constant
+    rank: int | None = Field(None, ge=1)
+    learn_rows: int | None = Field(None, ge=2)
+    cost: Literal["squared", "absolute", "huber", "sparse"] = "squared"
+    width: float | None = Field(None, gt=0)
+    alarm: float | None = Field(None, gt=0)
+    sensors: int | None = Field(None, ge=1)
+    method: Literal["sums", "gather", "projection", "dispo", "edispo"] = "sums"
+    step: float | None = Field(None, gt=0)
+    diminishing: bool = False
+    weights: Literal["auto", "exact", "cvxpy", "metropolis", "sparse"] = "auto"
+    standby: bool = True
+    rounds: int | None = Field(None, ge=1, le=0xFFFF)
+    tolerance: float | None = Field(None, gt=0)

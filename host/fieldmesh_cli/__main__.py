@@ -1,0 +1,3 @@
+from fieldmesh_cli.main import main
+
+main()

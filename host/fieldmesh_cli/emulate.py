@@ -1,0 +1,99 @@
+"""The commands `emulate` and `demo`."""
+
+import itertools
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fieldmesh_cli import results
+from fieldmesh_cli.projects import Loss, Overwrite, ProjectPath, load_and_design
+from fieldmesh_cli.terminal import err, progress_bar, show_facts, warn
+from fieldmesh_cli.terminal import out as screen
+
+
+class Engine(StrEnum):
+    firmware = "firmware"
+    model = "model"
+
+
+def emulate(
+    project: ProjectPath,
+    out: Annotated[Path, typer.Option(metavar="RUN", help="The run to write.")],
+    engine: Annotated[
+        Engine, typer.Option(help="firmware: real kernels and frames. model: whole arrays, far quicker.")
+    ] = Engine.firmware,
+    loss: Loss = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="One seed gives one run.")] = 0,
+    first: Annotated[int, typer.Option(metavar="I", min=0, help="First row of readings, from 0.")] = 0,
+    epochs: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="How many rows; all by default.")
+    ] = None,
+    faults: Annotated[Path | None, typer.Option(metavar="FILE", help="A schedule of faults.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the network on an emulated lossy radio."""
+    from fieldmesh.runs.writer import check_free
+    from fieldmesh.tasks import task_for
+    from fieldmesh_hil import engines
+    from fieldmesh_hil.faults import read_schedule
+
+    check_free(out, overwrite)
+    loaded, design = load_and_design(project, loss)
+    schedule = read_schedule(faults, design.network) if faults else []
+    inputs = engines.replayed(loaded, design, task_for(loaded))
+    left = len(inputs.values) - first
+    if epochs and inputs.times is not None and 0 < left < epochs:
+        warn([f"The readings end at row {first + left - 1}, so the run has {left} epochs, not {epochs}."])
+        epochs = left
+    try:
+        with progress_bar() as progress:
+            engines.emulate(
+                loaded,
+                design,
+                out,
+                engine=engine.value,
+                seed=seed,
+                first=first,
+                epochs=epochs,
+                faults=schedule,
+                overwrite=overwrite,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        if out.exists():
+            err.print(f"{out} holds the epochs done so far.")
+        raise
+    results.show_outcome(out)
+    screen.print(f"Wrote {out}. Next: fieldmesh report {out} --out {out.with_suffix('.html')}")
+
+
+def demo(
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder here.")] = None,
+) -> None:
+    """Design, emulate and report on a generated network in which a sensor fails."""
+    from fieldmesh.provision.facts import facts
+    from fieldmesh.report import write_report
+    from fieldmesh.runs import Run
+    from fieldmesh.tasks import starters
+    from fieldmesh.tasks.field import starter
+    from fieldmesh_hil import engines
+
+    names = (Path("fieldmesh-demo" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
+    folder = out or next(name for name in names if not name.exists())
+    starters.create(folder, partial(starter.write, columns=6, rows=4, loss=0.3))
+    screen.print(
+        "A generated day in a hall: 24 sensors, one of which fails, on a radio that loses 30% of frames.\n"
+    )
+    project, design = load_and_design(folder)
+    show_facts(facts(design))
+    screen.print()
+    path, page = folder / "demo.run", folder / "report.html"
+    with progress_bar() as progress:
+        engines.emulate(project, design, path, progress=progress)
+    results.show_outcome(path)
+    with Run(path) as run:
+        write_report(run, page)
+    screen.print(f"\nThe report is {page.resolve()}")

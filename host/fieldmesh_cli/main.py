@@ -1,0 +1,35 @@
+"""The `fieldmesh` command. Its modules import the library only when a command runs, so that help is quick."""
+
+import sys
+
+import typer
+
+from fieldmesh.errors import FieldmeshError
+from fieldmesh_cli import check, emulate, flash, projects, results, virtual
+from fieldmesh_cli.terminal import err
+
+app = typer.Typer(
+    help="Sensor networks that compute their own answers. Start with `fieldmesh demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+app.command()(emulate.demo)
+app.command()(projects.init)
+app.command()(check.check)
+app.command()(projects.design)
+app.command()(emulate.emulate)
+app.command()(results.export)
+app.command()(results.report)
+app.command()(virtual.virtual)
+app.command()(flash.flash)
+
+
+def main() -> None:
+    try:
+        app()
+    except FieldmeshError as error:
+        err.print(f"error: {error}", style="red")
+        sys.exit(1)

@@ -1,0 +1,73 @@
+"""The commands `init` and `design`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fieldmesh_cli.terminal import out, progress_bar, show_facts, warn
+
+if TYPE_CHECKING:
+    from fieldmesh.project import Project
+    from fieldmesh.provision import Design
+
+ProjectPath = Annotated[Path, typer.Argument(metavar="PROJECT", help="fieldmesh.toml, or its folder.")]
+Loss = Annotated[
+    float | None, typer.Option(metavar="P", help="Share of frames lost, in place of the project's `loss`.")
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+
+
+def load_and_design(path: Path, loss: float | None = None) -> "tuple[Project, Design]":
+    """The project and its design, made or reused, with its warnings printed."""
+    from fieldmesh.errors import FieldmeshError
+    from fieldmesh.project import load_project
+    from fieldmesh.provision import design_for
+
+    if loss is not None and not 0 <= loss < 1:
+        raise FieldmeshError(
+            f"--loss {loss:g}: loss is a share from 0 to below 1. For 30%, write --loss 0.3."
+        )
+    project = load_project(path, None if loss is None else {"network.loss": loss})
+    with progress_bar() as progress:
+        made = design_for(project, progress)
+    warn([*made.warnings, *project.warnings])
+    return project, made
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the project.")],
+    task: Annotated[
+        str,
+        typer.Option(
+            metavar="KIND", help="field, average, regression, budget, separation, collaboration or precoding."
+        ),
+    ] = "field",
+) -> None:
+    """Write a complete, commented project with generated data."""
+    from fieldmesh.tasks import starters, task_named
+
+    names = starters.create(folder, task_named(task).write_starter)
+    out.print(f"Wrote {', '.join(names)} in {folder}. The data is generated. Next:")
+    out.print(f"  fieldmesh design {folder}")
+    out.print(f"  fieldmesh emulate {folder} --out {folder / 'first.run'}")
+
+
+def design(
+    project: ProjectPath,
+    loss: Loss = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the weights, as .npz, .csv, .mat or .h.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Work out what each node needs, and print what it will cost."""
+    from fieldmesh.design.export import save_arrays
+    from fieldmesh.provision.facts import facts
+    from fieldmesh.tasks import task_for
+
+    loaded, made = load_and_design(project, loss)
+    show_facts(facts(made))
+    if export:
+        save_arrays(task_for(loaded).provisions(made), export, overwrite)
+        out.print(f"Wrote {export}")
