@@ -30,11 +30,14 @@ A `VirtualBoard` has:
     sensors     attach("sht3x" | "bme280", address, pins), detach(),
                 set_weather(temperature, humidity, pressure), set_voltage(gpio, volts), output(gpio)
 
+`with project_boards(project) as boards` makes one board for each node of a project.
+
 The 259-byte input ring always drops what a busy program does not read in time. A port is made busy by opening
 it with `exclusive=True`; a socket serves one host at a time.
 """
 
 from fieldmesh_hil.virtual.board import VirtualBoard
 from fieldmesh_hil.virtual.boards import VirtualBoards
+from fieldmesh_hil.virtual.for_project import project_boards
 
-__all__ = ["VirtualBoard", "VirtualBoards"]
+__all__ = ["VirtualBoard", "VirtualBoards", "project_boards"]

@@ -20,6 +20,7 @@ from fieldmesh_hil.virtual.process import find_interpreter
 from fieldmesh_hil.virtual.soc import FILESYSTEM_BYTES, Soc
 
 MOST_BOARDS = 256
+DEFAULT_HEAP_KB = 256  # about 128 kB on a board, whose words are half as wide
 _SMALLEST_HEAP_KB = 16
 _DESCRIPTORS_PER_BOARD = 10
 
@@ -36,7 +37,7 @@ class VirtualBoards:
         seed: int = 0,
         transport: str | None = None,
         chip: str | Sequence[str] = "esp32",
-        heap_kb: int = 256,
+        heap_kb: int = DEFAULT_HEAP_KB,
         macs: Sequence[bytes | str | None] | None = None,
         folder: str | Path | None = None,
     ) -> None:

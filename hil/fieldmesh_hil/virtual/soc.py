@@ -115,6 +115,7 @@ class Soc:
             "doze": lambda dozing: setattr(self._antenna, "awake", not dozing),
             "reset": lambda: self.reset(Cause.HARD),
             "soft_reset": self._soft_reset,
+            "stuck": self._force_interrupt,
             "deep_sleep": self._deep_sleep,
             "bootloader": self.enter_loader,
             "power_cut": self.power_off,
@@ -158,7 +159,7 @@ class Soc:
         self._kept.pop("boot_us", None)
         self.settled.clear()
         if deaf_s:
-            self._wake.set(deaf_s, self._start)
+            self._wake.set(deaf_s, self._start_noisily)
             self.cable.send(_GARBLE)
         else:
             self._start()
@@ -239,6 +240,10 @@ class Soc:
         except OSError as error:
             self.failure = str(error)
             self.power_off()
+
+    def _start_noisily(self) -> None:
+        self._start()
+        self.cable.send(_GARBLE)
 
     def _died(self) -> None:
         if self.settled.is_set():
@@ -321,11 +326,14 @@ class Soc:
             if now - since < _STUCK_S:
                 self._stuck.set(_STUCK_CHECK_S, look)
                 return
-            self._end_process()
             self._wire.discard(position)
-            self._start(interrupted=True)
+            self._force_interrupt()
 
         self._stuck.set(_STUCK_CHECK_S, look)
+
+    def _force_interrupt(self, unread: str = "") -> None:
+        self._end_process()
+        self._start(unread, interrupted=True)
 
     # From the process
 

@@ -30,6 +30,7 @@ class Flash:
 
     def writeblocks(self, block: int, data: "Any", offset: int = 0) -> None:
         runtime.poll()  # a power cut may have been ordered
+        runtime.insist_on_interrupt()
         self._writes += 1
         link.post(protocol.FLASH_WRITE)
         self._image.seek(block * BLOCK_BYTES + offset)

@@ -37,7 +37,6 @@ _INTERFACE: "Final" = 3
 _ENCRYPT: "Final" = 4
 _NO_MESSAGE = (None, None)
 _UNSET = object()
-_WHOLE = bytes(MAX_DATA_LEN)
 
 # Every ESPNow object is a view of this one driver.
 _config = {"rxbuf": 526, "timeout_ms": 300_000}
@@ -230,7 +229,7 @@ class ESPNow(_io.IOBase):
         if len(buffer) != MAX_DATA_LEN:
             if id(buffer) not in _shortened:
                 raise ValueError("invalid buffer length")
-            buffer[:] = _WHOLE
+            _radio.restore_length(buffer)
         _radio.fill()
         if not _radio.ring.any():
             if timeout_ms is None:
@@ -243,7 +242,7 @@ class ESPNow(_io.IOBase):
                     return 0
                 _runtime.wait(until_us, True)
             if len(buffer) != MAX_DATA_LEN:  # a callback read into it meanwhile
-                buffer[:] = _WHOLE
+                _radio.restore_length(buffer)
         return _read_frame(data)
 
     def irecv(self, timeout_ms: "int | None" = None) -> "Any":

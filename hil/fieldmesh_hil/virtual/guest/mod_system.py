@@ -25,7 +25,7 @@ BANNER = 'MicroPython %s; %s\r\nType "help()" for more information.\r\n' % (_VER
 
 _OS = "chdir getcwd ilistdir listdir mkdir remove rename rmdir sep stat statvfs unlink urandom"
 _VFS = "mount umount VfsFat VfsLfs2"
-_REFUSED = "socket ssl tls bluetooth esp esp32"
+_REFUSED = "socket ssl tls bluetooth esp esp32 _thread"  # threads here have no lock to take turns by
 
 _ballast: "Any" = None
 _baseline_bytes = 0
@@ -158,7 +158,12 @@ def fill_heap() -> None:
             _ballast = block
         except MemoryError:
             words //= 4
-    gc.enable()
+    gc.collect()
+    try:
+        while True:
+            _ballast = (_ballast,)
+    except MemoryError:
+        gc.enable()
 
 
 def note_baseline() -> None:

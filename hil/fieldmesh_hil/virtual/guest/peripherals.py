@@ -1,5 +1,7 @@
 """Pins, the ADC and I2C. What is wired to them lives in the supervisor, and so outlasts a reset."""
 
+import errno
+
 import link
 import mod_network
 import runtime
@@ -9,7 +11,6 @@ if TYPE_CHECKING:
     from typing import Any
 
 _chip = link.settings["chip"]
-_ENODEV, _ETIMEDOUT = 19, 116
 _pins: "dict[int, list[Any]]" = {}  # mode, pull, level driven
 
 
@@ -110,7 +111,7 @@ class ADC:
     def read(self) -> int:
         runtime.glance()
         if self._gpio in _chip["adc2"] and any(mod_network._state["active"]):
-            raise OSError(_ETIMEDOUT)
+            raise OSError(errno.ETIMEDOUT)
         top = (1 << self._bits) - 1
         microvolts: int = link.request("read_microvolts", self._gpio)
         return max(0, min(top, (microvolts * top + self._full_scale_uv // 2) // self._full_scale_uv))
@@ -135,7 +136,7 @@ class _Bus:
         runtime.glance()
         reply = link.request(what, self._pins, address, argument)
         if reply is None:
-            raise OSError(_ENODEV)
+            raise OSError(errno.ENODEV)
         return reply
 
     def scan(self) -> "Any":

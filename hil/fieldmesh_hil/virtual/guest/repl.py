@@ -74,6 +74,8 @@ class Repl:
             if isinstance(source, bytearray):
                 source[:] = b""
             exec(code, self._namespace)
+            if uart.interrupted:
+                raise KeyboardInterrupt
         except BaseException as error:
             failure = error
         while micropython.heap_unlock() > 0:

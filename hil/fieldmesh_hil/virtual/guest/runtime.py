@@ -43,14 +43,15 @@ wake_on_frames = False
 _sources: "list[Callable[[], int]]" = []
 _sources_due_us = NEVER
 _in_callback = False
-_polling = False
 _nudging = False
+_nudge_waiting = False
+_nudges = 0
 
 
 def poll(timeout_ms: int = 0, frames: bool = False) -> None:
     """Wait for input and take it in. Raises nothing and calls nobody back."""
-    global checked_us, _polling
-    _polling = True
+    global checked_us, _nudges
+    _nudges = 0
     uart.busy = False
     for event in (_inputs_and_air if frames else _inputs).ipoll(timeout_ms):
         if event[0] is link.wire:
@@ -61,7 +62,6 @@ def poll(timeout_ms: int = 0, frames: bool = False) -> None:
     if uart.busy:
         uart.elapse(min(now - checked_us, _LONGEST_STEP_US))
     checked_us = now
-    _polling = False
 
 
 def check(timeout_ms: int = 0, frames: bool = False) -> None:
@@ -148,23 +148,31 @@ def call_back(callback: "Callable[[Any], object]", argument: object) -> None:
 
 def _nudge() -> None:
     """Callbacks must also reach a program that sits in `while True: pass` and so never checks."""
+    global _nudge_waiting
     while not link.orphaned:
-        sleep_ms(20)
-        if _sources and _neglected():
+        sleep_ms(10)
+        if _sources and not _nudge_waiting:
+            _nudge_waiting = True
             try:
-                micropython.schedule(_check_for_program, None)
-            except (RuntimeError, MemoryError):
-                sleep_ms(100)
+                micropython.schedule(_nudged, None)
+            except RuntimeError:
+                _nudge_waiting = False
 
 
-def _neglected() -> bool:
-    return not _polling and now_us() - checked_us > 5 * CHECK_EVERY_US
-
-
-def _check_for_program(_: None) -> None:
-    # No polling here: Ctrl-C must stay on the wire, where the supervisor sees that it is being ignored.
-    if _neglected() and not link.requesting:
+def _nudged(_: None) -> None:
+    # This runs between any two bytecodes. After several nudges with no check, they are the program's own.
+    global _nudge_waiting, _nudges
+    _nudge_waiting = False
+    _nudges += 1
+    if _nudges >= 3 and not link.requesting:
         _run_sources()
+        insist_on_interrupt()
+
+
+def insist_on_interrupt() -> None:
+    """For places that take Ctrl-C off the wire but cannot raise it: have the supervisor end the program."""
+    if uart.interrupted and time.time_ns() - uart.interrupted_ns > 1_000_000_000:
+        link.request("stuck", uart.ring.read().hex())
 
 
 def traceback(error: BaseException) -> str:

@@ -11,8 +11,8 @@ def _start() -> None:
 
     import link
 
-    # Taken before the stand-ins load, so that the program's heap is all in one piece.
-    allowance = [None] * (link.settings["heap_bytes"] // 8)
+    # Taken before the stand-ins load, so that the program's heap is in one piece. The REPL gets 4 kB more.
+    allowance = [None] * ((link.settings["heap_bytes"] + 4096) // 8)
 
     import builtins
 

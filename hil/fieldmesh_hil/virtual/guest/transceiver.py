@@ -91,6 +91,13 @@ def measure(message: "Any") -> int:
     return length
 
 
+def restore_length(buffer: bytearray) -> None:
+    """Grow a shortened buffer back to its capacity, keeping what it holds."""
+    _copier.write(buffer)
+    buffer[:] = _payload
+    _copier.readinto(buffer)
+
+
 def transmit(mac: bytes, message: "Any", interface: int, kbit_per_s: int) -> None:
     global free_us, broadcasts, unicasts
     if free_us - runtime.now_us() > _BACKLOG_US:

@@ -4,6 +4,8 @@ Bytes wait on the wire (a pipe). They enter the ring at line speed while the pro
 at once when it waits for them. So a program that keeps up loses nothing, however busy the computer is.
 """
 
+from time import time_ns
+
 from micropython import RingIO
 
 import link
@@ -22,6 +24,7 @@ _armed = False
 _owed_us = 0
 
 interrupted = False  # the interrupt character came, and KeyboardInterrupt has yet to be raised
+interrupted_ns = 0
 busy = False  # there are bytes on the wire
 
 
@@ -36,7 +39,7 @@ def interrupt_on(character: int) -> None:
 
 def take(limit: int = 64) -> int:
     """Move up to `limit` bytes from the wire to the ring."""
-    global busy, interrupted
+    global busy, interrupted, interrupted_ns
     count: int = link.wire.readinto(_chunk, limit) or 0
     busy = count == limit
     start = 0
@@ -44,7 +47,7 @@ def take(limit: int = 64) -> int:
         found = _chunk.find(_interrupt, start, count)
         if found < 0:
             break
-        interrupted = True
+        interrupted, interrupted_ns = True, time_ns()
         ring.write(_chunk, start, found - start)
         start = found + 1
     ring.write(_chunk, start, count - start)
