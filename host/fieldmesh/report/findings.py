@@ -69,8 +69,8 @@ def _nodes(run: Run) -> list[Finding]:
         ids = ", ".join(f'"{network.ids[node]}"' for node in silent)
         found.append(
             Finding(
-                f"No neighbour heard {network.names(silent)} in the last epoch. Check its power and radio, or "
-                f"set exclude = [{ids}] under [network] and deploy again.",
+                f"No neighbour heard {network.names(silent)} in the last epoch. Check its power and radio, "
+                f"or set exclude = [{ids}] under [network] and deploy again.",
                 False,
             )
         )

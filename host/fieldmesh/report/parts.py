@@ -9,7 +9,7 @@ class Part:
     title: str
     text: str = ""
     figures: list[Any] = field(default_factory=list)  # plotly figures; pass node names through `label`
-    table: list[list[str]] = field(default_factory=list)  # the first row is the heading
+    table: list[list[str]] = field(default_factory=list)  # the first row is the heading, and may be empty
     audio: dict[str, bytes] = field(default_factory=dict)  # WAV files by caption
 
 

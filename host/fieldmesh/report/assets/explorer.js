@@ -1,0 +1,174 @@
+// The map over time and each node's series. The data comes from Timeline.explorer.
+// Plotly reads markup, so it is given `labels`; `names` go only into textContent.
+"use strict";
+
+(() => {
+  const byId = (id) => document.getElementById(id);
+  const run = JSON.parse(byId("explorer-data").textContent);
+  const [map, series, slider, choice, play, rescale] = ["map", "series", "epoch", "node", "play", "rescale"].map(byId);
+  const [BLUE, RED, AMBER, GREY] = ["#2563eb", "#dc2626", "#d97706", "#64748b"];
+  const SETTLED = 0;
+  const PLAY_MS = 20000; // for a long run; a short one takes its time over each epoch
+
+  const unpack = (text, Kind) => new Kind(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
+  const [reading, estimate, central] = [run.reading, run.estimate, run.central].map((t) => unpack(t, Float32Array));
+  const [status, alarm] = [run.status, run.alarm].map((t) => unpack(t, Int8Array));
+  const nodes = [...run.names.keys()];
+  const moments = [...run.epochs.keys()];
+  const cell = (moment, node) => moment * nodes.length + node;
+  const short = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(5))) : "none");
+  let { node: chosen, epoch: now } = run.start;
+
+  // The scale follows the settled estimates, so that one wild sensor does not wash out the field.
+  function colourRange(from, to) {
+    const finite = (values, keep) => values.subarray(from, to).filter((v, i) => Number.isFinite(v) && keep(from + i));
+    let values = finite(estimate, (at) => status[at] === SETTLED);
+    if (!values.length) values = finite(reading, () => true);
+    if (!values.length) return [0, 1];
+    values.sort();
+    const cut = Math.floor(values.length / 100);
+    const [low, high] = [values[cut], values[values.length - 1 - cut]];
+    const least = Math.abs(high) * 1e-3 || 1;
+    return high - low > least ? [low, high] : [low - least, high + least];
+  }
+  const wholeRange = colourRange(0, estimate.length);
+
+  function describe(at, quantity) {
+    const words = [`reading ${short(reading[at])}`];
+    words.push(status[at] < 0 ? "no result" : `${quantity} ${short(estimate[at])}`);
+    if (Number.isFinite(central[at])) words.push(`central ${short(central[at])}`);
+    if (status[at] > 0) words.push(`unsettled: ${run.reasons[status[at]] ?? "cause unknown"}`);
+    if (alarm[at]) words.push("alarm raised");
+    return words;
+  }
+
+  const linkEnds = (axis) => run.links.flatMap(([one, other]) => [axis[one], axis[other], null]);
+  const links = {
+    x: linkEnds(run.x), y: linkEnds(run.y), mode: "lines", hoverinfo: "skip", line: { color: "#e2e8f0", width: 1 },
+  };
+
+  function drawMap() {
+    const at = (node) => cell(now, node);
+    const size = Math.max(5, Math.min(28, (0.3 * Math.min(map.clientWidth, 520)) / Math.sqrt(nodes.length)));
+    const layer = (name, keep, marker, values) => {
+      const kept = nodes.filter((node) => keep(at(node), node));
+      const colour = values ? { color: kept.map((node) => values[at(node)]), coloraxis: "coloraxis" } : {};
+      return {
+        name, x: kept.map((node) => run.x[node]), y: kept.map((node) => run.y[node]),
+        mode: "markers", hoverinfo: "skip", marker: { ...marker, ...colour },
+      };
+    };
+    const outline = (symbol, color, grow, width) => ({ symbol, color, size: size + grow, line: { width } });
+    const answered = (i) => status[i] >= 0 && Number.isFinite(estimate[i]);
+    const targets = {
+      x: run.x, y: run.y, mode: nodes.length <= 80 ? "markers+text" : "markers",
+      text: run.labels, textposition: "top center", textfont: { size: 10, color: GREY }, cliponaxis: false,
+      hovertext: nodes.map((n) => [`<b>${run.labels[n]}</b>`, ...describe(at(n), run.quantityLabel)].join("<br>")),
+      hoverinfo: "text", hoverlabel: { bgcolor: "#fff" }, marker: { size, color: "rgba(0,0,0,0)" },
+    };
+    const [cmin, cmax] = rescale.checked ? colourRange(cell(now, 0), cell(now + 1, 0)) : wholeRange;
+    const axis = { visible: run.placed, showgrid: false, ticksuffix: " m", tickfont: { size: 10, color: GREY } };
+    return draw(map, [
+      links,
+      layer("chosen", (i, node) => node === chosen, { size: size + 18, color: "rgba(37,99,235,.16)" }),
+      layer("estimate", answered, { size }, estimate),
+      layer("no result", (i) => !answered(i), { symbol: "x-thin", size: size * 0.7, line: { width: 2, color: GREY } }),
+      layer("reading", (i) => Number.isFinite(reading[i]), { size: size * 0.48, line: { width: size > 9 ? 1 : 0, color: "#fff" } }, reading),
+      layer("unsettled", (i) => status[i] > 0, outline("diamond-open", AMBER, 4, 1.5)),
+      layer("alarm", (i) => alarm[i], outline("circle-open", RED, 7, 3)),
+      targets,
+    ], {
+      showlegend: false, uirevision: "keep the zoom", hovermode: "closest", margin: { t: 16 },
+      xaxis: { ...axis, range: padded(run.x) }, yaxis: { ...axis, range: padded(run.y), scaleanchor: "x" },
+      coloraxis: { cmin, cmax, colorscale: "Viridis", colorbar: { thickness: 10, outlinewidth: 0, xpad: 4 } },
+    });
+  }
+
+  // Fixed ranges keep the map still while rings come and go.
+  function padded(values) {
+    const span = (axis) => Math.max(...axis) - Math.min(...axis);
+    const room = 0.08 * Math.max(span(run.x), span(run.y)) || 1;
+    return [Math.min(...values) - room, Math.max(...values) + room];
+  }
+
+  const cursor = () => [{
+    type: "line", x0: run.epochs[now], x1: run.epochs[now], yref: "paper", y0: 0, y1: 1,
+    layer: "below", line: { color: "#94a3b8", width: 1 },
+  }];
+
+  function drawSeries() {
+    const dense = moments.length > 150;
+    const line = (name, values, keep, style) => ({
+      name, x: run.epochs, yhoverformat: ".5~g", ...style,
+      y: moments.map((m) => cell(m, chosen)).map((i) => (keep(i) && Number.isFinite(values[i]) ? values[i] : null)),
+    });
+    const dots = (color, size, symbol) => ({ mode: "markers", marker: { color, size: dense ? size * 0.6 : size, symbol } });
+    const always = () => true;
+    const traces = [
+      line("central", central, always, { mode: "lines", line: { color: "#bfd3fa", width: dense ? 4 : 7 } }),
+      line("reading", reading, always, dots("#334155", 5, "circle")),
+      line(run.quantityLabel, estimate, (i) => status[i] === SETTLED, {
+        mode: "lines+markers", line: { color: BLUE, width: 1.5 }, marker: { size: dense ? 1.5 : 4 },
+      }),
+      line("unsettled", estimate, (i) => status[i] > 0, dots(AMBER, 9, "diamond-open")),
+      line("alarm", reading, (i) => alarm[i], { ...dots(RED, 11, "circle-open"), hoverinfo: "skip" }),
+    ];
+    const few = run.epochs.at(-1) - run.epochs[0] < 8;
+    return draw(series, traces.filter((trace) => trace.y.some((value) => value !== null)), {
+      showlegend: true, hovermode: "x unified", shapes: cursor(), margin: { t: 16 },
+      xaxis: { title: { text: "epoch" }, tickformat: "d", ...(few ? { dtick: 1 } : {}) },
+    });
+  }
+
+  function caption() {
+    const time = run.times[now];
+    byId("when").textContent = `epoch ${run.epochs[now]}${time ? ` · ${time}` : ""}`;
+    const words = describe(cell(now, chosen), run.quantity).join(", ");
+    byId("state").textContent = `Node ${run.names[chosen]} in epoch ${run.epochs[now]}: ${words}.`;
+  }
+
+  function showEpoch(moment) {
+    slider.value = now = moment;
+    caption();
+    drawMap();
+    Plotly.relayout(series, { shapes: cursor() });
+  }
+
+  function showNode(node) {
+    choice.value = chosen = node;
+    caption();
+    drawMap();
+    drawSeries();
+  }
+
+  let timer = null;
+  function pause() {
+    clearTimeout(timer);
+    timer = null;
+    play.textContent = "Play";
+  }
+
+  function advance() {
+    const pauseMs = Math.max(60, Math.min(400, PLAY_MS / moments.length));
+    const last = moments.length - 1;
+    showEpoch(now === last ? 0 : Math.min(last, now + Math.ceil((pauseMs * last) / PLAY_MS)));
+    if (now === last) return pause();
+    play.textContent = "Pause";
+    timer = setTimeout(advance, pauseMs);
+  }
+
+  for (const node of nodes) {
+    const count = run.alarmCounts[node];
+    choice.add(new Option(run.names[node] + (count ? ` (${count} alarm${count > 1 ? "s" : ""})` : ""), node));
+  }
+  slider.value = now;
+  slider.disabled = play.disabled = moments.length < 2;
+  showNode(chosen);
+
+  slider.addEventListener("input", () => { pause(); showEpoch(Number(slider.value)); });
+  choice.addEventListener("change", () => showNode(Number(choice.value)));
+  rescale.addEventListener("change", drawMap);
+  play.addEventListener("click", () => (timer === null ? advance() : pause()));
+  map.on("plotly_click", ({ points }) => showNode(points[0].pointIndex));
+  series.on("plotly_click", ({ points }) => { pause(); showEpoch(points[0].pointIndex); });
+})();

@@ -1,0 +1,90 @@
+"""What a run's report holds, and in which order."""
+
+from collections import Counter
+
+from fieldmesh.provision.facts import facts
+from fieldmesh.report import radio
+from fieldmesh.report.convergence import convergence
+from fieldmesh.report.findings import Finding, findings
+from fieldmesh.report.layout import places
+from fieldmesh.report.page import Page
+from fieldmesh.report.parts import Part
+from fieldmesh.report.timeline import Timeline
+from fieldmesh.runs import Run
+
+_MOST_EVENTS = 300
+_SOURCES = {
+    "firmware": "Emulated: the real firmware on an emulated radio",
+    "model": "Emulated: the array model, with loss but no frames, clocks or faults",
+    "boards": "Collected from boards over serial",
+}
+_UNFINISHED = "The run was interrupted, or is still being written. This report covers what it holds."
+
+
+def page_for(run: Run) -> Page:
+    design, timeline, where = run.design, Timeline(run), places(run.design.network)
+    caveats = [run.damage] if run.damage else [] if run.finished else [_UNFINISHED]
+    results = [*run.task.view(run), convergence(run, timeline)] if run.numbers else []
+    about = [_source(run), run.task.summary and f"It computes {run.task.summary}"]
+    return Page(
+        title=f"{run.about.get('project') or run.path.stem}: {design.kind}",
+        subtitle=" ".join(f"{sentence}." for sentence in about if sentence),
+        findings=[*findings(run), *(Finding(text, False) for text in caveats)],
+        tiles=_tiles(run),
+        explorer=timeline.explorer(where) if timeline.has_one_reading_per_node else None,
+        parts=[
+            *results,
+            radio.delivery(run, where),
+            radio.airtime(run),
+            _events(run),
+            Part("Design", "\n".join(design.warnings), table=[[], *map(list, facts(design).items())]),
+            _origin(run),
+        ],
+    )
+
+
+def _source(run: Run) -> str:
+    return _SOURCES.get(run.about.get("source", ""), "Of unknown origin")
+
+
+def _tiles(run: Run) -> dict[str, str]:
+    summary, tiles = run.summary, {"nodes": f"{len(run.design.network):,}"}
+    if summary.epochs:
+        tiles["epochs converged"] = f"{summary.settled_epochs:,} of {summary.epochs:,}"
+    if summary.settle_rounds is not None:
+        tiles["rounds needed at most"] = f"{summary.settle_rounds:,}"
+    if summary.deviation is not None:
+        tiles["from the central answer at most"] = f"{summary.deviation:.2g}"
+    if summary.missing:
+        tiles["results missing"] = f"{summary.missing:,}"
+    return tiles
+
+
+def _events(run: Run) -> Part:
+    events, ids = run.events(), run.design.network.ids
+    part = Part("Faults, reboots and gaps", "None was recorded.")
+    if not events:
+        return part
+    counts = Counter(event.kind for event in events)
+    part.text = "Entries: " + ", ".join(f"{kind} ({count:,})" for kind, count in counts.items()) + "."
+    if len(events) > _MOST_EVENTS:
+        part.text += f" The first {_MOST_EVENTS} are listed."
+    part.table = [["Epoch", "Kind", "Node", "What happened"]] + [
+        [
+            f"{event.epoch} ({event.time})" if event.time else str(event.epoch),
+            event.kind,
+            ids[event.node] if event.node in range(len(ids)) else "",
+            event.text,
+        ]
+        for event in events[:_MOST_EVENTS]
+    ]
+    return part
+
+
+def _origin(run: Run) -> Part:
+    state = "Damaged, and read in part" if run.damage else "Finished" if run.finished else "Interrupted"
+    rows = [["File", run.path.name], ["Source", _source(run)], ["State", state]]
+    if run.numbers:
+        rows.append(["Epochs", f"{len(run.numbers):,}, numbered {run.numbers[0]} to {run.numbers[-1]}"])
+    rows += [[key.capitalize(), str(value)] for key, value in run.about.items() if key != "source"]
+    return Part("How this run was made", table=[[], *rows])
