@@ -110,14 +110,16 @@ class Delimited:
 
     def _uncommented(self) -> Iterator[str]:
         for number, line in enumerate(self._lines, 1):
-            if line[:1] in "#/%` \t" and self._is_comment(line):
+            if line[:1] not in "#/%` \t\n":
+                yield line
+            elif self._is_comment(line):
                 if number == self._header_line:
                     yield line.lstrip("#%/ ")
                     continue
                 self._account.skip("comment", [number])
                 yield ""
             else:
-                yield line
+                yield " \n" if line == "\n" else line  # the csv module gives no cell for a bare line feed
 
     def rows(self) -> Iterator[Row]:
         """Comment lines come as rows with no cells at all, and empty lines as one empty cell."""
@@ -140,13 +142,7 @@ class Delimited:
             yield number, cells or ([""] if line else [])
 
     def _quoted(self) -> Iterator[Row]:
-        last = [""]
-
-        def remembered() -> Iterator[str]:
-            for last[0] in self._uncommented():
-                yield last[0]
-
-        reader = csv.reader(remembered(), delimiter=self.separator, skipinitialspace=True)
+        reader = csv.reader(self._uncommented(), delimiter=self.separator, skipinitialspace=True)
         number = 1
         try:
             for cells in reader:
@@ -154,7 +150,7 @@ class Delimited:
                     cells = self._joined(cells, number)
                 elif cells and "\n" in cells[-1]:
                     raise self._open_quote(number)
-                yield number, cells or ([""] if last[0] else [])
+                yield number, cells
                 number = reader.line_num + 1
         except csv.Error:
             raise self._open_quote(number) from None

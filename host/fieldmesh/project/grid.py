@@ -65,6 +65,8 @@ class Series:
         start = int(self.ticks.min())
         midnight = (start + zone_offset) // DAY * DAY - zone_offset
         origin = midnight + (start - midnight) // step * step
+        if step == spacing and not self.same_node.any():
+            origin = start  # one reading from each node is one epoch
         slots = (self.ticks - origin) // step
         firsts = self._firsts(slots)
         if step < 1.5 * spacing:

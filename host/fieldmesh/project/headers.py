@@ -72,6 +72,7 @@ def plain(header: str) -> str:
 
 _ROLES = (NODE, X, Y, LATITUDE, LONGITUDE, MAC, BOARD, FROM, TO, DELIVERY, DATE, TIME, COUNTER, VALUE)
 _KNOWN = frozenset(plain(name) for role in (*_ROLES, *QUANTITIES.values()) for name in role)
+_KNOWN -= {"north", "east"}  # more often the names of nodes
 
 
 def is_known(header: str) -> bool:

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Sequence
 from fieldmesh.project.headers import split_unit
 
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
-_EXPONENT = re.compile(r"\d[.,]\d+[eE][-+]?\d{1,2}")  # as NumPy writes; 1e3 alone may be hexadecimal
+_EXPONENT = re.compile(
+    r"\d(?:[.,]\d+[eE][-+]?|[eE]\+)\d{1,2}"
+)  # as NumPy writes; 1e3 alone may be hexadecimal
 _PREFIXED = re.compile(r"(?:node|mote|sensor|device|station|id|n|x(?=\d))[\s_#.-]*(.+)")
 _MAC = re.compile(r"[0-9a-f]{1,2}([:\-. _])[0-9a-f]{1,2}(?:\1[0-9a-f]{1,2}){4}")
 
@@ -37,11 +39,19 @@ def canonical(text: str) -> str:
 
 def as_written(ids: Sequence[str]) -> list[str]:
     """Ids for display. 3.0 is shown as 3, except among ids like 3.1."""
-    if any(re.fullmatch(r"\d+\.\d+", canonical(name)) for name in ids):
+    plain = [canonical(name) for name in ids]
+    if any(re.fullmatch(r"\d+\.\d+", name) for name in plain):
         return list(ids)
     return [
-        canonical(name) if name[:1] in "'=-0123456789" else unicodedata.normalize("NFC", name) for name in ids
+        short if short.isascii() else " ".join(unicodedata.normalize("NFC", name).split())
+        for name, short in zip(ids, plain, strict=True)
     ]
+
+
+def lookalikes(ids: Sequence[str]) -> list[tuple[str, str]]:
+    """Pairs of ids that differ only in case or leading zeros."""
+    first: dict[str, str] = {}
+    return [(first[_loose(name)], name) for name in ids if first.setdefault(_loose(name), name) != name]
 
 
 def natural_order(ids: Iterable[str]) -> list[str]:

@@ -91,12 +91,14 @@ class _Sample:
         return self.spans(row) and not self.clashes(row) and not self.known(index)
 
     def is_units(self, row: list[str]) -> bool:
-        cells = _filled(row)
-        if any(cell_kind(cell) in ("number", "time") for cell in cells):
+        """Whether a row below the header gives units, or a logger's remarks on its columns."""
+        pairs = [(kind, cell.strip()) for kind, cell in zip(self.kinds, row, strict=False) if cell.strip()]
+        if any(cell_kind(cell) in ("number", "time") for _, cell in pairs):
             return False
-        if "time" in self.kinds or not row[0].strip():
-            return True
-        return "number" in self.kinds and sum(map(_is_unit, cells)) * 2 > len(cells)
+        over_values = [cell for kind, cell in pairs if kind in ("number", "time") and cell_kind(cell)]
+        if self.kinds[0] == "time" or (self.kinds[0] and not row[0].strip()):
+            return bool(over_values)
+        return sum(map(_is_unit, over_values)) * 2 > len(over_values)
 
 
 def find_layout(rows: list[list[str]]) -> Layout:
@@ -105,18 +107,19 @@ def find_layout(rows: list[list[str]]) -> Layout:
     start = next((i for i in range(len(rows)) if sample.is_data(i)), len(rows))
     known = [sample.known(i) for i in range(min(len(rows), start + 20))]
     # Export details can pass for data ("Interval,300"), but then a plain header follows them.
-    later = next((i for i in range(start, len(known)) if known[i] >= 2 and sample.spans(rows[i])), 0)
+    plain = (i for i in range(start, len(known)) if known[i] >= 2 or (known[i] and sample.clashes(rows[i])))
+    later = next((i for i in plain if sample.spans(rows[i])), 0)
     candidates = [i for i in range(start) if sample.spans(rows[i]) or known[i] >= 2]
-    if later and not any(known[i] for i in candidates) and not sample.is_data(later):
+    if later and not any(known[i] for i in candidates):
         candidates = [later]
     if not candidates:
         # A header shorter than its rows is kept, so that the mismatch is reported.
         candidates = [i for i in range(start) if known[i] and len(_filled(rows[i])) > 1][-1:]
     if not candidates:
-        # With no header, only a row that could not be data is a title.
-        return Layout(
-            None, next((i for i in range(start) if cell_kind(rows[i][0]) in ("number", "time")), start)
-        )
+        # With no header, a row that may be faulty data is kept, so that its fault is reported.
+        while start and any(cell_kind(cell) in ("number", "time") for cell in _filled(rows[start - 1])[:2]):
+            start -= 1
+        return Layout(None, start)
 
     def merit(index: int) -> tuple[bool, int, int, int, int]:
         cells = _filled(rows[index])

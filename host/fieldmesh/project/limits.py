@@ -27,6 +27,11 @@ def check_bytes(name: str, size: int, limit: int, *, unpacked: bool = False) -> 
         raise too_large(name, what, f"{limit // MIB:,} MiB")
 
 
+def check_values(name: str, count: int) -> None:
+    if count > CELLS:
+        raise too_large(name, f"holds {count:,} values", f"{CELLS:,}")
+
+
 def check_file(path: Path, name: str, limit: int | None = None) -> None:
     """Refuses anything but a readable, ordinary file within the limit."""
     try:

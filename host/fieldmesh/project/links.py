@@ -58,8 +58,7 @@ def name_link_columns(table: Table, network: Network) -> None:
             raise FieldmeshError(
                 f"{table.name}: has {len(table.columns)} columns and no header. {_NAME_THEM}"
             )
-        table.rename(["from", "to", "delivery"][: len(table.columns)])
-        table.account.note(f"columns taken as {', '.join(table.columns)}")
+        table.take_as(["from", "to", "delivery"][: len(table.columns)])
     sender, receiver = table.need(headers.FROM, _NAME_THEM), table.need(headers.TO, _NAME_THEM)
     table.account.note(f"links from {table.label(sender)} to {table.label(receiver)}")
 

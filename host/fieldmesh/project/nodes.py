@@ -9,6 +9,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import headers, limits
 from fieldmesh.project.account import Account, listed, quoted, raise_all
 from fieldmesh.project.ids import Roster, as_written, canonical, parse_mac
+from fieldmesh.project.layout import cell_kind
 from fieldmesh.project.numbers import MISSING_WORDS
 from fieldmesh.project.positions import read_positions
 from fieldmesh.project.settings import Network
@@ -146,8 +147,7 @@ def _name_evident_columns(table: Table) -> None:
             f"{table.name}: has no header, and its {len(names)} columns are not evidently id, x and y. "
             'Add a header, or name them under [network], like node_columns = ["id", "x", "y", "height"].'
         )
-    table.rename(names)
-    table.account.note(f"columns taken as {', '.join(names)}")
+    table.take_as(names)
 
 
 def _id_column(table: Table) -> int:
@@ -157,7 +157,8 @@ def _id_column(table: Table) -> int:
         return found
     first = [canonical(cell) for cell in table.head(0)]
     plain_ids = table.kind(0) == "text" or all(cell.isdigit() for cell in first)
-    if not headers.is_known(table.columns[0]) and plain_ids and len(set(first)) == len(first):
+    worded = "number" not in map(cell_kind, table.columns)  # or the header may be a faulty first row
+    if worded and not headers.is_known(table.columns[0]) and plain_ids and len(set(first)) == len(first):
         return 0
     remedy = 'Add one, or point to it under [network], like node_columns = { id = "Name" }.'
     return table.need(("id", "sensor", *headers.MAC), remedy)

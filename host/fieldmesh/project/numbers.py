@@ -145,7 +145,7 @@ class NumberReader:
 
     def _quickly(self, piece: str) -> Floats | None:
         missing = self._missing
-        cells = piece.split("\n")
+        cells = [cell or "nan" for cell in piece.split("\n")]
         try:
             values = np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:

@@ -15,9 +15,9 @@ import numpy as np
 from fieldmesh.arrays import Ints, Sparse
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import limits, links
-from fieldmesh.project.account import Account, counted, quoted, raise_all, suggestion
+from fieldmesh.project.account import SHOWN, Account, counted, quoted, raise_all, suggestion
 from fieldmesh.project.clock import parse_zone
-from fieldmesh.project.ids import canonical, natural_order
+from fieldmesh.project.ids import canonical, lookalikes, natural_order
 from fieldmesh.project.nodes import Nodes, read_nodes
 from fieldmesh.project.projectfile import ProjectFile
 from fieldmesh.project.readings import Readings, read_readings
@@ -146,13 +146,22 @@ class Project:
         if network.nodes:
             return read_nodes(self.table(network.nodes), network, self.problem)
         if network.links:
-            return Nodes(links.ids_in_links(self._link_table), network.links, network, self.problem)
+            return self._nodes_named_by(network.links, links.ids_in_links(self._link_table))
         if self.settings.sensor.replay:
             ids = [name for shape in self._shapes for name in shape.ids()]
             ids = list({canonical(name): name for name in ids}.values())
             ids = natural_order(ids) if len(self._shapes) > 1 else ids
-            return Nodes(ids, self.settings.sensor.replay, network, self.problem)
+            return self._nodes_named_by(self.settings.sensor.replay, ids)
         raise self.problem("network.nodes", 'is needed. Name a table of the nodes, like nodes = "nodes.csv".')
+
+    def _nodes_named_by(self, source: str, ids: list[str]) -> Nodes:
+        if not ids:
+            raise FieldmeshError(f"{source}: its column of ids is empty. Fill it in.")
+        nodes = Nodes(ids, source, self.settings.network, self.problem)
+        for one, other in lookalikes(ids)[:SHOWN]:
+            pair = f"{quoted(one)} and {quoted(other)}"
+            self.warnings.append(f"{source}: {pair} count as two nodes. If they are one, spell them alike.")
+        return nodes
 
     @cached_property
     def _link_table(self) -> Table:

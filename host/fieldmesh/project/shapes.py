@@ -76,14 +76,14 @@ def _name_evident_columns(table: Table, time: list[int], nodes: Nodes | None, se
             "like columns = { time = 1, node = 2, value = 3 }."
         )
     names = dict(zip([*time, *rest], [*["date", "time"][-len(time) :], *roles], strict=True))
-    table.rename([names[column] for column in range(len(names))])
-    table.account.note(f"columns taken as {listed(table.columns)}")
+    table.take_as([names[column] for column in range(len(names))])
 
 
 def _value_column(table: Table, others: list[int], sensor: Sensor) -> int:
     named = table.find(headers.QUANTITIES[sensor.quantity])
     plain = table.find(headers.VALUE)
     chosen = "quantity" in sensor.model_fields_set
+    others = [column for column in others if table.columns[column]] or others
     numeric = [column for column in others if table.kind(column) != "text"] or others
     if plain is not None:
         return plain
@@ -111,6 +111,16 @@ def _counts_rows(table: Table, column: int) -> bool:
     return len(steps) == 1 and steps.pop() > 0
 
 
+def _first_is_time(table: Table, known_to_be_no_node: bool) -> bool:
+    """Whether a first column with an unfamiliar name holds the times."""
+    cells = table.head(0)
+    if not table.columns[0] or table.kind(0) == "text":
+        return True
+    if all(re.fullmatch(r"1\d{9}(\d{3})?([.,]\d+)?", cell) for cell in cells) and cells == sorted(cells):
+        return True  # Unix time
+    return _counts_rows(table, 0) and (known_to_be_no_node or cells[0] in ("0", "1"))
+
+
 def find_shape(table: Table, sensor: Sensor, nodes: Nodes | None, several: bool) -> Shape:
     """`nodes` is None where the readings themselves name the nodes; `several` if there are more files."""
     table.assign(sensor.columns, "columns")
@@ -123,13 +133,8 @@ def find_shape(table: Table, sensor: Sensor, nodes: Nodes | None, several: bool)
         titled = nodes.match(table.columns, titles=True) != UNKNOWN
         time = [column for column in time if not titled[column] or table.kind(column) == "time"]
     node = table.find((*headers.NODE, *headers.MAC))
-    if not time and node != 0 and not titled[0]:
-        unnamed = not table.columns[0] or table.kind(0) == "text"
-        time = (
-            [0]
-            if unnamed or (_counts_rows(table, 0) and (nodes is not None or table.head(0)[0] in "01"))
-            else []
-        )
+    if not time and node != 0 and not titled[0] and _first_is_time(table, nodes is not None):
+        time = [0]
     spare = {*time, node, *(table.find(name) for name in (*headers.COUNTER, *headers.DATE, *headers.TIME))}
     others = [c for c in range(len(table.columns)) if c not in spare or (titled[c] and c not in time)]
     if time:

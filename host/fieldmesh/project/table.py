@@ -89,6 +89,17 @@ class Table:
         self._units = [headers.split_unit(new)[1] or old for new, old in zip(names, self._units, strict=True)]
         self.rename(names)
 
+    def take_as(self, names: Sequence[str]) -> None:
+        """Names the columns of a table that has no header."""
+        if all(self.kind(column) == "text" for column in range(len(names))):
+            first = quoted(self.head(0, 1)[0])
+            self.account.warn(
+                f"{first} was taken as an id. If this is the header, call the columns {', '.join(names)}.",
+                self.line(0),
+            )
+        self.rename(names)
+        self.account.note(f"columns taken as {listed(names)}")
+
     def _has(self) -> str:
         if not any(self.columns):
             return f"It has {len(self.columns)} columns and no header."

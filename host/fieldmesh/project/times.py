@@ -73,6 +73,7 @@ class TimeReader:
         self._zone = zone
         self._parts: list[_Part] = []
         self._label_codes: dict[str, int] = {}
+        self._times_of_day: dict[str, tuple[int, int]] = {}
 
     def add_counts(self, table: Table, counts: Ints) -> None:
         self._parts.append(_Part(table, Clock("count"), counts.astype(np.int64) * SECOND))
@@ -134,37 +135,49 @@ class TimeReader:
         dates = np.zeros(len(table), np.int32)
         offsets = np.full(len(table), _NO_OFFSET, np.int32)
         problems: list[str] = []
-        start, dated = 0, False
+        bare = np.zeros(len(table), bool)  # a time of day with no date
+        start = 0
         for pieces in zip(*(table.pieces(column) for column in columns), strict=True):
             cells = pieces[0].split("\n")
             if len(pieces) == 2:
                 cells = [f"{day} {time}" for day, time in zip(cells, pieces[1].split("\n"), strict=True)]
-            distinct = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
-            codes = np.fromiter(map(distinct.__getitem__, cells), np.int32, len(cells))
             rows = slice(start, start + len(cells))
-            if quick := _iso(list(distinct)):
-                ticks[rows], offsets[rows], dated = quick[0][codes], quick[1], True
+            if quick := _iso(cells):
+                ticks[rows], offsets[rows] = quick
             else:
-                first_rows = start + np.unique(codes, return_index=True)[1]
-                parsed = np.zeros((len(distinct), 3), np.int64)
-                for code, cell in enumerate(distinct):
-                    try:
-                        parsed[code] = self._stamp(cell.strip(), table, int(first_rows[code]))
-                    except ValueError as error:
-                        problems.append(f"{table.place(first_rows[code])}: {quoted(cell)} {error}")
-                        raise_all(problems if len(problems) == 5 else [])
-                ticks[rows], dates[rows], offsets[rows] = parsed[codes].T
-                undated = (dates[rows] == 0) & (ticks[rows] != NO_TIME)
-                if (dated or dates[rows].any()) and undated.any() and not problems:
-                    place = table.place(start + int(np.argmax(undated)))
-                    problems.append(
-                        f"{place}: has a time of day but no date, unlike other rows. Add the date."
-                    )
-                dated = dated or bool(dates[rows].any())
+                ticks[rows], dates[rows], offsets[rows] = self._each_stamp(cells, table, start, problems).T
+                bare[rows] = (dates[rows] == 0) & (ticks[rows] != NO_TIME)
             start += len(cells)
         raise_all(problems)
+        dated = bool((~bare & (ticks != NO_TIME)).any())
+        if dated and bare.any():
+            place = table.place(int(np.argmax(bare)))
+            raise FieldmeshError(f"{place}: has a time of day but no date, unlike other rows. Add the date.")
         table.account.note("times from " + " and ".join(table.label(column) for column in columns))
         return _Part(table, Clock("date" if dated else "time of day"), ticks, dates, offsets)
+
+    def _each_stamp(self, cells: list[str], table: Table, first_row: int, problems: list[str]) -> Ints:
+        # Dates and times of day recur far more often than whole stamps, so each half is parsed once.
+        days: dict[str, int] = {}
+        if len(self._times_of_day) > 200_000:
+            self._times_of_day.clear()
+        parsed: list[int] = []
+        for row, cell in enumerate(cells, first_row):
+            day, _, time = cell.partition(" ")
+            if day in days and (known := self._times_of_day.get(time)):
+                parsed += (known[0], days[day], known[1])
+                continue
+            try:
+                stamp = self._stamp(cell.strip(), table, row)
+            except ValueError as error:
+                problems.append(f"{table.place(row)}: {quoted(cell)} {error}")
+                raise_all(problems if len(problems) == 5 else [])
+                stamp = NO_TIME, 0, _NO_OFFSET
+            else:
+                if _TIME_OF_DAY.fullmatch(time):
+                    days[day], self._times_of_day[time] = stamp[1], (stamp[0], stamp[2])
+            parsed += stamp
+        return np.array(parsed, np.int64).reshape(-1, 3)
 
     def _stamp(self, text: str, table: Table, row: int) -> tuple[int, int, int]:
         """Microseconds since midnight, the date's code, and the offset."""
@@ -187,7 +200,7 @@ class TimeReader:
                         'has a zone that is not clear. Set zone under [sensor], like "Asia/Kolkata".'
                     )
                 offset = _NO_OFFSET if found is None else found
-            text = f"{text[: match.start()]} {text[match.end() :]}".strip(" T,_-")
+            text = f"{text[: match.start()].rstrip(' T,_-')} {text[match.end() :]}".strip(" ,")
         return ticks, self._calendar.code(text, table, row) if text else 0, offset
 
     def finish(self, series: list[Ints]) -> tuple[Clock, Ints]:

@@ -58,15 +58,19 @@ def _choose(book: Any, wanted: str | None, account: Account) -> Any:
             if sheet.title.strip().casefold() == wanted.strip().casefold():
                 return sheet
         raise FieldmeshError(f"{account.name}: no such sheet. The workbook has {listed(book.sheetnames)}.")
-    filled = [
-        sheet
+    widths = {
+        sheet: [
+            sum(cell is not None for cell in row) for row in sheet.iter_rows(max_row=200, values_only=True)
+        ]
         for sheet in book.worksheets
         if sheet.sheet_state == "visible"
-        and any(cell is not None for row in sheet.iter_rows(max_row=200, values_only=True) for cell in row)
-    ]
+    }
+    # A cover sheet has a few lines of text, and yields to any sheet with a table.
+    filled = [sheet for sheet, counts in widths.items() if sum(count > 1 for count in counts) > 1]
+    filled = filled or [sheet for sheet, counts in widths.items() if any(counts)]
     if len(filled) > 1:
         account.warn(
-            f"has {len(filled)} sheets, and the first, {filled[0].title}, was read. "
+            f"has {len(filled)} sheets with tables, and the first, {filled[0].title}, was read. "
             f'To choose one, write its name after the path: "{account.name}#{filled[1].title}".'
         )
     return (filled or book.worksheets)[0]

@@ -1,0 +1,80 @@
+"""CPU time and peak memory of reading generated logs of 1 and 10 million readings.
+
+Each file is read in a process of its own. Needs Linux or macOS, about 400 MB of disk and two minutes.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from fieldmesh.project import load_project
+
+NODES = 100
+SHAPES = ("wide", "long", "long, day first, decimal commas")
+
+
+def write_log(path: Path, shape: str, readings: int) -> None:
+    rng = np.random.default_rng(1)
+    start = np.datetime64("2024-01-13T00:00:00")
+    with path.open("w") as file:
+        header = "time," + ",".join(map(str, range(NODES))) if shape == "wide" else "time,node,value"
+        file.write((header.replace(",", ";") if shape == SHAPES[2] else header) + "\n")
+        for epoch in range(readings // NODES):
+            values = [f"{value:.3f}" for value in rng.normal(20, 3, NODES).tolist()]
+            values[epoch % NODES] = ""
+            if shape == "wide":
+                file.write(f"{start + 300 * epoch},{','.join(values)}\n")
+                continue
+            # Each node reports at a second of its own, so no two rows share a time.
+            stamps = (start + 300 * epoch + np.arange(NODES)).astype(str).tolist()
+            if shape == SHAPES[2]:
+                stamps = [f"{s[8:10]}/{s[5:7]}/{s[:4]} {s[11:]}" for s in stamps]
+            text = "".join(f"{stamps[node]},{node},{values[node]}\n" for node in range(NODES))
+            file.write(text.replace(",", ";").replace(".", ",") if shape == SHAPES[2] else text)
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def measure(folder: str) -> None:
+    before, started = peak_mb(), time.process_time()
+    readings = load_project(folder).readings
+    assert readings is not None
+    print(time.process_time() - started, peak_mb() - before, readings.values.size)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--readings", type=int, default=1_000_000, help="in the smaller log")
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        return measure(options.measure)
+    print(f"{'shape':<32}{'readings':>12}{'file MB':>9}{'CPU s':>8}{'peak MB':>9}{'time':>7}{'memory':>8}")
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "log.csv")
+        Path(folder, "fieldmesh.toml").write_text('[sensor]\nreplay = "log.csv"\n')
+        for shape in SHAPES:
+            first = None
+            for readings in (options.readings, 10 * options.readings):
+                write_log(log, shape, readings)
+                output = subprocess.check_output([sys.executable, __file__, "--measure", folder])
+                seconds, memory, size = map(float, output.split())
+                assert size == readings
+                first = first or (seconds, max(memory, 1))
+                print(
+                    f"{shape:<32}{readings:>12,}{log.stat().st_size / 1e6:>9.0f}{seconds:>8.1f}{memory:>9.0f}"
+                    f"{seconds / first[0]:>6.1f}x{memory / first[1]:>7.1f}x",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()
