@@ -61,6 +61,15 @@ def unlimited() -> None:
             )
 
 
+def large() -> None:
+    layout = hexagonal_layout(19)
+    case = {"channels": layout.channels, "power": 1.0, "leakage_limit": LIMIT_W, "graph": layout.nearest(3)}
+    for method in ("central", "distributed"):
+        result, seconds = timed(**case, method=method)
+        steps = result.history.step[-1]
+        print(f"{'19 sites, generated':20}{method:28}{'':11}{result.gap:9.0e}{steps:7}{seconds:9.2f}")
+
+
 def limited() -> None:
     print("\nLimited fronthaul on generated channels: lowest and highest over the draws")
     print(f"{'sites':>5}{'users':>6}{'bit/s/Hz':>9}{'draws':>6}{'central/bound':>15}", end="")
@@ -91,4 +100,5 @@ def limited() -> None:
 
 if __name__ == "__main__":
     unlimited()
+    large()
     limited()

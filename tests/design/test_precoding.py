@@ -109,6 +109,19 @@ def test_alpha_switches_links_off_and_leaves_users_unserved():
     assert results[2].gap == 0
 
 
+def test_a_user_far_weaker_than_the_rest_is_still_served_by_its_own_transmitter():
+    result = precoders(np.diag([1.0, 5e-3]).reshape(2, 2, 1, 1), 1.0, 10.0)
+    assert result.serving.tolist() == [[True, False], [False, True]]
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e3])
+def test_single_precision_keeps_the_limits_even_with_deep_nulls(scale):
+    channels = scale * SMALL[:, :2]
+    result = precoders(channels, 1.0, LIMIT, single_precision=True)
+    assert np.array_equal(result.precoders, result.precoders.astype(np.complex64))
+    assert audit(result, channels) > 0.995 * result.upper_bound
+
+
 def test_figures_of_a_network_small_enough_to_work_by_hand():
     # Transmitter 0 reaches user 0 with gain 4 and user 1 with gain 1. It is worth more on user 0 until
     # that leaks 0.5 onto user 1; then on user 1, until 0.125 of power leaks 0.5 onto user 0.

@@ -10,6 +10,8 @@ from .repair import back_off
 # A link that no user would notice is switched off, which frees its fronthaul. Solvers leave such links at
 # about their tolerance rather than at zero.
 _FAINT = 1e-4
+# A link with a real part of its transmitter's power is meant, even if its user is far weaker than others.
+_REAL_POWER, _INAUDIBLE = 0.05, 1e-7
 
 
 def by_eigenvector(problem: Problem, covariances: Complexes, streams: int) -> Complexes:
@@ -79,7 +81,8 @@ def _roots(covariances: Complexes) -> Complexes:
 
 def _within_limits(problem: Problem, factors: Complexes) -> Complexes:
     loudest = problem.received(outer(factors)).max(axis=2)
-    factors = factors * (loudest > _FAINT * min(loudest.max(), 1.0))[..., None, None]
+    floor = np.where(traces(outer(factors)) > _REAL_POWER, _INAUDIBLE, _FAINT) * min(loudest.max(), 1.0)
+    factors = factors * (loudest > floor)[..., None, None]
     covariances = outer(factors)
     scales = back_off(problem, problem.received(covariances), traces(covariances))
     # A column's phase is free. Making its largest entry real gives every machine the same answer.

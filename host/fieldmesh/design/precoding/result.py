@@ -11,8 +11,9 @@ from fieldmesh.design.export import save_arrays
 
 from .problem import leakage_of, signal_of
 
-# Below this part of the strongest signal, or of the leakage limit if that is less, a link serves nobody.
-_SERVING = 1e-3
+# A link whose signal is below this part of its own worst leakage is there to interfere, not to serve.
+# Limited fronthaul calls for such links.
+_SERVING = 0.1
 
 
 def received_powers(channels: Complexes, precoders: Complexes) -> Floats:
@@ -70,7 +71,7 @@ class Precoding:
     @property
     def serving(self) -> Bools:
         """(Q, I): who serves whom."""
-        return self.signal > _SERVING * min(self.leakage_limit, self.signal.max())
+        return np.asarray(self.signal > _SERVING * leakage_of(self.received).max(axis=2))
 
     @property
     def unserved(self) -> Ints:

@@ -43,6 +43,7 @@ def precoders(
     interference: str = "priced",
     tolerance: float | None = None,
     max_steps: int | None = None,
+    single_precision: bool = False,
 ) -> Precoding:
     """Precoders for Q transmitters that jointly serve I users, with the most received signal power.
 
@@ -66,6 +67,7 @@ def precoders(
         tolerance: stop within this fraction of the bound or, under limited fronthaul, when the gain is
             less. By default 1e-6 for a central method without fronthaul limits, otherwise 2e-3.
         max_steps: stop after this many steps or rounds of approximation, whatever the gap.
+        single_precision: round the precoders to 32-bit floats, as a board holds them, within the limits.
 
     Raises:
         ArgumentError: naming the argument at fault.
@@ -142,7 +144,7 @@ def precoders(
         fronthaul_limit=capacity_bits,
         noise=noises,
     )
-    return _checked(result, paths, alpha)
+    return _checked(result, paths, alpha, single_precision)
 
 
 def _run(
@@ -209,24 +211,24 @@ def _history(progress: Progress, limit: float) -> History:
     return History(steps.astype(int), objective * limit, feasible * limit, bound * limit, violation)
 
 
-def _checked(result: Precoding, channels: Complexes, alpha: float) -> Precoding:
+def _checked(result: Precoding, channels: Complexes, alpha: float, single_precision: bool) -> Precoding:
     """Hold the result against the caller's own numbers, apart from the solvers' arithmetic.
 
     Deep nulls are differences of large terms there, so a limit can be missed by more than the margin.
     """
-    for _ in range(8):
+    scale, exact = 1.0, result.precoders
+    for attempt in range(24):
+        beams = (exact * scale).astype(np.complex64 if single_precision else complex).astype(complex)
+        received, objective = received_powers(channels, beams), _objective(channels, beams, alpha)
+        result = replace(result, precoders=beams, received=received, objective=objective)
         ratios = [result.leakage.max() / result.leakage_limit]
         ratios.extend(result.power[result.power > 0] / result.power_limit[result.power > 0])
         if result.fronthaul_limit is not None:
             ratios.extend(result.fronthaul / result.fronthaul_limit)
         worst = np.max(ratios)
-        if worst <= 1.0 and np.isfinite(result.objective):
+        if worst <= 1.0 and np.isfinite(objective):
             return result
-        smaller = result.precoders / (worst * (1.0 + _MARGIN)) ** 2
-        received = received_powers(channels, smaller)
-        result = replace(
-            result, precoders=smaller, received=received, objective=_objective(channels, smaller, alpha)
-        )
+        scale /= worst * (1.0 + _MARGIN * 2.5**attempt)
     raise FieldmeshError(
         f'Method "{result.method}" found no precoders within the limits. Check the units of channels, '
         "power, leakage_limit and noise, or try another method."
