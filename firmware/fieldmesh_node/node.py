@@ -24,6 +24,7 @@ from fieldmesh_node.relay import Relay
 # side, so that clocks cannot push each other ahead without end.
 _FRAMING_US = 8 * 43
 _SLACK_US = 100  # a lead smaller than this is not worth following
+_WANDER_US = 700
 _HOLD_EPOCHS = 8  # how long a level that stopped a runaway is kept
 
 TYPE_CHECKING = False
@@ -58,6 +59,8 @@ class Node:
         self._start = now  # of this round
         self._spoken = -1  # the round of the latest frame sent
         self._eager = 0  # frames still to send even if idle
+        self._slot_us = config.slot_us
+        self._lonely = False  # whether no neighbour has been heard for long
         self._hold = 0
         self._plan = self._proposal = 0
         self._rounds = self._length = 0  # of work, and of the whole epoch
@@ -85,10 +88,13 @@ class Node:
                 self._enter(ticks.add(self.epoch, 1), self._proposal, target)
             self._run_to(target)
         frame = None
-        if phase >= config.slot_us and self._spoken != self.round:
+        if phase >= self._slot_us and self._spoken != self.round:
             self._spoken = self.round
             if self._talkative() or not self.round % config.beacon_rounds:
                 frame = self._compose(phase)
+            # A node alone on its clock may collide with the same stranger in every round. So it
+            # wanders through the gap before the first slot, where it can disturb no one who is in step.
+            self._slot_us = self.round % 5 * _WANDER_US if self._lonely else config.slot_us
         self._schedule()
         return frame
 
@@ -106,7 +112,7 @@ class Node:
         if not self._talkative():
             wait += -(self.round + wait) % config.beacon_rounds
             wait = min(wait, self._length - self.round)
-        self.deadline = ticks.add(self._start, wait * config.round_us + config.slot_us)
+        self.deadline = ticks.add(self._start, wait * config.round_us + self._slot_us)
 
     def _run_to(self, target: int) -> None:
         """Ends the rounds before `target`."""
@@ -160,6 +166,7 @@ class Node:
             table.heard[j] += 1
             if gap:
                 table.outage(j, gap)
+                self._lonely = False
             if self.working and their_plan == self._plan and calm != BEACON:
                 table.calm[j] = calm
                 self.task.hear(j, frame, HEADER_SIZE, size)
@@ -270,6 +277,7 @@ class Node:
     def _propose(self) -> None:
         config = self.config
         silent = self._silent()
+        self._lonely = len(silent) == len(config.neighbours)
         without = -1
         if len(silent) > 1:
             # One failure explains it only if it is this node's own.

@@ -157,9 +157,10 @@ class Emulator:
     def _hand_over(self, station: Station, frame: bytes) -> None:
         if station.stalls:
             station.buffer(frame)
-        elif station.node is not None:
-            station.node.receive(frame, station.ticks(self.now))
-            self._attend(station, station.node)
+        elif (node := station.node) is not None:
+            node.receive(frame, station.ticks(self.now))
+            if node.deadline != station.deadline or node.records:
+                self._attend(station, node)
 
     def _begin(self, epoch: int) -> None:
         self.epoch = epoch

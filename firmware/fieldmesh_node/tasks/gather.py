@@ -70,8 +70,8 @@ class Task(FieldTask):
     def result(self) -> "Sequence[float]":
         if self._fitted != self._missing:
             self._fitted = self._missing
-            present = [i for i, value in enumerate(self._known) if value < _ABSENT]
-            self._status = self._fit.solve(self._known, present, self.cost, self.width, self.rest)
+            present = [i for i, value in enumerate(self._heard) if value < _ABSENT]
+            self._status = self._fit.solve(self._heard, present, self.cost, self.width, self.rest)
             undetermined = self._status == record.UNDETERMINED
             self.x = (self.y or 0.0) if undetermined else self._fit.value(self.config.node)
         return super().result()

@@ -81,8 +81,8 @@ def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict
         raise project.problem(
             "board.profile",
             f"{network.names(short)} would need up to {max(needs.values()) / 1000:.0f} kB of heap, and the "
-            f"profile {profile.name} allows {profile.heap_bytes / 1000:.0f} kB. Make the task smaller, or use "
-            "a board profile with more memory.",
+            f"profile {profile.name} allows {profile.heap_bytes / 1000:.0f} kB. Make the task smaller, or "
+            "use a board profile with more memory.",
         )
     return max(needs.values())
 

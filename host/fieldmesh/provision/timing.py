@@ -82,9 +82,9 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
         if needed_s > period_s:
             raise project.problem(
                 "sensor.period_s",
-                f"a reading takes {blueprint.rounds + idle_rounds} rounds of {round_us / 1000:g} ms, which do not "
-                f"fit in {period_s:g} s. Set period_s to at least {math.ceil(needed_s * 10) / 10:g}, or use "
-                "fewer rounds or a quicker method.",
+                f"a reading takes {blueprint.rounds + idle_rounds} rounds of {round_us / 1000:g} ms, which "
+                f"do not fit in {period_s:g} s. Set period_s to at least {math.ceil(needed_s * 10) / 10:g}, "
+                "or use fewer rounds or a quicker method.",
             )
         period_rounds, round_us = _divide(round(period_s * 1e6), round_us, blueprint.rounds + idle_rounds)
 

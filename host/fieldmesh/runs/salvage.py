@@ -34,7 +34,8 @@ def connect(path: Path) -> tuple[sqlite3.Connection, str | None]:
         ) from error
     if not header.startswith(b"SQLite format 3\0") or int.from_bytes(header[68:72]) != schema.APPLICATION_ID:
         raise FieldmeshError(
-            f"{path} is not a Fieldmesh run, or its start is damaged. Name a run that `emulate` or `collect` wrote."
+            f"{path} is not a Fieldmesh run, or its start is damaged. "
+            "Name a run that `emulate` or `collect` wrote."
         )
     version = int.from_bytes(header[60:64])
     if version != schema.VERSION:

@@ -84,7 +84,7 @@ class HostTask:
         raise NotImplementedError
 
     def node_params(self, design: "Design", node: int) -> dict[str, Any]:
-        """The node's `config.params`: JSON values, and numpy arrays, which arrive flat as float32 or int32."""
+        """The node's `config.params`: JSON values, and numpy arrays, which arrive flat and 32-bit at most."""
         raise NotImplementedError
 
     def central(self, design: "Design", epoch: Epoch, without: int) -> Floats | None:

@@ -108,17 +108,19 @@ def rounds_to_settle(
 ) -> int | None:
     """The rounds that an epoch needs, with margin, from cold starts on each (N, width) sample.
 
-    None if some sample has not settled everywhere within `limit` rounds.
+    A sample of (epochs, N, width) is run through in turn, for the warm starts. None if some sample has
+    not settled everywhere within `limit` rounds.
     """
     longest, needed = 0, 0 if self_certain else reach(network)
-    for seed, readings in enumerate(samples):
+    for seed, sample in enumerate(samples):
         trial = Trial(network, new_model(), window, needed, seed)
-        trial.begin(0, readings)
-        while not trial.settled_round.all():
-            if trial.round == limit:
-                return None
-            trial.step()
-        longest = max(longest, trial.round)
+        for epoch, readings in enumerate(sample if sample.ndim == 3 else [sample]):
+            trial.begin(epoch, readings)
+            while not trial.settled_round.all():
+                if trial.round == limit:
+                    return None
+                trial.step()
+            longest = max(longest, trial.round)
     # The last rounds must also outlast a run of bad luck on one link, which few trials would meet.
     silence = network.longest_silence(1e-4)
     rounds = max(_MARGIN * longest + silence, network.longest_silence(1e-6) + flood_rounds(network))

@@ -47,8 +47,9 @@ def basis_for(
             learned = bases.learned(history, rank, network.adjacency, network.positions)
             if learned.borrowed:
                 warnings.append(
-                    f"There is no history to learn from for {network.names(learned.borrowed)}, whose part of the "
-                    "basis is interpolated from neighbours. Add history, or use exclude, if that is too rough."
+                    f"No history to learn from for {network.names(learned.borrowed)}. Their part of "
+                    "the basis is interpolated from neighbours; if that is too rough, add history or "
+                    "exclude them."
                 )
             columns = learned.basis
         else:

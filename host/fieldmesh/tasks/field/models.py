@@ -190,8 +190,7 @@ class _Gather(_Field):
             news = chunk[self.network.senders] & heard[:, None]
             chunk |= np.logical_or.reduceat(news, self.network.adjacency.indptr[:-1])
         self._first = self._first + CHUNK if self._first + CHUNK < len(self.x) else 0
-        complete: Bools = self._known.all(axis=1)
-        return complete
+        return np.asarray(self._known.all(axis=1))
 
     def result(self) -> Floats:
         scalars = self.scalars

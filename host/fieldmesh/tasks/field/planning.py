@@ -51,7 +51,7 @@ def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
         tolerance = finest
     cost = "huber" if settings.cost == "sparse" else settings.cost
     width = settings.width or max(1.345 * samples.usual_residual(rows, basis), spread / 10)
-    rows, firmness = samples.hardest(rows, basis, cost, width, noise)
+    trials, firmness = samples.hardest(rows, basis, cost, width, noise)
 
     blueprint = Blueprint(
         firmware=_FIRMWARE[settings.method],
@@ -77,18 +77,19 @@ def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
         listed = network.names(np.flatnonzero(sensing == few), most=100)
         blueprint.facts["Sensors"] = f"on {listed}" if few else f"on all but {listed}"
 
-    gather = _as_gather(network, blueprint, settings, rows)
+    gather = _as_gather(network, blueprint, settings)
     if settings.method == "gather":
         chosen = gather
         other = _scalar_estimate(network, gather, basis)
     else:
         _add_weights(project, network, settings, blueprint, progress)
-        _tune(network, settings, blueprint, rows, firmness, progress)
+        _tune(network, settings, blueprint, trials, firmness, progress)
         chosen, other = blueprint, _airtime(gather.rounds, gather.payload_bytes)
     if settings.rounds:
         if settings.rounds < chosen.rounds / 1.5:
             warnings.append(
-                f"With {settings.rounds} rounds, estimates may be marked unsettled. The default is {chosen.rounds}."
+                f"With {settings.rounds} rounds, estimates may be marked unsettled. "
+                f"The default is {chosen.rounds}."
             )
         chosen.rounds = settings.rounds
     chosen.facts["With method sums" if chosen is gather else "With method gather"] = other
@@ -115,7 +116,7 @@ def _airtime(rounds: int, payload_bytes: int) -> str:
     return f"{rounds} rounds, {duration(airtime_s(rounds, payload_bytes))} of airtime per node and reading"
 
 
-def _as_gather(network: Network, common: Blueprint, settings: Settings, rows: Floats) -> Blueprint:
+def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Blueprint:
     basis, sensing = common.arrays["basis"], common.arrays["sensing"]
     gather = replace(
         common,
@@ -132,7 +133,7 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings, rows: Fl
         gather.spare = [node for node in candidates if weights.can_spare(basis, sensing, node)]
     gather.rounds = 2 * reach(network) * chunks + network.longest_silence(1e-6)
     if len(network) <= _MOST_FOR_TRIALS:
-        tries = [rows[0][:, None]] * 6
+        tries = [np.zeros((len(network), 1))] * 6
         found = rounds_to_settle(network, lambda: model_for(network, gather), tries, 1, self_certain=True)
         # A death can lengthen the longest path.
         gather.rounds = (found or _MOST_ROUNDS) + reach(network) * chunks
@@ -174,7 +175,7 @@ def _tune(
     network: Network,
     settings: Settings,
     blueprint: Blueprint,
-    rows: Floats,
+    trials: list[Floats],
     firmness: float,
     progress: Progress,
 ) -> None:
@@ -217,7 +218,7 @@ def _tune(
     found = rounds_to_settle(
         trial_network,
         lambda: model_for(network, blueprint),
-        rows[:, :, None],
+        trials,
         blueprint.window,
         limit=_MOST_ROUNDS,
     )

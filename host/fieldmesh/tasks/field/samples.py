@@ -27,7 +27,7 @@ def typical_and_spread(project: Project, sensing: Bools) -> tuple[float, float]:
 def past_or_generated(
     project: Project, basis: Floats, sensing: Bools, typical: float, spread: float
 ) -> Floats:
-    """Rows of the project's readings, evenly spaced; without any, generated fields with noise and an outlier."""
+    """Evenly spaced rows of the readings; without any, generated fields with noise and an outlier."""
     if project.readings is not None:
         values = project.readings.values
         rows = values[:: max(1, -(-values.size // _SCREENED_READINGS))]
@@ -49,27 +49,34 @@ def usual_residual(rows: Floats, basis: Floats) -> float:
     return float(1.48 * np.nanmedian(np.abs(residuals))) if residuals else 0.0
 
 
-def hardest(rows: Floats, basis: Floats, cost: str, width: float, noise: Floats) -> tuple[Floats, float]:
-    """The rows likely to need the most rounds, and how firmly the readings usually hold the fit (1 at best).
+def hardest(
+    rows: Floats, basis: Floats, cost: str, width: float, noise: Floats
+) -> tuple[list[Floats], float]:
+    """The samples likely to need the most rounds, and how firmly the readings usually hold the fit.
 
-    A fit is slow when few readings lie within the cost's quadratic part, or when it starts far away.
+    A fit is slow when few readings lie within the cost's quadratic part (firmness is 1 at best), or when
+    it starts far away: from an outlier, or from the fit before.
     """
-    kept, firmness, distance = [], [], []
+    kept, fits, firmness = [], [], []
     for row in rows:
         fit = central_fit(basis, row, "huber" if cost == "huber" else "squared", width, noise)
         if fit is not None:
-            residual = np.abs(row - fit) / noise
-            inside = residual <= (width if cost == "huber" else np.inf)
+            inside = np.abs(row - fit) / noise <= (width if cost == "huber" else np.inf)
             holding = basis[inside] / noise[inside, None]
             kept.append(row)
-            firmness.append(np.linalg.eigvalsh(holding.T @ holding)[0])
-            distance.append(np.nanmax(residual))
+            fits.append(fit)
+            firmness.append(max(np.linalg.eigvalsh(holding.T @ holding)[0], 0.0))
     if not kept:
-        return rows[:1], 1.0
-    count = int(np.clip(_TRIED_NODES // len(basis), 2, 12))
+        return [rows[0][:, None]], 1.0
+    usual = float(np.median(firmness))
     # Rows that hardly fix the fit at all would set the pace for every other, so they are left to be marked.
-    usable = np.flatnonzero(np.array(firmness) >= np.median(firmness) / 10)
-    usable = usable if len(usable) else np.arange(len(kept))
-    loosest = usable[np.argsort(np.array(firmness)[usable])][: count // 2]
-    furthest = usable[np.argsort(-np.array(distance)[usable])][: count // 2]
-    return np.array(kept)[np.union1d(loosest, furthest)], max(float(np.median(firmness)), 1e-4)
+    usable = np.array(firmness) >= usual / 10
+    rows, fitted = np.array(kept)[usable], np.array(fits)[usable]
+    count = int(np.clip(_TRIED_NODES // len(basis) // 2, 1, 5))
+    loosest = np.argsort(np.array(firmness)[usable])[:count]
+    furthest = np.argsort(-np.nanmax(np.abs(rows - fitted) / noise, axis=1))[:count]
+    samples = [rows[k][:, None] for k in np.union1d(loosest, furthest)]
+    if len(basis) <= _TRIED_NODES:
+        jump = int(np.abs(fitted - np.roll(fitted, 1, axis=0)).max(axis=1).argmax())
+        samples.append(rows[[jump - 1, jump], :, None])
+    return samples, max(usual, 1e-4)

@@ -17,7 +17,7 @@ version = 1
 
 [network]
 nodes = "nodes.csv"          # id,x,y in metres; optional columns: mac, board, sensor, noise
-range_m = {range_m}                 # who hears whom; or links = "links.csv", which `fieldmesh survey` measures
+range_m = 15                 # who hears whom; or links = "links.csv", from `fieldmesh survey`
 loss = {loss}                   # share of frames that you expect to lose
 # burst = 10                 # mean length of an outage, in rounds
 # exclude = ["3"]            # nodes to leave out
@@ -36,7 +36,7 @@ basis = "plane"              # constant, plane, quadratic, fourier, graph, learn
 cost = "huber"               # squared, absolute, huber or sparse
 width = 1.0                  # huber is quadratic up to this residual, in the readings' unit
 alarm = 3.0                  # a residual beyond this raises the node's alarm
-# method = "gather"          # floods the readings instead: quicker on small networks, and works on sparse ones
+# method = "gather"          # floods the readings: quicker on small networks, and works on sparse ones
 
 [board]
 profile = "esp32"
@@ -57,7 +57,7 @@ def write(folder: Path, columns: int = 4, rows: int = 3, epochs: int = 24, loss:
     readings[:, columns + 2] += np.maximum(0, np.arange(epochs) / epochs - 0.5) * 24  # drifts from midday on
     readings[epochs // 4, 1] = readings[epochs // 3, -2] = np.nan
 
-    (folder / "fieldmesh.toml").write_text(_PROJECT.format(range_m=15, loss=loss))
+    (folder / "fieldmesh.toml").write_text(_PROJECT.format(loss=loss))
     write_csv(
         folder / "nodes.csv",
         ["id", "x", "y"],

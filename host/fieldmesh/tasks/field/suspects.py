@@ -31,8 +31,8 @@ def _survey(run: "Run") -> list[Suspect]:
             nodes[node].since = nodes[node].since or f"epoch {epoch.number}" + (
                 f" ({epoch.time})" if epoch.time else ""
             )
-    for each, residual in zip(nodes, largest.tolist(), strict=True):
-        each.residual = residual
+    for each, value in zip(nodes, largest.tolist(), strict=True):
+        each.residual = value
     return sorted(nodes, key=lambda each: (-each.epochs, -abs(each.residual)))
 
 
@@ -59,9 +59,5 @@ def findings(run: "Run") -> list[tuple[str, bool]]:
     if raised or not nodes[0].residual:
         return found
     lead = "No alarm was raised." if run.design.blueprint.scalars["alarm"] else "No alarm is set."
-    return [
-        (
-            f"{lead} Furthest from the field was sensor {network.ids[nodes[0].node]}, by {abs(nodes[0].residual):.3g}.",
-            True,
-        )
-    ]
+    name, residual = network.ids[nodes[0].node], abs(nodes[0].residual)
+    return [(f"{lead} Furthest from the field was sensor {name}, by {residual:.3g}.", True)]

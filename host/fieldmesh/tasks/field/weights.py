@@ -90,4 +90,5 @@ def _refusal(project: Project, network: Network, basis: Floats, error: subspace.
     remedies.append('method = "gather", which works on any connected network')
     at_fault = f" At fault: {network.names(error.nodes)}." if len(error.nodes) else ""
     listed = "".join(f"\n  - {remedy}" for remedy in remedies)
-    return f"no weights exist for this basis on this network ({error.cause}).{at_fault} Any of these mends it:{listed}"
+    cause = f"no weights exist for this basis on this network ({error.cause})."
+    return f"{cause}{at_fault} Any of these mends it:{listed}"
