@@ -1,0 +1,71 @@
+"""The collaboration task on emulated nodes: the error that the fusion node predicts and the one it makes."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.project import load_project
+from fieldmesh.provision import make_design
+from fieldmesh.runs import Run
+from fieldmesh.tasks.collaboration import starter
+from fieldmesh.tasks.starters import write_csv
+from fieldmesh_hil.engines import emulate
+
+LAB = Path(__file__).resolve().parents[2] / "shared" / "data" / "intel-lab"
+ANALOGUE = {"task.channel": "analogue", "task.energy": 0.1}
+HURRIED = {"network.loss": 0.6, "task.rounds": 4}  # too few rounds to make up for the loss
+
+
+def show(name: str, folder: Path, keys: dict[str, Any], **options: Any) -> None:
+    project, out = load_project(folder, keys), folder / "benchmark.run"
+    emulate(project, make_design(project), out, overwrite=True, **options)
+    with Run(out) as run:
+        found, summary = run.task.figures(run)["distortion"], run.summary
+    margin = f"{found['standard_error']:.3f}" if found["standard_error"] else "-"
+    print(
+        f"{name:32}{options.get('engine', 'firmware'):9}{summary.settled_epochs:5}/{summary.epochs:<5}"
+        f"{found['designed']:9.3f}{found['predicted']:10.3f}{found['observed']:9.3f}{margin:>8}  "
+        f"{found['agrees']!s:7}{summary.wrong:5}",
+        flush=True,
+    )
+
+
+def intel_lab(folder: Path) -> None:
+    """Fitted to the first three days and run on the fourth. The mean of the motes stands for the truth."""
+    (folder / "fieldmesh.toml").write_text('[task]\nkind = "collaboration"\nlearn_rows = 864\n')
+    files = {"network.nodes": "nodes.csv", "network.links": "links.csv", "sensor.replay": "temperature.csv"}
+    keys: dict[str, Any] = {key: str(LAB / name) for key, name in files.items()}
+    keys |= {"network.exclude": [5, 15], "network.min_delivery": 0.25}
+    readings = load_project(folder, keys).readings
+    assert readings is not None
+    write_csv(folder / "truth.csv", ["value"], np.nanmean(readings.values, axis=1, keepdims=True))
+    keys["task.truth"] = "truth.csv"
+    show("Intel Lab, packets", folder, keys, first=864, epochs=8)
+    show("Intel Lab, packets", folder, keys, engine="model", first=864, epochs=288)
+    faint = ANALOGUE | {"task.energy": 0.01}
+    show("Intel Lab, analogue", folder, keys | faint, engine="model", first=864, epochs=288)
+
+
+def main() -> None:
+    print(f"{'':32}engine     settled   designed predicted observed  st.err  agree  wrong")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        starter.write(folder, rows=800)
+        show("generated, packets", folder, {})
+        show("generated, analogue", folder, ANALOGUE)
+        show("generated, packets, hurried", folder, HURRIED)
+        show("generated, analogue, hurried", folder, ANALOGUE | HURRIED)
+        if LAB.is_dir():
+            intel_lab(folder)
+        else:
+            print(f"The Intel Lab readings are not in {LAB}.")
+
+
+if __name__ == "__main__":
+    main()
