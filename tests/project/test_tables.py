@@ -48,6 +48,7 @@ SPELLINGS = {
     "sep line": "sep=;\n" + SEMICOLONS,
     "other names": " Node ID ,X [m],pos_y\n" + BODY,
     "units row": "id,x,y\n,m,m\n" + BODY,
+    "units row of dashes": "id,x,y\n,-,-\n" + BODY,
     "groups row": ",Position,\n" + CLEAN,
     "units in cells": "id,x,y\n007,1.5 m,\u22122 m\nSüd,1200.25m,4\n3,5,6.125\n",
     "no header": BODY,

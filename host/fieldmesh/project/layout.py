@@ -96,7 +96,9 @@ class _Sample:
         if any(cell_kind(cell) in ("number", "time") for _, cell in pairs):
             return False
         over_values = [cell for kind, cell in pairs if kind in ("number", "time") and cell_kind(cell)]
-        if self.kinds[0] == "time" or (self.kinds[0] and not row[0].strip()):
+        if self.kinds[0] and not row[0].strip():
+            return bool(over_values) or all(cell == "-" for _, cell in pairs)
+        if self.kinds[0] == "time":
             return bool(over_values)
         return sum(map(_is_unit, over_values)) * 2 > len(over_values)
 

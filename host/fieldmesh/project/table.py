@@ -63,7 +63,7 @@ class Table:
         for column, name in enumerate(names):
             forms = (name, headers.plain(name), headers.plain(headers.split_unit(name)[0]))
             for spellings, form in zip(self._spellings, forms, strict=True):
-                if form:
+                if form or (spellings is self._spellings[0] and any(names)):
                     spellings.setdefault(form, []).append(column)
 
     def assign(self, given: Sequence[str] | Mapping[str, str | int] | None, key: str) -> None:
@@ -236,4 +236,5 @@ class Table:
                 f'Set decimal = "," or decimal = "." under [{self._section}].'
             )
         marker = f", or add {quoted(cell)} to missing under [sensor] if it means no reading"
+        may_be_marker &= not any(map(str.isdigit, cell)) or cell.strip().startswith("#")
         return f"{place} is not a number. Mend the cell{marker if may_be_marker else ''}."
