@@ -61,7 +61,8 @@ def _tiles(run: Run) -> dict[str, str]:
 
 
 def _events(run: Run) -> Part:
-    events, ids = run.events(), run.design.network.ids
+    events = run.events()
+    names: dict[int | None, str] = dict(enumerate(run.design.network.ids))
     part = Part("Faults, reboots and gaps", "None was recorded.")
     if not events:
         return part
@@ -73,7 +74,7 @@ def _events(run: Run) -> Part:
         [
             f"{event.epoch} ({event.time})" if event.time else str(event.epoch),
             event.kind,
-            ids[event.node] if event.node in range(len(ids)) else "",
+            names.get(event.node, ""),
             event.text,
         ]
         for event in events[:_MOST_EVENTS]
