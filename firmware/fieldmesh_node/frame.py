@@ -9,6 +9,7 @@ from struct import calcsize, pack_into, unpack_from
 
 VERSION = 1
 MAX_SIZE = 250  # what every ESP-NOW release carries
+RING_BYTES = 4096  # what the board loop asks of ESP-NOW for frames that wait to be read
 TAG_SIZE = 8
 
 # version, network, sender, epoch, round, microseconds into the round, plan, next plan, calm, payload size

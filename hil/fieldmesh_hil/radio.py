@@ -13,7 +13,6 @@ from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.network import Network, chain
 from fieldmesh_node.frame import MAX_SIZE, airtime_us
 
-RING_BYTES = 4096  # what the board loop asks of ESP-NOW for frames that wait to be read
 RING_OVERHEAD = 14
 
 # Given each link's sender and receiver: which links are affected, their extra loss, and its outages' length.

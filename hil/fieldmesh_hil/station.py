@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from fieldmesh.tasks import Inputs
 from fieldmesh_hil.faults import Fault
-from fieldmesh_hil.radio import RING_BYTES, RING_OVERHEAD
+from fieldmesh_hil.radio import RING_OVERHEAD
 from fieldmesh_node import ticks
+from fieldmesh_node.frame import RING_BYTES
 from fieldmesh_node.node import Node
 
 Reading = Sequence[float] | None
@@ -15,8 +17,8 @@ Boot = Callable[[Callable[[int], Reading], int, int], Node]  # (read, now, resum
 
 class Station:
     __slots__ = (
-        "alarm", "boot", "deadline", "fed", "index", "inputs", "node", "outages", "rate", "resume", "ring",
-        "sensor_faults", "stalls", "zero",
+        "alarm", "boot", "deadline", "epoch", "fed", "inbox", "index", "inputs", "node", "origin", "outages",
+        "rate", "resume", "ring", "sensor_faults", "stalls", "zero",
     )  # fmt: skip
 
     def __init__(self, index: int, boot: Boot, inputs: Inputs | None, resume: int, ppm: float) -> None:
@@ -27,6 +29,8 @@ class Station:
         self.deadline = self.alarm = -1  # the kernel's deadline, and the same in the emulator's time
         self.outages = self.stalls = 0  # faults that keep it off, or hung
         self.ring: list[bytes] = []
+        self.inbox: list[tuple[Any, bytes, int]] = []  # opened frames that can wait, with their arrival
+        self.epoch, self.origin = -1, 0  # of its latest frame; by its clock that epoch began after `origin`
         self.fed: dict[int, Reading] = {}  # readings that replace the replayed ones, by epoch
         self.sensor_faults: dict[
             Fault, tuple[int, Reading]
@@ -34,6 +38,14 @@ class Station:
 
     def ticks(self, time: int) -> int:
         return (self.zero + int(time * self.rate)) & ticks.MASK
+
+    def catch_up(self) -> None:
+        """Hands the kernel the frames that have waited. Call this before looking at `node`."""
+        if self.inbox and self.node is not None:
+            accept, zero, rate = self.node.accept, self.zero, self.rate
+            for header, frame, time in self.inbox:
+                accept(header, frame, (zero + int(time * rate)) & ticks.MASK)
+            self.inbox.clear()
 
     def power_on(self, time: int, first_tick: int) -> None:
         self.zero = first_tick - int(time * self.rate)

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh_cli import check, emulate, flash, projects, results, sweep, virtual
+from fieldmesh_cli import check, deploy, emulate, flash, projects, results, sweep, virtual
 from fieldmesh_cli.terminal import err
 
 app = typer.Typer(
@@ -26,6 +26,8 @@ app.command()(results.report)
 app.command()(sweep.sweep)
 app.command()(virtual.virtual)
 app.command()(flash.flash)
+app.command()(deploy.deploy)
+app.command()(deploy.collect)
 
 
 def main() -> None:

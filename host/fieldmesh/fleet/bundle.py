@@ -1,0 +1,98 @@
+"""The code that a board needs: the modules that its program imports, compiled where its version allows."""
+
+import ast
+import importlib.util
+import re
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from threading import Lock
+
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.fleet.repl import FIRMWARE
+
+_compiling = Lock()  # boards are served in parallel, and mostly need the same
+
+
+def _path_of(module: str) -> str | None:
+    if module.partition(".")[0] != FIRMWARE.name:
+        return None
+    stem = module.replace(".", "/")
+    return next(
+        (path for path in (f"{stem}.py", f"{stem}/__init__.py") if (FIRMWARE.parent / path).is_file()), None
+    )
+
+
+def _imports(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from _imports(child)
+
+
+def sources(modules: Iterable[str], own: Mapping[str, str] | None = None) -> dict[str, str]:
+    """By path: those modules of the firmware, a user's `own` files, and all of the firmware that they import."""
+    found: dict[str, str] = {}
+    wanted = list(modules)
+
+    def take(path: str, text: str) -> None:
+        found[path] = text
+        try:
+            wanted.extend(_imports(ast.parse(text)))
+        except SyntaxError as error:
+            raise FieldmeshError(f"{path}, line {error.lineno}: {error.msg}. Mend that file.") from error
+
+    for name, text in (own or {}).items():
+        take(name, text)
+    while wanted:
+        module = wanted.pop()
+        if "." in module:
+            wanted.append(module.rpartition(".")[0])
+        path = _path_of(module)
+        if path and path not in found:
+            take(path, (FIRMWARE.parent / path).read_text("utf-8"))
+    return dict(sorted(found.items()))
+
+
+@cache
+def _compile(path: str, text: str) -> bytes | None:
+    """Bytecode, or None if the board has to compile this itself."""
+    if not importlib.util.find_spec("mpy_cross"):
+        return None
+    import mpy_cross
+
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "in.py"), Path(folder, "out.mpy")
+        source.write_text(text, "utf-8")
+        try:
+            process = mpy_cross.run("-s", Path(path).name, "-o", target, source, stderr=subprocess.PIPE)
+        except OSError:  # no build for this computer
+            return None
+        complaint = process.communicate()[1].decode(errors="replace")
+        if not process.returncode:
+            return target.read_bytes()
+    if "invalid arch" in complaint:  # native code, which must match the board's very release
+        return None
+    line = re.search(r"line \d+", complaint)
+    raise FieldmeshError(
+        f"{path}{', ' + line[0] if line else ''}: MicroPython cannot compile this "
+        f"({complaint.strip().splitlines()[-1] if complaint.strip() else 'mpy-cross failed'}). Mend that file."
+    )
+
+
+def for_board(texts: Mapping[str, str], mpy_version: int) -> dict[str, bytes]:
+    """By path, the files for a board that reads that version of bytecode."""
+    files = {}
+    for path, text in texts.items():
+        with _compiling:
+            compiled = _compile(path, text)
+        if compiled and compiled[1] == mpy_version:
+            files[path.removesuffix(".py") + ".mpy"] = compiled
+        else:
+            files[path] = text.encode()
+    return files

@@ -1,0 +1,229 @@
+"""Gives each board its node's release, all at once, and starts them together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from fieldmesh.errors import ArgumentError, FieldmeshError
+from fieldmesh.fleet import bundle
+from fieldmesh.fleet.install import Installer, Release, has_foreign_main, stored_name
+from fieldmesh.fleet.link import BoardError, NoAnswer, distinct, on_each
+from fieldmesh.fleet.remote import AtPrompt, Remote
+from fieldmesh.fleet.roster import Roster
+from fieldmesh.fleet.session import HOME, Session, stopped_boards
+from fieldmesh.profiles import load_profile
+from fieldmesh.progress import Progress, silent
+from fieldmesh.project import Project
+from fieldmesh.provision import Design, network_key, node_config
+from fieldmesh.tasks import task_for
+from fieldmesh_node import config, tasks, ticks
+from fieldmesh_node.sensors import replay
+
+_PROGRAM = "fieldmesh_node.board"
+_BOOT_S = 20.0
+
+Confirm = Callable[[list[str]], bool]  # given the ports whose main.py is somebody else's: replace them?
+
+
+@dataclass(frozen=True)
+class Deployed:
+    port: str
+    mac: str
+    node: str  # its id
+    sent_bytes: int
+    compiled: bool
+    saved_main: str  # where somebody else's main.py was kept, if there was one
+
+
+@dataclass
+class Deployment:
+    boards: list[Deployed] = field(default_factory=list)  # in the order of the ports
+    failed: dict[str, str] = field(default_factory=dict)  # by port, a message that names it
+    warnings: list[str] = field(default_factory=list)
+
+    def check(self) -> "Deployment":
+        """Raises if any port failed."""
+        if self.failed:
+            raise FieldmeshError("\n".join(self.failed.values()))
+        return self
+
+
+class Releases:
+    """Makes each node's release. What can be refused without a board is refused on construction."""
+
+    def __init__(self, project: Project, design: Design) -> None:
+        self._design, self._task = design, task_for(project)
+        self._inputs = None
+        if any(board["sensor"] is None for board in design.boards.values()):
+            self._inputs = self._task.inputs(project, design)
+            if self._inputs is None:
+                raise project.problem(
+                    "sensor",
+                    "the boards would have nothing to read. Name a `driver`, or a table to `replay`.",
+                )
+            rows, _, width = self._inputs.values.shape
+            if not rows or not 1 <= width <= 0xFFFF:
+                raise project.problem(
+                    "sensor.replay", f"a board cannot replay {rows} rows of {width} values."
+                )
+        module = tasks.module_of(config.decode(node_config(design, self._task, 0)).task)
+        own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
+        self._sources = {}
+        for profile, board in design.boards.items():
+            driver = board["sensor"]["driver"] if board["sensor"] else "replay"
+            self._sources[profile] = bundle.sources(
+                [_PROGRAM, module, f"fieldmesh_node.sensors.{driver}"], own
+            )
+            bundle.for_board(self._sources[profile], 0)
+        self.key = network_key(project.folder)
+
+    def of(self, node: int, mpy_version: int) -> Release:
+        design, profile = self._design, self._design.profiles[node]
+        board = design.boards[profile]
+        data = {"config": node_config(design, self._task, node), "key": self.key}
+        if board["sensor"] is None and self._inputs is not None:
+            values = self._inputs.values[:, node]
+            data["replay"] = replay.encode(len(values), values.shape[1], values.astype("<f4").tobytes())
+        about = {"design": design.id, "node": design.network.ids[node]}
+        code = bundle.for_board(self._sources[profile], mpy_version)
+        return Release(_PROGRAM, code, data, about, 1024 * board["log_kb"])
+
+
+def name_boards(
+    roster: Roster,
+    ports: Sequence[str],
+    chosen: dict[str, str],
+    key: bytes | None,
+    sessions: dict[str, Session],
+    failed: dict[str, str],
+) -> dict[str, str]:
+    """The boards' ids by port. Those that can have none move from `sessions` to `failed`."""
+    macs = {port: sessions[port].identity.mac if port in sessions else None for port in distinct(ports)}
+    carried = {
+        port: str(session.identity.release.get("node"))
+        for port, session in sessions.items()
+        if key and session.identity.release.get("key") == stored_name("key", key)
+    }
+    names, nameless = roster.assign(macs, chosen, carried)
+    set_aside(nameless, sessions, failed)
+    return names
+
+
+def set_aside(messages: dict[str, str], sessions: dict[str, Session], failed: dict[str, str]) -> None:
+    failed |= messages
+    for port in messages:
+        del sessions[port]
+
+
+def spare_foreign_mains(confirm: Confirm, sessions: dict[str, Session], failed: dict[str, str]) -> None:
+    """Sets aside the boards whose main.py is somebody else's, unless the user lets it be replaced."""
+    foreign, broken = on_each({port: partial(has_foreign_main, s.repl) for port, s in sessions.items()})
+    set_aside(broken, sessions, failed)
+    ports = [port for port in sessions if foreign[port]]
+    if ports and not confirm(ports):
+        text = "its main.py is not Fieldmesh's, so the board is unchanged. To replace it and keep a copy, add --yes."
+        set_aside({port: f"{port}: {text}" for port in ports}, sessions, failed)
+
+
+def boot(session: Session) -> Remote:
+    """Starts the installed program, and waits until it answers."""
+    remote = Remote(session.link)
+    session.stopped = False
+    for last in (False, True):
+        session.repl.restart()
+        session.link.read_until(b"soft reboot", 3.0)
+        try:
+            remote.status(_BOOT_S)
+            break
+        except NoAnswer as error:
+            if last and isinstance(error, AtPrompt):
+                raise BoardError(
+                    session.port,
+                    "the files are in place, but main.py does not start. Mend or remove boot.py.",
+                ) from error
+            if last or remote.notice.startswith("failed"):
+                raise
+    return remote
+
+
+def _check_chip(project: Project, design: Design, node: int, session: Session, warnings: list[str]) -> None:
+    name, chip = design.profiles[node], session.identity.chip
+    expected = load_profile(name, project.folder).chip
+    if chip == expected:
+        return
+    text = f"this is an {chip}, and node {design.network.ids[node]} is designed for an {expected}."
+    remedy = f'Set profile = "{chip}" under [board], or in the node table\'s column board.'
+    if design.boards[name]["sensor"]:
+        raise BoardError(session.port, f"{text} The sensor's pins would be wrong. {remedy}")
+    warnings.append(f"{session.port}: {text} {remedy}")
+
+
+def deploy_boards(
+    project: Project,
+    design: Design,
+    ports: Sequence[str],
+    *,
+    nodes: Sequence[str] = (),
+    first: int | None = None,
+    start: bool = True,
+    confirm: Confirm = lambda ports: False,
+    progress: Progress = silent,
+) -> Deployment:
+    """Deploys to all ports at once. A port that fails is listed in the result, and the others finish.
+
+    `nodes` gives the ports' ids, in place of the remembered or next free ones. With `first`, the logs
+    are cleared and the nodes begin at that epoch; otherwise a design goes on from where it was. Without
+    `start`, the nodes wait up to a minute for `Remote.start`, and take commands meanwhile.
+    """
+    if first is not None and not 0 <= first <= ticks.MASK // 2:
+        raise ArgumentError(f"first is {first}; the first epoch must be from 0 to {ticks.MASK // 2}.")
+    roster = Roster(project.folder, project.nodes)
+    chosen = roster.choose(ports, nodes)
+    releases = Releases(project, design)
+    outcome = Deployment()
+    counts: dict[str, tuple[int, int]] = {}
+
+    def count(port: str, done: int, total: int) -> None:
+        counts[port] = done, total
+        done, total = map(sum, zip(*list(counts.values()), strict=True))
+        progress("Uploading", done, total)
+
+    def install(session: Session, name: str) -> Deployed:
+        node = design.network.ids.index(name)
+        _check_chip(project, design, node, session, outcome.warnings)
+        release = releases.of(node, session.identity.mpy_version)
+        installer = Installer(session, partial(count, session.port))
+        installer.install(release, first)
+        session.repl.evaluate(f"open('{HOME}/hold','w').close()")
+        compiled = any(path.endswith(".mpy") for path in release.code)
+        return Deployed(
+            session.port, session.identity.mac, name, installer.sent_bytes, compiled, installer.saved_main
+        )
+
+    def abandon() -> None:
+        for session in sessions.values():
+            session.link.abandon()
+
+    with stopped_boards(ports) as (sessions, outcome.failed):
+        names = name_boards(roster, ports, chosen, releases.key, sessions, outcome.failed)
+        spare_foreign_mains(confirm, sessions, outcome.failed)
+        done, failed = on_each(
+            {port: partial(install, s, names[port]) for port, s in sessions.items()}, abandon
+        )
+        set_aside(failed, sessions, outcome.failed)
+
+        # Nodes boot into a wait, so that however unevenly they boot, none begins the first epoch alone.
+        progress("Starting", 0, 1)
+        remotes, failed = on_each(
+            {port: partial(boot, session) for port, session in sessions.items()}, abandon
+        )
+        outcome.failed |= failed
+        whole = len(remotes) == len(design.network)
+        if start:
+            outcome.failed |= on_each({port: partial(r.start, not whole) for port, r in remotes.items()})[1]
+    outcome.boards = [board for port, board in done.items() if port not in outcome.failed]
+    if first is not None and outcome.boards and not whole:
+        outcome.warnings.append(
+            f"The network begins at epoch {first} only if no other node of it is running at a later one."
+        )
+    return outcome

@@ -1,0 +1,151 @@
+"""Keeps one cable attached to a running node: through reboots, and a port that returns under another name."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from threading import Event, Lock, Thread
+
+from fieldmesh.fleet import link
+from fieldmesh.fleet.link import BoardError, Link, NoAnswer, PortLost
+from fieldmesh.fleet.remote import Place, Remote, Status
+
+_KEEP_ALIVE_S = 0.4
+_STATUS_S = 10.0
+_SILENCE_S = 6.0  # a node that has not answered for this long counts as gone
+_SEARCH_S = 0.5
+
+
+@dataclass(frozen=True)
+class Heard:
+    data: bytes
+    mac: str
+
+
+@dataclass(frozen=True)
+class Answered:
+    """A node's status, at a time on the computer's clock."""
+
+    port: str
+    status: Status
+    time: float
+
+
+@dataclass(frozen=True)
+class Lost:
+    status: Status  # its latest
+    reason: str
+
+
+News = Heard | Answered | Lost
+
+
+@dataclass
+class Shared:
+    """What all listeners of a run have in common."""
+
+    design: str
+    tell: Callable[[News], None]
+    stop: Event = field(default_factory=Event)
+    places: dict[str, Place] = field(default_factory=dict)  # by MAC: how far its log has been fetched
+    remotes: dict[str, Remote] = field(default_factory=dict)  # by node id, while attached
+    strangers: set[str] = field(default_factory=set)  # devices that were there already, or are not ours
+    searching: Lock = field(default_factory=Lock)
+
+
+def attach(port: str, design: str, timeout_s: float) -> tuple[Remote, Status]:
+    """Opens a port on which a node of that design runs."""
+    remote = Remote(Link(port))
+    try:
+        status = remote.status(timeout_s)
+        if status.design != design:
+            raise BoardError(
+                port,
+                f"this board runs design {status.design}, and the project gives {design}. Deploy the project "
+                "again, or collect with the project as it was deployed.",
+            )
+    except BaseException:
+        remote.link.close()
+        raise
+    return remote, status
+
+
+class Listener(Thread):
+    def __init__(self, shared: Shared, remote: Remote, status: Status) -> None:
+        super().__init__(daemon=True)
+        self.fetching = True  # whether some of the node's log is still to come
+        self._shared, self._remote, self._status = shared, remote, status
+        shared.remotes[status.node] = remote
+
+    def run(self) -> None:
+        shared = self._shared
+        while not shared.stop.is_set():
+            try:
+                self._follow()
+                with contextlib.suppress(NoAnswer):
+                    self._remote.collect(False)
+            except BoardError as error:
+                if not shared.stop.is_set():
+                    shared.tell(Lost(self._status, str(error)))
+            self.fetching = False
+            shared.remotes.pop(self._status.node, None)
+            self._remote.link.close()
+            while not shared.stop.wait(_SEARCH_S) and not self._search():
+                pass
+
+    def _take(self, design: str, data: bytes) -> None:
+        if design == self._shared.design:
+            self._shared.tell(Heard(data, self._status.mac))
+
+    def _follow(self) -> None:
+        shared, remote, mac = self._shared, self._remote, self._status.mac
+        remote.on_record = self._take
+        shared.tell(Answered(remote.link.port, self._status, time.time()))
+        answered = asked = time.monotonic()
+        silent = False
+        while not shared.stop.is_set():
+            try:
+                boots = remote.collect()
+                answered = time.monotonic()
+                # Until it has begun an epoch, a node cannot say what the time is.
+                wait_s = _STATUS_S if self._status.since is not None else 0
+                if silent or boots != self._status.boots or answered - asked > wait_s:
+                    self.fetching |= silent or boots != self._status.boots
+                    self._status, asked, silent = remote.status(2.0), answered, False
+                    if self._status.design != shared.design:
+                        raise PortLost(remote.link.port, "the board now runs another design.")
+                    shared.tell(Answered(remote.link.port, self._status, time.time()))
+                while self.fetching and time.monotonic() - answered < _KEEP_ALIVE_S:
+                    records, place = remote.log_piece(shared.places.get(mac, (0, 0)), 2.0)
+                    for found in records:
+                        self._take(*found)
+                    if place:
+                        shared.places[mac] = place
+                    self.fetching = place is not None
+                remote.listen(answered + _KEEP_ALIVE_S - time.monotonic())
+            except NoAnswer as error:
+                # The port stays open: opening it again could reset a board that is only starting.
+                if not silent and time.monotonic() - answered > _SILENCE_S:
+                    silent, self.fetching = True, False
+                    shared.tell(Lost(self._status, str(error)))
+                remote.listen(0.1)
+
+    def _search(self) -> bool:
+        """Tries the old name, and ports that have appeared since the run began."""
+        shared = self._shared
+        with shared.searching:
+            present = {link.device_of(usb.name): usb for usb in link.usb_ports()}
+            shared.strangers &= set(present)
+            new = [
+                usb.name for device, usb in present.items() if usb.likely and device not in shared.strangers
+            ]
+            in_use = {link.device_of(remote.link.port) for remote in list(shared.remotes.values())}
+            for port in link.distinct([self._remote.link.port, *new]):
+                if link.device_of(port) in in_use or shared.stop.is_set():
+                    continue
+                with contextlib.suppress(BoardError):
+                    self._remote, self._status = attach(port, shared.design, 4.0)
+                    shared.remotes[self._status.node] = self._remote
+                    self.fetching = True
+                    return True
+        return False
