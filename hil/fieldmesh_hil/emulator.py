@@ -18,11 +18,13 @@ from fieldmesh_hil.radio import Impairment, Radio
 from fieldmesh_hil.station import Station
 from fieldmesh_hil.tampering import Tampering
 from fieldmesh_node import config, record, ticks
-from fieldmesh_node.frame import Seal
+from fieldmesh_node.frame import HEADER_SIZE, TAG_SIZE, Seal
 from fieldmesh_node.node import Node
 
 _REBOOT_US = 700_000
 _CRYSTAL_PPM = 50
+_IN_STEP_US = 250  # the kernel does not follow a clock that is ahead by less than this
+_FRAMING = HEADER_SIZE + TAG_SIZE
 
 
 def _ignore(*what: object) -> None:
@@ -41,6 +43,7 @@ class Emulator:
     ) -> None:
         self.design = design
         self.now = 0
+        self._round_us, self._rounds = design.timing.round_us, design.timing.rounds
         self.epoch = first - 1  # the latest that any node has begun
         self.on_record: Callable[[bytes], object] = _ignore
         self.on_frame: Callable[[int, int, bytes], object] = _ignore  # time, sender, frame
@@ -59,7 +62,8 @@ class Emulator:
         self._active: list[Fault] = []
         self._last, self._unfinished = first, set[int]()
 
-        _install_user_task(design)
+        if design.firmware_source is not None:
+            install_task(design.blueprint.firmware, design.firmware_source)
         self.configs = [node_config(design, task, node) for node in range(len(design.network))]
         self.stations = [
             Station(
@@ -108,6 +112,7 @@ class Emulator:
         node, now = station.node, self.now
         if station.alarm != now or node is None or station.stalls:
             return
+        station.catch_up()
         frame = node.poll(station.ticks(now))
         if frame is not None:
             end = self.radio.send(station.index, len(frame), now)
@@ -137,18 +142,33 @@ class Emulator:
         now, stations, tampering = self.now, self.stations, self._tampering
         # All nodes hold the same key, so the tag is checked once for all who hear the same bytes.
         header = self._seal.open(frame)
+        epoch, origin, soon = None, 0, now + self._round_us
+        if header is not None:
+            epoch, origin = header[3], began - header[5] - header[4] * self._round_us
+            if stations[sender].node is not None and not stations[sender].stalls:
+                stations[sender].epoch, stations[sender].origin = epoch, origin - _IN_STEP_US
+            # A frame that can change nothing before the receiver next wakes waits until then, with its
+            # time of arrival. The kernel sees the same calls, but in a row, which in a large network
+            # keeps its state in the processor's cache.
+            if tampering.active or len(frame) > _FRAMING + header[9] or header[4] >= self._rounds:
+                epoch = None
+        waiting = header, frame, now
         for receiver in self.radio.receivers(sender, began):
             station = stations[receiver]
+            if station.epoch == epoch and station.origin < origin and station.alarm <= soon:
+                station.inbox.append(waiting)
+                continue
             node = station.node
             if node is None:
                 continue
+            station.catch_up()
             if header is None or station.stalls:
                 self._hand_over(station, frame)
             elif tampering.active:
                 for delay, copy in tampering.deliveries(sender, receiver, frame, header):
                     self.at(now + delay, partial(self._hand_over, station, copy))
             else:
-                node.accept(header, frame, (station.zero + int(now * station.rate)) & 0x3FFFFFFF)
+                node.accept(header, frame, station.ticks(now))
                 if node.deadline != station.deadline or node.records:
                     self._attend(station, node)
         if self._overhearing:
@@ -158,6 +178,7 @@ class Emulator:
         if station.stalls:
             station.buffer(frame)
         elif (node := station.node) is not None:
+            station.catch_up()
             node.receive(frame, station.ticks(self.now))
             if node.deadline != station.deadline or node.records:
                 self._attend(station, node)
@@ -227,6 +248,8 @@ class Emulator:
                 self._note_progress(self.stations[node])
 
     def _switch_station(self, station: Station, fault: Fault, sign: int) -> None:
+        station.catch_up()
+        station.epoch = -1
         if fault.kind in ("reboot", "death"):
             station.outages += sign
             if sign > 0:
@@ -256,17 +279,14 @@ def _call(action: Callable[[], None]) -> None:
     action()
 
 
-def _install_user_task(design: Design) -> None:
+def install_task(file: str, source: str) -> None:
     """Makes a user's own firmware module importable, as `deploy` does by copying it to the board."""
-    if design.firmware_source is None:
-        return
-    file = design.blueprint.firmware
     module = ModuleType(PurePath(file).stem)
     taken = sys.modules.get(module.__name__)
     if module.__name__ in sys.stdlib_module_names or (taken is not None and not hasattr(taken, "Task")):
         raise FieldmeshError(f"{file}: Python already has a module of this name. Rename the file.")
     try:
-        exec(compile(design.firmware_source, file, "exec"), module.__dict__)
+        exec(compile(source, file, "exec"), module.__dict__)
     except Exception as error:
         raise FieldmeshError(f"{file} fails to import: {error!r}. Mend that file.") from error
     sys.modules[module.__name__] = module
