@@ -1,0 +1,43 @@
+"""What `agreement` asks of a way in which the two ends of a link come together."""
+
+from array import array
+
+
+def floats(count: int) -> "array[float]":
+    return array("f", bytes(4 * count))
+
+
+def clear(*arrays: "array[float]") -> None:
+    for values in arrays:
+        for k in range(len(values)):
+            values[k] = 0.0
+
+
+class Method:
+    """Arrays are per slot, but `inbox` and `out` have `parts` floats to a slot."""
+
+    parts = 1
+    needs_every_frame = False  # whether one lost frame shifts the answer for good
+
+    def __init__(self, rho: float, relax: float, slots: int) -> None:
+        self.rho, self.relax = rho, relax
+        self.pull, self.side, self.residual = floats(slots), floats(slots), floats(slots)
+        self.inbox, self.out = floats(self.parts * slots), floats(self.parts * slots)
+        self.fresh = bytearray(slots)  # 1 where the inbox was filled since the last step
+
+    def reset(self) -> None:
+        clear(self.pull, self.side, self.inbox)
+        for k in range(len(self.fresh)):
+            self.fresh[k] = 0
+
+    def take(self) -> None:
+        """Sets `pull` and `residual` from the inbox."""
+        raise NotImplementedError
+
+    def give(self) -> None:
+        """Sets `out`, once `side` is new."""
+        raise NotImplementedError
+
+    def release(self, slot: int) -> None:
+        """Takes the force off a slot. Dropping it from the node's problem instead can diverge."""
+        self.pull[slot] = self.rho * self.side[slot]

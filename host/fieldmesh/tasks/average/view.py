@@ -1,0 +1,61 @@
+"""The average task's part of the report."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fieldmesh.report.parts import Part
+from fieldmesh.tasks.agreement import usable
+from fieldmesh.tasks.agreement_task import (
+    COLOURS,
+    GREY,
+    agreed,
+    latest_settled,
+    plot,
+    shown_epochs,
+    time_axis,
+)
+
+if TYPE_CHECKING:
+    from fieldmesh.runs import Run
+
+
+def findings(run: "Run") -> list[tuple[str, bool]]:
+    epoch = latest_settled(run)
+    if epoch is None:
+        return []
+    digits = max(0, -int(np.floor(np.log10(run.design.blueprint.tolerance))))
+    return [(f"The latest mean is {agreed(epoch)[0]:.{digits}f}, in epoch {epoch.number}.", True)]
+
+
+def parts(run: "Run") -> list[Part]:
+    from plotly.graph_objects import Scatter
+
+    epochs = shown_epochs(run)
+    if not epochs:
+        return []
+    when, title = time_axis(epochs)
+    present = [epoch.readings[usable(epoch.readings), 0] for epoch in epochs]
+    low, high = ([pick(values) if len(values) else None for values in present] for pick in (min, max))
+    edge = {"x": when, "mode": "lines", "line": {"width": 1, "color": GREY, "dash": "dot"}}
+    mean = Scatter(
+        x=when,
+        y=[agreed(epoch)[0] for epoch in epochs],
+        name="the nodes' mean",
+        mode="lines+markers" if len(epochs) <= 100 else "lines",
+        line={"color": COLOURS[0]},
+        customdata=[len(values) for values in present],
+        hovertemplate="%{y}, of %{customdata} readings<extra></extra>",
+    )
+    traces = [
+        mean,
+        Scatter(y=high, name="highest reading", **edge),
+        Scatter(y=low, name="lowest reading", **edge),
+    ]
+    fewest, most = min(map(len, present)), max(map(len, present))
+    counts = f"{fewest} to {most}" if fewest < most else str(most)
+    text = (
+        f"What the nodes agreed on, from {counts} readings among {len(run.design.network)} nodes. "
+        "A gap is an epoch in which no node vouched for its estimate."
+    )
+    return [Part("The mean", text, [plot(traces, title, "reading")])]

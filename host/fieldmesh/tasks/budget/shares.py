@@ -1,0 +1,167 @@
+"""One total, split by each node's demand, weight and limits: the design, the central answer and the model."""
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats
+from fieldmesh.design.schedule import diameter
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.network import Network
+from fieldmesh.project import Project
+from fieldmesh.tasks import agreement_plan as planner
+from fieldmesh.tasks.agreement import AgreeingModel, usable
+from fieldmesh.tasks.agreement_task import hardest, past_readings, resolution, typical_and_spread
+from fieldmesh.tasks.base import Blueprint
+from fieldmesh.tasks.budget.settings import Settings
+from fieldmesh_node.tasks.agreement import UNKNOWN
+
+NO_LIMIT = UNKNOWN  # a config is JSON, which has no infinity
+_ROUNDING = 1e-9  # limits that miss the total by this share of it are taken to meet it
+
+
+def demands(blueprint: Blueprint, readings: Floats) -> Floats:
+    return np.where(usable(readings), readings[:, 0], blueprint.arrays["demand"])
+
+
+def central(blueprint: Blueprint, readings: Floats, without: int = -1) -> Floats:
+    """(N, 1): the shares at the price that clears the total, found by halving."""
+    arrays, total = blueprint.arrays, blueprint.scalars["total"]
+    others, demand = np.arange(len(readings)) != without, demands(blueprint, readings)
+
+    def shares(price: float) -> Floats:
+        clipped: Floats = np.clip(demand - price / arrays["weight"], arrays["low"], arrays["high"])
+        return clipped
+
+    limits = np.concatenate([arrays["low"], arrays["high"]])
+    reach = abs(total) + np.abs(demand).sum() + np.abs(limits[np.abs(limits) < NO_LIMIT]).sum()
+    dear = 2 * float(reach * arrays["weight"].max())
+    cheap = 0.0 if blueprint.scalars["at_most"] else -dear
+    for _ in range(100):
+        price = (cheap + dear) / 2
+        cheap, dear = (price, dear) if shares(price)[others].sum() > total else (cheap, price)
+    return np.where(others, shares(dear), np.nan)[:, None]
+
+
+class SharesModel(AgreeingModel):
+    """`fieldmesh_node.tasks.budget` on whole arrays."""
+
+    def prepare(self, readings: Floats) -> None:
+        self._weight, self._low, self._high = (
+            self.arrays[k].astype(self.dtype) for k in ("weight", "low", "high")
+        )
+        self._demand = np.where(usable(readings), readings[:, 0], self.arrays["demand"]).astype(self.dtype)
+
+    def solve(self) -> float:
+        held = self.scalars["total"] / len(self.network) + self.total_pull(1)[:, 0]
+        slope = self._weight * (held - self._demand) / (1 + self._weight * self.stiffness)
+        free = held - self.stiffness * slope
+        share = free.clip(self._low, self._high)
+        slope = np.where((share != free) & (self.stiffness > 0), (held - share) / self.stiffness, slope)
+        if self.scalars["at_most"]:
+            share = np.where(slope > 0, self._demand.clip(self._low, self._high), share)
+            slope = np.minimum(slope, 0)
+        self._share, self._slope = share, slope
+        self.offer(slope)
+        return 1.0
+
+    def result(self) -> Floats:
+        return np.column_stack([self._share, 0.0 - self._slope])
+
+
+def _column(project: Project, name: str, default: Floats | float) -> Floats:
+    values = project.nodes.numbers(name)
+    values = np.full(len(project.nodes), np.nan) if values is None else values
+    return np.where(np.isnan(values), default, values).clip(-NO_LIMIT, NO_LIMIT)
+
+
+def _read_nodes(project: Project, network: Network, settings: Settings) -> dict[str, Floats]:
+    low = _column(project, "min", 0.0 if settings.min is None else settings.min)
+    high = _column(project, "max", NO_LIMIT if settings.max is None else settings.max)
+    weight, sensor = _column(project, "weight", 1.0), project.settings.sensor
+    table = project.settings.network.nodes or project.path.name
+
+    def require(fine: Bools, text: str) -> None:
+        if not fine.all():
+            raise FieldmeshError(f"{table}: at {network.names(np.flatnonzero(~fine))}, {text}")
+
+    require(weight > 0, "the weight is not above 0. Use a small one for a node that gives way easily.")
+    require(low <= high, "min is above max. Mend one of them.")
+    if project.nodes.numbers("demand") is None and not (sensor.replay or sensor.driver):
+        raise project.problem(
+            "task.kind",
+            'a budget needs each node\'s demand. Add a column "demand" to the node table, or name readings '
+            "under [sensor].",
+        )
+    return {
+        "low": low,
+        "high": high,
+        "weight": weight,
+        "demand": _column(project, "demand", np.clip(0, low, high)),
+    }
+
+
+def _shortfall(blueprint: Blueprint, without: int = -1) -> str:
+    """Why the limits cannot meet the total, or "" if they can."""
+    total, arrays = blueprint.scalars["total"], blueprint.arrays
+    least, most = (arrays[name][np.arange(len(arrays[name])) != without].sum() for name in ("low", "high"))
+    if total < least - _ROUNDING * abs(total):
+        return f"the nodes' min add up to {least:g}, more than {total:g}. Raise the total, or lower some min."
+    if total > most + _ROUNDING * abs(total) and not blueprint.scalars["at_most"]:
+        return (
+            f"the nodes' max add up to {most:g}, less than {total:g}. Lower the total, raise some max, "
+            "or set at_most = true."
+        )
+    return ""
+
+
+def describe(project: Project, network: Network, settings: Settings) -> tuple[Blueprint, planner.Problem]:
+    if isinstance(settings.total, dict):
+        raise project.problem(
+            "task.total", "must be one number, unless costs names a table of several goods."
+        )
+    arrays, nodes = _read_nodes(project, network, settings), len(network)
+    blueprint = Blueprint(
+        firmware="budget",
+        rounds=0,
+        payload_bytes=0,
+        names=["share", "price"],
+        tolerance=0.0,
+        scalars={"total": settings.total, "at_most": settings.at_most, "nodes": nodes},
+        arrays=arrays,
+        facts={"Total": f"{'at most ' * settings.at_most}{settings.total:g}"},
+    )
+    if shortfall := _shortfall(blueprint):
+        raise project.problem("task.total", shortfall)
+
+    gap, shape = planner.slowest_mode(network.adjacency)
+    samples = _samples(project, blueprint, shape)
+    answers = np.array([central(blueprint, sample) for sample in samples])
+    usual = float(np.sqrt(np.mean(answers**2))) or float(np.nanmax(np.abs(samples))) or 1.0
+    blueprint.tolerance = planner.ACCURACY * usual
+    # If all but one node are at a limit, that one bears all that the links leak, or that prices differ by.
+    leak, give = len(network.senders) / 2, float((1 / arrays["weight"]).sum())
+    distance = diameter(network.adjacency) / 2
+    return blueprint, planner.Problem(
+        model=SharesModel,
+        widths=1,
+        samples=samples,
+        answer=lambda readings: central(blueprint, readings),
+        rho=planner.usual_rho(network, gap, give / nodes),
+        gain=lambda rho: max(1.0, leak, give * distance / rho) / 2,
+        finest=resolution(float(np.abs(answers).max())),
+        least_pull=usual,
+        can_spare=lambda node: not _shortfall(blueprint, node),
+    )
+
+
+def _samples(project: Project, blueprint: Blueprint, shape: Floats) -> list[Floats]:
+    """Demands that move the price furthest, or leave fewest nodes free to move it."""
+    arrays, rows = blueprint.arrays, past_readings(project)
+    if project.settings.sensor.driver:
+        typical, spread = typical_and_spread(project, rows)
+        rows = np.vstack([typical + spread * np.add.outer([2, -2], shape), rows])
+    rows = rows[:: max(1, len(rows) // 100)] if len(rows) else arrays["demand"][None]
+    rows = np.where(np.isnan(rows), arrays["demand"], rows)
+    shares = np.array([central(blueprint, row[:, None])[:, 0] for row in rows])
+    free = (shares > arrays["low"]) & (shares < arrays["high"])
+    give, short = (free / arrays["weight"]).sum(axis=1), np.abs(rows - shares).sum(axis=1)
+    return [row[:, None] for row in hardest(rows, -give, short, np.abs(shares @ shape))]

@@ -1,0 +1,16 @@
+"""The keys of [task] for kind = "regression"."""
+
+from typing import Literal
+
+from fieldmesh.project.settings import Texts
+from fieldmesh.tasks.agreement_plan import AgreementSettings
+
+
+class Settings(AgreementSettings):
+    data: str | None = None  # a table of each node's rows; without it the target is the node's reading
+    target: str | None = None
+    features: Texts | None = None  # columns of `data`, or else of the node table
+    batch: str | None = None  # a column of `data` that says to which epoch a row belongs
+    intercept: bool = True
+    constraints: str | None = None
+    method: Literal["relaxed", "amm", "sync-amm-1", "sync-amm-2", "bi-admm"] = "relaxed"
