@@ -98,7 +98,7 @@ class Board:
 
         # A board too slow ever to have time to spare still answers, once a round.
         if frame or self.spare_us() > _SPARE_US:
-            commands.serve(self)
+            self.cable.serve(commands.TABLE, self)
             if self.cable.print_next():
                 return
         spare_us = self.spare_us()

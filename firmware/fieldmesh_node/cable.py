@@ -8,6 +8,8 @@ import select
 import sys
 import time
 
+import machine
+
 from fieldmesh_node import message, record
 
 _QUEUE_BYTES = 1280
@@ -16,6 +18,12 @@ _STALL_MS = 150  # native USB blocks for longer than this when nobody reads
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+
+def identity(design: str, name: str) -> "list[Any]":
+    """How the reply to `status` begins, whichever program runs."""
+    about = sys.implementation
+    return [machine.unique_id().hex(), about._machine, "%d.%d.%d" % about.version[:3], design, name]
 
 
 class Cable:
@@ -39,7 +47,7 @@ class Cable:
             return True
         return False
 
-    def command(self) -> "Any":
+    def _command(self) -> "Any":
         """The next whole, undamaged command, or None."""
         for _ in range(len(self._line)):
             if not self.wait(0):
@@ -53,8 +61,20 @@ class Cable:
             self._length += 1
         return None
 
-    def reply(self, number: int, error: "str | None", value: "Any") -> None:
-        self._output.write(message.to_line(message.REPLY, [number, error, value]))
+    def serve(self, table: "tuple[Any, ...]", subject: object) -> None:
+        """If a command has come, answers with what the function of that name makes of `subject`."""
+        command = self._command()
+        if not isinstance(command, list) or len(command) < 2:
+            return
+        error: "str | None" = "no such command"
+        value = None
+        for function in table:
+            if function.__name__ == command[1]:
+                try:
+                    error, value = None, function(subject, *command[2:])
+                except (TypeError, ValueError, OverflowError) as refusal:
+                    error = str(refusal)
+        self._output.write(message.to_line(message.REPLY, [command[0], error, value]))
 
     def put(self, data: bytes) -> None:
         while self._used + 1 + len(data) > _QUEUE_BYTES:

@@ -1,15 +1,15 @@
-"""What a host can ask of a running node. To add a command, write a function and list it in `_TABLE`.
+"""What a host can ask of a running node. To add a command, write a function and list it in `TABLE`.
 
 A command whose reply is lost comes again, so each must be harmless to repeat.
 """
 
 import gc
-import sys
 import time
 
 import machine
 
 from fieldmesh_node import ticks
+from fieldmesh_node.cable import identity
 
 _LEASE_US = 2_000_000
 _MOST_FED = 16
@@ -27,14 +27,9 @@ def _after(duration_us: int) -> int:
 
 def status(board: "Board") -> "list[Any]":
     """In the order of the host's `Status`. Later releases add only at the end."""
-    node, about = board.node, sys.implementation
+    node = board.node
     since, then = board.since or (None, time.time())
-    return [
-        machine.unique_id().hex(),
-        about._machine,
-        "%d.%d.%d" % about.version[:3],
-        node.config.design,
-        node.config.name,
+    return identity(node.config.design, node.config.name) + [
         node.epoch if node.joined else None,
         node.round,
         node.resume,
@@ -98,20 +93,4 @@ def feed(board: "Board", epoch: int, values: "list[float | None] | None") -> Non
     board.fed[epoch] = [float("nan" if value is None else value) for value in values] if values else None
 
 
-_TABLE: "tuple[Any, ...]" = (status, start, collect, log, reboot, silence, drop, feed)
-
-
-def serve(board: "Board") -> None:
-    """Answers one command, if one has come."""
-    command = board.cable.command()
-    if not isinstance(command, list) or len(command) < 2:
-        return
-    error: "str | None" = "no such command"
-    value = None
-    for function in _TABLE:
-        if function.__name__ == command[1]:
-            try:
-                error, value = None, function(board, *command[2:])
-            except (TypeError, ValueError, OverflowError) as refusal:
-                error = str(refusal)
-    board.cable.reply(command[0], error, value)
+TABLE: "tuple[Any, ...]" = (status, start, collect, log, reboot, silence, drop, feed)

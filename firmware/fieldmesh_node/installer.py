@@ -27,15 +27,6 @@ def patience() -> None:
     machine.WDT(timeout=_WATCHDOG_MS).feed()
 
 
-def read(path: str, count: int) -> "str | None":
-    """The start of a file, in hex."""
-    try:
-        with open(path, "rb") as file:
-            return file.read(count).hex()
-    except OSError:
-        return None
-
-
 def digest(path: str) -> "str | None":
     total = sha256()
     try:

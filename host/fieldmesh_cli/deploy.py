@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.progress import Progress
 from fieldmesh_cli import results
 from fieldmesh_cli.projects import Overwrite, ProjectPath, load_and_design
 from fieldmesh_cli.terminal import err, progress_bar, warn
@@ -72,10 +73,11 @@ def may_replace_main(yes: bool) -> Callable[[list[str]], bool]:
 
 
 @contextlib.contextmanager
-def _uploading() -> Iterator[Callable[[str, float, float], None]]:
+def _uploading() -> Iterator[Progress]:
     """A progress bar that appears only with the first upload, so that it cannot cover a question."""
     with contextlib.ExitStack() as stack:
-        lock, bars = Lock(), []
+        lock = Lock()
+        bars: list[Progress] = []
 
         def tell(what: str, done: float, total: float) -> None:
             with lock:

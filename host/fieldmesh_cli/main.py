@@ -5,7 +5,7 @@ import sys
 import typer
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh_cli import check, deploy, emulate, flash, projects, results, sweep, virtual
+from fieldmesh_cli import boards, check, deploy, emulate, flash, projects, results, sweep, virtual
 from fieldmesh_cli.terminal import err
 
 app = typer.Typer(
@@ -25,7 +25,10 @@ app.command()(results.export)
 app.command()(results.report)
 app.command()(sweep.sweep)
 app.command()(virtual.virtual)
+app.command()(boards.scan)
 app.command()(flash.flash)
+app.command()(boards.selftest)
+app.command()(boards.survey)
 app.command()(deploy.deploy)
 app.command()(deploy.collect)
 

@@ -36,7 +36,7 @@ def _imports(node: ast.AST) -> Iterator[str]:
 
 
 def sources(modules: Iterable[str], own: Mapping[str, str] | None = None) -> dict[str, str]:
-    """By path: those modules of the firmware, a user's `own` files, and all of the firmware that they import."""
+    """By path: those modules, a user's `own` files, and all of the firmware that they import."""
     found: dict[str, str] = {}
     wanted = list(modules)
 
@@ -81,7 +81,8 @@ def _compile(path: str, text: str) -> bytes | None:
     line = re.search(r"line \d+", complaint)
     raise FieldmeshError(
         f"{path}{', ' + line[0] if line else ''}: MicroPython cannot compile this "
-        f"({complaint.strip().splitlines()[-1] if complaint.strip() else 'mpy-cross failed'}). Mend that file."
+        f"({complaint.strip().splitlines()[-1] if complaint.strip() else 'mpy-cross failed'}). Mend that "
+        "file."
     )
 
 

@@ -212,7 +212,10 @@ class Collector:
     def _gone(self, news: Lost, notes: list[str]) -> None:
         if news.status.mac not in self._lost:
             self._lost[news.status.mac] = now()
-            text = f"lost the cable to node {news.status.node}, and waiting for it ({news.reason.split('. ')[0]})"
+            text = (
+                f"lost the cable to node {news.status.node}, and waiting for it "
+                f"({news.reason.split('. ')[0]})"
+            )
             self._note(self._newest, self.design.network.ids.index(news.status.node), "gap", text, [], now())
             notes.append(f"epoch {self._newest}: {text}")
 

@@ -121,7 +121,10 @@ def spare_foreign_mains(confirm: Confirm, sessions: dict[str, Session], failed: 
     set_aside(broken, sessions, failed)
     ports = [port for port in sessions if foreign[port]]
     if ports and not confirm(ports):
-        text = "its main.py is not Fieldmesh's, so the board is unchanged. To replace it and keep a copy, add --yes."
+        text = (
+            "its main.py is not Fieldmesh's, so the board is unchanged. To replace it and keep a copy, "
+            "add --yes."
+        )
         set_aside({port: f"{port}: {text}" for port in ports}, sessions, failed)
 
 

@@ -81,7 +81,8 @@ class Installer:
         if error.cause.startswith("OSError"):
             return BoardError(
                 self._repl.port,
-                f"its file system fails ({error.cause}). Erase the board with `fieldmesh flash`, and try again.",
+                f"its file system fails ({error.cause}). Erase the board with `fieldmesh flash`, and try "
+                "again.",
             )
         return error
 
@@ -140,8 +141,8 @@ class Installer:
             raise BoardError(
                 self._repl.port,
                 f"this needs {need // 1024} kB of flash, of which {replay_kb} kB are replayed readings and "
-                f"{growth // 1024} kB the log, and the board has {free // 1024} kB free. Replay fewer rows, lower "
-                "log_kb under [board], or remove files of your own. The board is unchanged.",
+                f"{growth // 1024} kB the log, and the board has {free // 1024} kB free. Replay fewer "
+                "rows, lower log_kb under [board], or remove files of your own. The board is unchanged.",
             )
 
     def _save_main(self, digest: str) -> None:

@@ -50,7 +50,7 @@ class UsbPort:
 
     @property
     def likely(self) -> bool:
-        """Whether ESP32 boards are known to have this kind of port. Other devices are not spoken to unasked."""
+        """Whether ESP32 boards have this kind of port. Other devices are not spoken to unasked."""
         return self.vendor == _ESPRESSIF or self.vendor in _BRIDGES
 
     @property
@@ -97,7 +97,10 @@ def on_each(
 def _explain(error: Exception) -> str:
     code, text = getattr(error, "errno", None), str(error)
     if code in (errno.EBUSY, errno.EAGAIN) or "Access is denied" in text:
-        return "the port is busy. Close whatever holds it, such as a serial monitor, mpremote or fieldmesh collect."
+        return (
+            "the port is busy. Close whatever holds it, such as a serial monitor, mpremote or fieldmesh "
+            "collect."
+        )
     if code in (errno.EACCES, errno.EPERM):
         return (
             "you may not use this port. On Linux, join the group that owns it "

@@ -58,6 +58,8 @@ def attach(port: str, design: str, timeout_s: float) -> tuple[Remote, Status]:
     remote = Remote(Link(port))
     try:
         status = remote.status(timeout_s)
+        if status.design == "survey":
+            raise BoardError(port, "this board runs the survey. Run `fieldmesh deploy` first.")
         if status.design != design:
             raise BoardError(
                 port,

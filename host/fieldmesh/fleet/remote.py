@@ -28,24 +28,24 @@ class Status:
     mac: str  # 12 hex digits
     machine: str
     micropython: str
-    design: str
+    design: str  # "survey" on a board that runs one, which reports nothing beyond its node
     node: str  # its id in the node table
-    epoch: int | None  # None until it knows the network's time
-    round: int
-    resume: int  # the first epoch that it has not begun
-    since: int | None  # the first epoch that it began after booting
-    since_s: int  # how long ago that was
-    boots: int  # with this design
-    reset_cause: int
-    collecting: bool
-    sent: int  # frames; this and the following count from boot
-    heard: int
-    dropped: int  # by `Remote.drop`
-    overflowed: int  # for lack of room in the radio's ring
-    radio_restarts: int
-    flash_errors: int
-    heap_free: int  # bytes, not counting garbage
-    sensor_fault: str  # why the last reading failed; empty if it did not
+    epoch: int | None = None  # None until it knows the network's time
+    round: int = 0
+    resume: int = 0  # the first epoch that it has not begun
+    since: int | None = None  # the first epoch that it began after booting
+    since_s: int = 0  # how long ago that was
+    boots: int = 0  # with this design
+    reset_cause: int = 0
+    collecting: bool = False
+    sent: int = 0  # frames; this and the following count from boot
+    heard: int = 0
+    dropped: int = 0  # by `Remote.drop`
+    overflowed: int = 0  # for lack of room in the radio's ring
+    radio_restarts: int = 0
+    flash_errors: int = 0
+    heap_free: int = 0  # bytes, not counting garbage
+    sensor_fault: str = ""  # why the last reading failed; empty if it did not
 
 
 class Remote:
@@ -55,6 +55,9 @@ class Remote:
         self.link = link
         self.on_record = on_record
         self.notice = ""  # the board's latest word to people, such as why it failed
+        self.remedy = (
+            "If it has been deployed, press its RESET (or EN) button; if not, run `fieldmesh deploy`."
+        )
         self._lock = RLock()
         self._number = random.randrange(1000)  # so that a reply to an earlier host is not taken for ours
         self._lines = 0
@@ -94,7 +97,8 @@ class Remote:
             line = b"\n" + message.to_line(message.COMMAND, [self._number, name, *arguments])
             if len(line) > message.MAX_COMMAND_BYTES:
                 raise ArgumentError(
-                    f"The arguments of {name} take {len(line)} bytes; a board accepts {message.MAX_COMMAND_BYTES}."
+                    f"The arguments of {name} take {len(line)} bytes; a board accepts "
+                    f"{message.MAX_COMMAND_BYTES}."
                 )
             deadline, again = time.monotonic() + timeout_s, 0.0
             self.notice = ""
@@ -110,19 +114,16 @@ class Remote:
                 if line.strip() in self.link.unread:  # an echo
                     self.link.write(b"\r")
                     self.link.discard()
-                    raise AtPrompt(self.link.port, f"no node runs on this board. {self._remedy()}")
+                    raise AtPrompt(self.link.port, f"no node runs on this board. {self.remedy}")
             if self.notice.startswith("failed"):
                 raise NoAnswer(self.link.port, f"the node {self.notice}. Mend that, and deploy again.")
-            raise NoAnswer(self.link.port, f"no node answers. {self._remedy()}")
-
-    def _remedy(self) -> str:
-        return "If it has been deployed, press its RESET (or EN) button; if not, run `fieldmesh deploy`."
+            raise NoAnswer(self.link.port, f"no node answers. {self.remedy}")
 
     def status(self, timeout_s: float = 10.0) -> Status:
         return Status(*self.command("status", timeout_s=timeout_s)[: len(fields(Status))])
 
     def start(self, listen: bool = False) -> None:
-        """Ends the wait after `deploy_boards(start=False)`. With `listen`, it first seeks a running network."""
+        """Ends the wait after `deploy_boards(start=False)`. With `listen`, it seeks a network first."""
         self.command("start", listen)
 
     def collect(self, on: bool = True, timeout_s: float = 1.0) -> int:

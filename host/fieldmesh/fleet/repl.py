@@ -75,10 +75,10 @@ class Repl:
         self.link = link
         self.port = link.port
 
-    def enter(self) -> None:
-        """Stops whatever runs, and waits at the raw prompt."""
+    def enter(self, waited_s: float = 0.0) -> None:
+        """Stops whatever runs, and waits at the raw prompt. `waited_s` counts toward giving up."""
         link = self.link
-        began, received = time.monotonic(), link.received
+        began, received = time.monotonic() - waited_s, link.received
         link.discard()
         while True:
             link.write(b"\r\x03\x03")
@@ -92,8 +92,9 @@ class Repl:
             if time.monotonic() - began > (_NOISY_S if heard else SILENCE_S):
                 raise NoAnswer(
                     self.port,
-                    f"{'what answers is not MicroPython' if heard else 'the board does not answer'}. Press its "
-                    "RESET (or EN) button and try again. A new board needs MicroPython first: `fieldmesh flash`.",
+                    f"{'what answers is not MicroPython' if heard else 'the board does not answer'}. "
+                    "Press its RESET (or EN) button and try again. A new board needs MicroPython first: "
+                    "`fieldmesh flash`.",
                 )
 
     def clear(self) -> None:

@@ -58,7 +58,7 @@ class Roster:
         return [name for name in self._nodes.ids if name not in taken]
 
     def choose(self, ports: Sequence[str], names: Sequence[str]) -> dict[str, str]:
-        """Checks the ids that a user gave for the ports, and returns them by port as the table spells them."""
+        """Checks the ids that a user gave, and returns them by port as the table spells them."""
         if names and len(names) != len(ports):
             raise FieldmeshError(
                 f"There are {len(names)} of --node for {len(ports)} of --port. Give one for each."
@@ -118,8 +118,9 @@ class Roster:
             if mac not in known:
                 failed.setdefault(
                     port,
-                    f"{port}: every node has a board already, and {mac} is none of them. Add a node, or let this "
-                    "board replace another with --node ID (or in the node table, if that has a column mac).",
+                    f"{port}: every node has a board already, and {mac} is none of them. Add a node, or "
+                    "let this board replace another with --node ID (or in the node table, if that has a "
+                    "column mac).",
                 )
             elif known[mac] not in self._nodes.ids:
                 failed[port] = f"{port}: this is node {known[mac]}, which the project excludes. Leave it out."

@@ -1,0 +1,67 @@
+"""Finds out what is behind each port."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from fieldmesh.fleet import link
+from fieldmesh.fleet.link import Link, NoAnswer
+from fieldmesh.fleet.remote import Remote
+from fieldmesh.fleet.repl import Repl
+from fieldmesh.fleet.session import chip_of, identify, mac_text
+
+_NODE_S = 4.0  # long enough for a node that rebooted as its port opened
+
+
+@dataclass(frozen=True)
+class Found:
+    port: str
+    mac: str
+    chip: str
+    micropython: str
+    node: str  # this and the design are empty on a board that has none
+    design: str
+    state: str
+
+
+@dataclass(frozen=True)
+class Scan:
+    boards: list[Found]
+    failed: dict[str, str]  # by port, a message that names it
+    skipped: list[link.UsbPort]  # not known to be an ESP32's, so left alone
+
+
+def _look(port: str) -> Found:
+    with Link(port) as line:
+        remote = Remote(line)
+        try:
+            status = remote.status(_NODE_S)
+        except NoAnswer:
+            pass
+        else:
+            state = "running" if status.epoch is None else f"running, epoch {status.epoch}"
+            about = mac_text(status.mac), chip_of(status.machine), status.micropython
+            return Found(port, *about, status.node, status.design, state)
+        repl = Repl(line)
+        repl.enter(waited_s=_NODE_S)
+        try:
+            board = identify(repl)
+        finally:
+            repl.restart()
+            line.read_until(b"soft reboot", 2.0)
+    node, design = (str(board.release.get(key, "")) for key in ("node", "design"))
+    state = "was stopped; restarted" if board.release else "not deployed"
+    if remote.notice.startswith("failed"):
+        state = remote.notice
+    return Found(port, board.mac, board.chip, board.micropython, node, design, state)
+
+
+def scan_ports(ports: Sequence[str] = ()) -> Scan:
+    """Looks at those ports, or at every USB port of a kind that ESP32 boards have.
+
+    A node keeps running. Any other program is interrupted, and then started again.
+    """
+    present = [] if ports else link.usb_ports()
+    ports = link.distinct(ports or [usb.name for usb in present if usb.likely])
+    found, failed = link.on_each({port: partial(_look, port) for port in ports})
+    return Scan(list(found.values()), failed, [usb for usb in present if not usb.likely])

@@ -1,0 +1,182 @@
+"""Checks on one board what Fieldmesh assumes of the hardware, and times a node's round on it."""
+
+import hmac
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.fleet import visit
+from fieldmesh.fleet.link import BoardError, Link
+from fieldmesh.fleet.repl import CodeError, Repl
+from fieldmesh.fleet.session import Session, stopped_boards
+from fieldmesh.project import Project, load_project
+from fieldmesh.provision import Design, make_design, node_config
+from fieldmesh.tasks import task_for
+from fieldmesh_node import config, frame, tasks, ticks
+
+_MODULE = "fieldmesh_node.selftest"
+_ROUNDS = 40
+_EXAMPLE = """
+[network]
+nodes = "nodes.csv"
+loss = 0.1
+[sensor]
+driver = "sht3x"
+[task]
+kind = "field"
+basis = "plane"
+cost = "huber"
+width = 1.0
+"""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    text: str  # what was found and, if it failed, what follows from that
+
+
+def example(folder: Path, count: int) -> Project:
+    """A field on a grid of `count` nodes that all hear each other."""
+    (folder / "nodes.csv").write_text(
+        "id,x,y\n" + "".join(f"{i + 1},{i % 4},{i // 4}\n" for i in range(count))
+    )
+    (folder / "fieldmesh.toml").write_text(_EXAMPLE)
+    return load_project(folder)
+
+
+def _check(name: str, passed: bool, found: str, otherwise: str) -> Check:
+    return Check(name, passed, found if passed else f"{found}. {otherwise}")
+
+
+def _ms(duration_us: float) -> str:
+    return f"{duration_us / 1000:.1f} ms"
+
+
+class _Tester:
+    def __init__(self, session: Session, design: Design, neighbours: int) -> None:
+        self._session, self._design, self._neighbours = session, design, neighbours
+
+    def _ask(self, function: str, *arguments: object) -> Any:
+        module = f"__import__({_MODULE!r},None,None,['rounds'])"
+        return self._session.repl.call(f"{module}.{function}", *arguments, timeout_s=60)
+
+    def numbers(self) -> Iterator[Check]:
+        found = self._ask("numbers")
+        bits, last = found["float_bits"], found["last_tick"]
+        yield _check("Floats", bits >= 24, f"{bits} bits of precision", "Results would miss their tolerance.")
+        yield _check(
+            "Clock", last == ticks.MASK, f"ticks wrap at 2^{last.bit_length()}", "The kernel needs 2^30."
+        )
+        signed = bytes.fromhex(found["frame"])
+        tag = hmac.digest(b"key", b"0123456789abcdef" + signed[: -frame.TAG_SIZE], "sha256")[: frame.TAG_SIZE]
+        right = signed.endswith(tag)
+        yield _check(
+            "Signatures",
+            right,
+            f"HMAC-SHA256 is {'right' if right else 'wrong'}",
+            "Frames would be rejected.",
+        )
+
+    def waits(self) -> Iterator[Check]:
+        found = self._ask("waits")
+        sleep_us, wait_us = max(0, found["sleep_late_us"]), max(0, found["wait_late_us"])
+        text = f"a sleep ends {_ms(sleep_us)} late, a wait for input {_ms(wait_us)}"
+        remedy = "Frames would miss their slots: raise slot_ms under [board]."
+        yield _check("Waiting", sleep_us < 1400 and wait_us < 11_400, text, remedy)
+
+    def radio(self) -> Iterator[Check]:
+        channel = next(iter(self._design.boards.values()))["channel"]
+        found = self._ask("radio", channel)
+        sound = (
+            found["channel"] == channel and found["payload_bytes"] >= frame.MAX_SIZE and not found["restarts"]
+        )
+        text = (
+            f"channel {found['channel']}, frames of up to {found['payload_bytes']} bytes, "
+            f"{_ms(found['send_us'])} to queue one, {found['restarts']} failed"
+        )
+        yield _check("Radio", sound, text, "Check the board's power supply, and the channel.")
+        text = f"the radio's is {'the' if found['own_mac'] else 'not the'} chip's own"
+        yield _check(
+            "MAC address", found["own_mac"], text, "Use the one that `scan` shows in the node table."
+        )
+
+    def flash(self) -> Iterator[Check]:
+        self._session.repl.evaluate(f"__import__('os').mkdir('{visit.FOLDER}log')")
+        found = self._ask("flash", visit.FOLDER)
+        text = f"{_ms(found['save_us'])} to note an epoch, {_ms(found['append_us'])} to log it"
+        yield _check("Flash", found["replaced"], text, "Writing or renaming fails, so a deploy is not safe.")
+
+    def round(self) -> Iterator[Check]:
+        found, round_us = self._ask("rounds", f"{visit.FOLDER}config", _ROUNDS), self._design.timing.round_us
+        text = (
+            f"{_ms(found['round_us'])} of work with {self._neighbours} neighbours "
+            f"({_ms(found['longest_us'])} at most), in a round of {_ms(round_us)}"
+        )
+        yield _check("Round", found["round_us"] < 0.8 * round_us, text, "Raise slot_ms under [board].")
+        text = f"{found['heap_left'] / 1000:.0f} kB free beside the node and the radio"
+        yield _check(
+            "Heap", found["heap_left"] > 12_000, text, "Make the task smaller, or use a board with PSRAM."
+        )
+
+    def watchdog(self) -> Iterator[Check]:
+        self._ask("watchdog")
+        yield Check("Watchdog", True, "its period can be lengthened for an upload")
+
+    def port(self) -> Iterator[Check]:
+        session = self._session
+        session.repl.evaluate("globals().update(_kept=1)")
+        session.link.close()
+        session.link = Link(session.port)
+        session.repl = Repl(session.link)
+        session.repl.enter()
+        kept = session.repl.evaluate("'_kept' in globals()")
+        text = f"closing and opening it {'leaves the board running' if kept else 'resets the board'}"
+        yield _check("Port", kept, text, "Its node will miss an epoch whenever `collect` attaches.")
+
+
+def selftest(
+    port: str, project: Project | None = None, tell: Callable[[Check], None] = lambda check: None
+) -> list[Check]:
+    """Stops the board, tests it, and leaves it as it was. The round timed is that of the project's busiest
+    node, or else of a field task with eight neighbours."""
+    with tempfile.TemporaryDirectory() as folder:
+        project = project or example(Path(folder), 9)
+        design = make_design(project)
+        node = int(design.network.degrees.argmax())
+        stored = node_config(design, task_for(project), node)
+    module = tasks.module_of(config.decode(stored).task)
+    own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
+    checks: list[Check] = []
+    with stopped_boards([port]) as (sessions, failed):
+        if failed:
+            raise FieldmeshError(failed[port])
+        session = sessions[port]
+        board = session.identity
+        checks.append(Check("Board", True, f"{board.chip}, {board.mac}, MicroPython {board.micropython}"))
+        tell(checks[0])
+        tester = _Tester(session, design, int(design.network.degrees[node]))
+        groups = (
+            tester.numbers,
+            tester.waits,
+            tester.radio,
+            tester.flash,
+            tester.round,
+            tester.watchdog,
+            tester.port,
+        )
+        with visit.visiting(session, [_MODULE, module], {"config": stored}, own):
+            for group in groups:
+                try:
+                    found = list(group())
+                except BoardError as error:
+                    cause = error.cause if isinstance(error, CodeError) else str(error)
+                    found = [Check(group.__name__.capitalize(), False, f"the test broke off: {cause}")]
+                for check in found:
+                    tell(check)
+                checks += found
+    return checks
