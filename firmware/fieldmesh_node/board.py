@@ -46,6 +46,7 @@ class Board:
         self.cable = Cable(settings.design)
         self.node = Node(settings, key, self._read, now_us(), self.history.resume)
         self.fed: "dict[int, Sequence[float] | None]" = {}  # readings that replace the sensor's, by epoch
+        self.spool: "Any" = None  # of the kernel's inputs, while they are logged
         self.silent = False
         self.drop = 0  # of 65536 frames received
         self.sent = self.heard = self.dropped = 0

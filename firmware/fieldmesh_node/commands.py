@@ -5,6 +5,7 @@ A command whose reply is lost comes again, so each must be harmless to repeat.
 
 import gc
 import time
+from binascii import b2a_base64
 
 import machine
 
@@ -13,6 +14,7 @@ from fieldmesh_node.cable import identity
 
 _LEASE_US = 2_000_000
 _MOST_FED = 16
+_SPOOL_BYTES = 16_000
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -93,4 +95,25 @@ def feed(board: "Board", epoch: int, values: "list[float | None] | None") -> Non
     board.fed[epoch] = [float("nan" if value is None else value) for value in values] if values else None
 
 
-TABLE: "tuple[Any, ...]" = (status, start, collect, log, reboot, silence, drop, feed)
+def witness(board: "Board") -> None:
+    """Logs the kernel's inputs until the next reboot. A replay needs them from the very start."""
+    from fieldmesh_node.witness import Spool, Witness  # costs memory, so only on request
+
+    old = board.node
+    if board.spool is not None:
+        return
+    if old.joined:
+        raise ValueError("it has started")
+    board.spool = Spool(_SPOOL_BYTES)
+    board.node = Witness(old.config, b"", board._read, _after(0), old.resume, board.spool.add)
+    board.node.seal, board.node.deadline = old.seal, old.deadline
+
+
+def inputs(board: "Board", offset: int) -> "tuple[str, bool] | None":
+    """The log from `offset` on, as base64, and whether it has overflowed."""
+    if board.spool is None:
+        return None
+    return b2a_base64(board.spool.fetch(offset, 768)).decode().strip(), board.spool.overflowed
+
+
+TABLE: "tuple[Any, ...]" = (status, start, collect, log, reboot, silence, drop, feed, witness, inputs)

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from fieldmesh.errors import FieldmeshError
 from fieldmesh_cli import results
 from fieldmesh_cli.projects import Loss, Overwrite, ProjectPath, load_and_design
 from fieldmesh_cli.terminal import err, progress_bar, show_facts, warn
@@ -32,6 +33,16 @@ def emulate(
         int | None, typer.Option(metavar="N", min=1, help="How many rows; all by default.")
     ] = None,
     faults: Annotated[Path | None, typer.Option(metavar="FILE", help="A schedule of faults.")] = None,
+    pcap: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the frames, for Wireshark.")] = None,
+    wired: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NODE=PORT", help="Run that node on the board at PORT, in place of its release."
+        ),
+    ] = None,
+    log_inputs: Annotated[
+        list[str] | None, typer.Option(metavar="NODE=FILE", help="Log that node's inputs, for `replay`.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Run the network on an emulated lossy radio."""
@@ -39,17 +50,23 @@ def emulate(
     from fieldmesh.tasks import task_for
     from fieldmesh_hil import engines
     from fieldmesh_hil.faults import read_schedule
+    from fieldmesh_hil.rig import Rig, by_node
 
     check_free(out, overwrite)
     loaded, design = load_and_design(project, loss)
     schedule = read_schedule(faults, design.network) if faults else []
+    logs = {node: Path(file) for node, file in by_node(log_inputs or (), design.network.ids).items()}
+    rig = Rig(pcap, by_node(wired or (), design.network.ids), logs)
+    rig.check_outputs(out, overwrite)
+    if rig and engine == Engine.model:
+        raise FieldmeshError("The engine model has no frames and no kernels. Use --engine firmware.")
     inputs = engines.replayed(loaded, design, task_for(loaded))
     left = len(inputs.values) - first
     if epochs and inputs.times is not None and 0 < left < epochs:
         warn([f"The readings end at row {first + left - 1}, so the run has {left} epochs, not {epochs}."])
         epochs = left
     try:
-        with progress_bar() as progress:
+        with rig.opened(loaded, design) as attach, progress_bar() as progress:
             engines.emulate(
                 loaded,
                 design,
@@ -61,6 +78,7 @@ def emulate(
                 faults=schedule,
                 overwrite=overwrite,
                 progress=progress,
+                prepare=attach if rig else None,
             )
     except KeyboardInterrupt:
         if out.exists():

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh_cli import boards, check, deploy, emulate, flash, projects, results, sweep, virtual
+from fieldmesh_cli import boards, check, deploy, emulate, flash, projects, replay, results, sweep, virtual
 from fieldmesh_cli.terminal import err
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ app.command()(projects.design)
 app.command()(emulate.emulate)
 app.command()(results.export)
 app.command()(results.report)
+app.command()(replay.replay)
 app.command()(sweep.sweep)
 app.command()(virtual.virtual)
 app.command()(boards.scan)

@@ -1,0 +1,66 @@
+"""What the plugin asks of a place where a network runs."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from fieldmesh.project import Project
+from fieldmesh.provision import Design
+from fieldmesh.runs import Run
+from fieldmesh.tasks import HostTask
+from fieldmesh_hil.faults import Fault
+from fieldmesh_hil.rig import Rig
+from fieldmesh_hil.station import Reading
+from fieldmesh_node import record
+
+
+@dataclass(frozen=True)
+class Setup:
+    project: Project
+    design: Design
+    task: HostTask
+    path: Path  # of the run to write
+    seed: int
+    first: int
+    rig: Rig
+
+
+class GrowingRun(Run):
+    """A run that is still being written."""
+
+    def health_rows(self, epochs: range) -> list[tuple[int, int, int, int, bytes]]:
+        query = (
+            "SELECT node, first, plan, round, data FROM records WHERE epoch >= ? AND epoch < ? AND kind = ?"
+        )
+        return self._db.execute(query, (epochs.start, epochs.stop, record.HEALTH)).fetchall()
+
+
+class Backend:
+    """Nodes are indices. `epoch` is the next to run, as the test counts them."""
+
+    reader: GrowingRun
+
+    def __init__(self, setup: Setup) -> None:
+        self.epoch = setup.first
+        self.closed = False
+        self.active: list[Fault] = []
+        self._setup = setup
+        self._cleanup = ExitStack()
+
+    def run(self, epochs: int) -> range:
+        """Returns the epochs' numbers in the run, once their records are committed to it."""
+        raise NotImplementedError
+
+    def feed(self, node: int, epoch: int, reading: Reading) -> None:
+        raise NotImplementedError
+
+    def add(self, fault: Fault) -> None:
+        """Skips the test if the fault cannot be made here."""
+        raise NotImplementedError
+
+    def end(self, fault: Fault) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        self.closed = True
+        self._cleanup.close()

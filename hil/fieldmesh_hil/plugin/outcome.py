@@ -1,0 +1,74 @@
+"""What some epochs of a test's network gave."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.runs.health import tally
+from fieldmesh.runs.score import summarise
+from fieldmesh_hil.plugin.backend import GrowingRun
+from fieldmesh_hil.rig import index_of
+from fieldmesh_node import record
+
+_MARKS = {
+    -1: "absent",
+    record.SETTLED: "settled",
+    record.MOVING: "moving",
+    record.SILENCE: "silence",
+    record.RUNAWAY: "runaway",
+    record.LEFT_OUT: "left out",
+    record.MISSED: "missed",
+    record.UNDETERMINED: "undetermined",
+    record.INEXACT: "inexact",
+}
+
+
+class Outcome:
+    """Arrays are (epochs, nodes), with NaN where no result came. Counters and airtime are (nodes,)."""
+
+    def __init__(self, run: GrowingRun, epochs: range) -> None:
+        self._design = design = run.design
+        held = [run.epoch(number) for number in epochs]
+        scores = [run.score(epoch) for epoch in held]
+        health = tally(design.network, run.health_rows(epochs))
+        summary = summarise(scores, len(design.network))
+        self.epochs = list(epochs)
+        self.nodes = design.network.ids
+        self.error: float = math.inf if summary.error is None else summary.error
+        self.wrong: int = summary.wrong
+        self.values: dict[str, Floats] = {
+            name: np.array([epoch.values[:, at] for epoch in held])
+            for at, name in enumerate(design.blueprint.names)
+        }
+        self.estimates: Floats = self.values[design.blueprint.names[0]]
+        self.central: Floats = np.array([score.central[:, 0] for score in scores])
+        self.readings: Floats = np.array([epoch.readings[:, 0] for epoch in held])
+        self.settled: Bools = np.array([epoch.settled for epoch in held])
+        self.marks: Any = np.array(
+            [[_MARKS.get(s, "doubted") for s in epoch.status.tolist()] for epoch in held]
+        )
+        everyone = summary.settled_epochs == len(epochs) and summary.settle_rounds is not None
+        self.converge_rounds: float = (summary.settle_rounds or 0) if everyone else math.inf
+        self.converge_s: float = self.converge_rounds * design.timing.round_us / 1e6
+        self.counters: dict[str, Ints] = dict(health.counters)
+        self.airtime_s: Floats = self.counters.pop("airtime_ms") / 1000
+
+    def column(self, node: object) -> int:
+        """Where a node is in the arrays."""
+        return index_of(self._design, node)
+
+    def estimate(self, node: object) -> float:
+        """In the last of the epochs, marked or not."""
+        return float(self.estimates[-1, self.column(node)])
+
+    def mark(self, node: object) -> str:
+        """In the last of the epochs: "settled", "absent", or why the node does not vouch for its estimate."""
+        return str(self.marks[-1, self.column(node)])
+
+    def __repr__(self) -> str:
+        span = (
+            f"epochs {self.epochs[0]} to {self.epochs[-1]}" if self.epochs[1:] else f"epoch {self.epochs[0]}"
+        )
+        return f"<{span}: error {self.error:.2g}, {self.settled.sum()} of {self.settled.size} settled>"
