@@ -24,7 +24,7 @@ from fieldmesh_node.relay import Relay
 # side, so that clocks cannot push each other ahead without end.
 _FRAMING_US = 8 * 43
 _SLACK_US = 100  # a lead smaller than this is not worth following
-_WANDER_US = 700
+_WANDER_US = 2800  # how far into its own slot a node strays while it may be out of step
 _HOLD_EPOCHS = 8  # how long a level that stopped a runaway is kept
 
 TYPE_CHECKING = False
@@ -61,6 +61,7 @@ class Node:
         self._eager = 0  # frames still to send even if idle
         self._slot_us = config.slot_us
         self._lonely = False  # whether no neighbour has been heard for long
+        self._dice = config.node
         self._hold = 0
         self._plan = self._proposal = 0
         self._rounds = self._length = 0  # of work, and of the whole epoch
@@ -92,9 +93,11 @@ class Node:
             self._spoken = self.round
             if self._talkative() or not self.round % config.beacon_rounds:
                 frame = self._compose(phase)
-            # A node alone on its clock may collide with the same stranger in every round. So it
-            # wanders through the gap before the first slot, where it can disturb no one who is in step.
-            self._slot_us = self.round % 5 * _WANDER_US if self._lonely else config.slot_us
+            self._slot_us = config.slot_us
+            if self._eager or self._lonely:
+                # Two nodes on different clocks could collide in every round, and so never meet.
+                self._dice = (75 * self._dice + 74) % 65537
+                self._slot_us += self._dice % _WANDER_US
         self._schedule()
         return frame
 
