@@ -140,6 +140,7 @@ class Recorder:
         stations = self._emulator.stations
         values = np.full((len(stations), len(self._emulator.design.blueprint.names)), np.nan)
         for station in stations:
+            station.catch_up()
             node = station.node
             if node is not None and node.working and node.epoch == epoch:
                 values[station.index] = node.task.result()

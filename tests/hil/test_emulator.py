@@ -160,3 +160,22 @@ def test_memory_stays_flat_under_hostile_frames(tmp_path):
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] - held[0] < 6000  # the smallest object kept per rejected frame would be 400 kB
+
+
+def test_two_networks_share_a_channel(tmp_path):
+    (one, log), (other, other_log) = (
+        emulator(tmp_path / name, task={"width": w}) for name, w in (("a", 1), ("b", 2))
+    )
+    alone, alone_log = emulator(tmp_path / "a", task={"width": 1})
+    for sender, hearer in ((one, other), (other, one)):
+        sender.on_frame = lambda _, node, frame, hearer=hearer: hearer._hand_over(
+            hearer.stations[node], frame
+        )
+    other.run_for(3_000_000)  # so that its clock is ahead
+    while one.epoch < 2:
+        for network in (one, other, alone):
+            network.run_for(10_000)
+    results = [[(r.node, r.values) for r in each if r.kind == record.RESULT] for each in (log, alone_log)]
+    assert results[0] == results[1]
+    assert statuses(log, 1) == statuses(other_log, 1) == [record.SETTLED] * 12
+    assert all(entry.values[record.FOREIGN] for entry in log if entry.kind == record.HEALTH)
