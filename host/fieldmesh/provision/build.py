@@ -67,7 +67,7 @@ def _board_settings(project: Project, profile: Profile) -> dict[str, Any]:
 def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict[str, Profile]) -> int:
     network = design.network
     # Memory follows the number of neighbours, so in a large network the busiest nodes stand for all.
-    nodes = np.argsort(-network.degrees, kind="stable")[:300]
+    nodes = np.argsort(-network.degrees, kind="stable")[:1000]
     fixed = _BASE_HEAP_BYTES + design.blueprint.state_bytes + design.timing.relay_bytes
     needs = {
         int(node): fixed
@@ -94,7 +94,7 @@ def design_for(project: Project, progress: Progress = silent) -> Design:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         entry = json.loads(index.read_bytes())
         unchanged = all(_digest(project.folder / name) == digest for name, digest in entry["inputs"].items())
-        if entry["version"] == _INDEX_VERSION and unchanged:
+        if entry["version"] == _INDEX_VERSION and unchanged and _inputs(project) <= set(entry["inputs"]):
             path = index.with_suffix(".npz")
             try:
                 return Design.from_bytes(path.read_bytes(), path)
@@ -105,15 +105,20 @@ def design_for(project: Project, progress: Progress = silent) -> Design:
     with contextlib.suppress(OSError, ValueError):
         folder.mkdir(parents=True, exist_ok=True)
         (folder / ".gitignore").write_text("*\n")
-        own_profiles = [*project.folder.glob("boards/*.toml"), *(project.folder / n for n in design.boards)]
-        files = {*project.files, *(path for path in own_profiles if path.is_file())} - {project.path}
-        inputs = {os.path.relpath(path, project.folder): _digest(path) for path in files}
+        names = _inputs(project) | {name for name in design.boards if (project.folder / name).is_file()}
+        inputs = {name: _digest(project.folder / name) for name in sorted(names)}
         _replace(index.with_suffix(".npz"), design.to_bytes())
         _replace(index, json.dumps({"version": _INDEX_VERSION, "inputs": inputs}).encode())
         for old in sorted(folder.glob("*.json"), key=os.path.getmtime)[:-_KEPT_DESIGNS]:
             old.unlink()
             old.with_suffix(".npz").unlink()
     return design
+
+
+def _inputs(project: Project) -> set[str]:
+    """The files known to matter so far: a task's own become known only when it reads them."""
+    files = {*project.files, *project.folder.glob("boards/*.toml")} - {project.path}
+    return {os.path.relpath(path, project.folder) for path in files}
 
 
 def _settings_digest(project: Project) -> str:

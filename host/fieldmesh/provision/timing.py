@@ -89,7 +89,9 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
         period_rounds, round_us = _divide(round(period_s * 1e6), round_us, blueprint.rounds + idle_rounds)
 
     flood, patience = model.flood_rounds(network), network.longest_silence(1e-6)
-    beacon_rounds = max(1, (_BEACON_US if period_s else 200_000) // round_us)
+    # A booting node listens for three beacons, so a short idle time gets them close together.
+    idle_us = (period_rounds - blueprint.rounds if period_s else idle_rounds) * round_us
+    beacon_rounds = max(1, min(max(idle_us // 8, 200_000), _BEACON_US) // round_us)
     # Without one of its nodes, a network can be wider.
     detour = (
         max((_width_without(network, node) for node in blueprint.spare), default=0)

@@ -41,9 +41,13 @@ class Health:
         live = self.delivery > 0
         if not live.any():
             return None
-        met = float(self.delivery[live].mean())
+        # Judged by the middle sender, so that one node's outage is not taken for a bad radio.
+        senders = network.senders[live]
+        shares = np.bincount(senders, self.delivery[live])[np.unique(senders)]
+        shares /= np.bincount(senders, network.link_delivery[live])[np.unique(senders)]
         staleness = float(np.median(self.staleness[self.epochs > 0]))
         expected = float(network.link_delivery[live].mean())
+        met = min(1.0, expected * float(np.median(shares)))
         if met > expected - 0.05 and 2 + staleness < 1.5 * (2 + network.link_staleness.mean()):
             return None
         loss = max(network.loss, 1 - met / expected * (1 - network.loss))

@@ -12,7 +12,7 @@ import numpy as np
 from fieldmesh.arrays import Floats
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision import Design
-from fieldmesh.runs import salvage
+from fieldmesh.runs import salvage, schema
 from fieldmesh.runs.health import Health, tally
 from fieldmesh.runs.score import Score, Summary, score, summarise
 from fieldmesh.tasks import Epoch, HostTask, kinds, task_named
@@ -107,7 +107,7 @@ class Run:
     def centrals(self, epoch: Epoch) -> dict[int, Floats | None]:
         """The central answer for each node that results leave out (-1 for none), where it can be known.
 
-        On boards it cannot be known if some reading never reached the cable. The emulator misses no
+        It cannot be known if some reading never reached the cable, or was damaged. The emulator misses no
         record, so there a node with none was dead.
         """
         if self._stored_centrals:
@@ -116,7 +116,7 @@ class Run:
         answers = {}
         for without in np.unique(epoch.without[epoch.status >= 0]).tolist():
             others = np.arange(len(epoch.begun)) != without
-            if self.about.get("source") == "boards" and not epoch.begun[others].all():
+            if (self.damage or self.about.get("source") == "boards") and not epoch.begun[others].all():
                 continue
             readings = np.where(others[:, None], epoch.readings, np.nan)
             answers[without] = self.task.central(self.design, replace(epoch, readings=readings), without)
@@ -160,4 +160,6 @@ class Run:
 
     def records(self) -> Iterator[tuple[Any, ...]]:
         """Every record as it is stored: epoch, kind, node, first, status, plan, round, data."""
-        return self._db.execute("SELECT * FROM records ORDER BY epoch, kind, node, first")
+        return self._db.execute(
+            f"SELECT {schema.RECORD_COLUMNS} FROM records ORDER BY epoch, kind, node, first"
+        )

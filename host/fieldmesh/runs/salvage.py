@@ -14,7 +14,7 @@ from fieldmesh.runs import schema
 _HEADER_SIZE = 100
 _COLUMNS = {  # the types that a sound row has
     "meta": (str, object),
-    "records": (int,) * 7 + (bytes,),
+    "records": (int,) * 7 + (bytes, int),
     "epochs": (int, str),
     "events": (int, object, str, str, str),
     "inputs": (int, bytes),
@@ -45,12 +45,27 @@ def connect(path: Path) -> tuple[sqlite3.Connection, str | None]:
     # Not read-only: after a crash, SQLite must be free to roll the last transaction back.
     database = sqlite3.connect(path, timeout=30, check_same_thread=False)
     with contextlib.suppress(sqlite3.Error, UnicodeDecodeError):
-        if database.execute("PRAGMA integrity_check(1)").fetchone() == ("ok",):
+        if _is_sound(database):
             return database, None
     database.close()
     rescued = _rescue(path)
     count = rescued.execute("SELECT count(*) FROM records").fetchone()[0]
     return rescued, f"{path} is truncated or damaged. {count} records could be read; others may be missing."
+
+
+def _is_sound(database: sqlite3.Connection) -> bool:
+    if database.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
+        return False
+    tables = {table: database.execute(f"SELECT * FROM {table}") for table in _COLUMNS}
+    # A damaged schema can still be valid SQL.
+    database.execute(f"SELECT {schema.RECORD_COLUMNS} FROM records LIMIT 0")
+    return all(_is_whole(table, row) for table, rows in tables.items() for row in rows)
+
+
+def _is_whole(table: str, row: tuple[Any, ...]) -> bool:
+    if table == "records":
+        return len(row) == 9 and row[8] is not None and row[8] == schema.checksum(*row)
+    return len(row) == len(_COLUMNS[table]) and all(map(isinstance, row, _COLUMNS[table]))
 
 
 def _rescue(path: Path) -> sqlite3.Connection:
@@ -66,7 +81,7 @@ def _rescue(path: Path) -> sqlite3.Connection:
                 file.truncate(claimed)
         with contextlib.closing(sqlite3.connect(copy)) as source:
             for table, types in _COLUMNS.items():
-                sound = (row for row in _rows(source, table) if all(map(isinstance, row, types)))
+                sound = (row for row in _rows(source, table) if _is_whole(table, row))
                 rescued.executemany(
                     f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * len(types))})", sound
                 )

@@ -1,5 +1,9 @@
 """The tables of a run, and the marks by which a file is known to be one."""
 
+import struct
+import zlib
+from typing import Any
+
 APPLICATION_ID = 0x464D5255  # "FMRU"
 VERSION = 1
 
@@ -11,7 +15,7 @@ PRAGMA user_version = {VERSION};
 CREATE TABLE meta (key TEXT PRIMARY KEY, value);
 CREATE TABLE records (
     epoch INTEGER, kind INTEGER, node INTEGER, first INTEGER,
-    status INTEGER, plan INTEGER, round INTEGER, data BLOB
+    status INTEGER, plan INTEGER, round INTEGER, data BLOB, checksum INTEGER
 );
 CREATE UNIQUE INDEX records_once ON records (epoch, kind, node, first);
 CREATE TABLE epochs (epoch INTEGER PRIMARY KEY, time TEXT);
@@ -20,3 +24,12 @@ CREATE TABLE inputs (row INTEGER PRIMARY KEY, data BLOB);
 CREATE TABLE traces (epoch INTEGER, round INTEGER, data BLOB, PRIMARY KEY (epoch, round));
 CREATE TABLE centrals (epoch INTEGER, left_out INTEGER, data BLOB, PRIMARY KEY (epoch, left_out));
 """
+RECORD_COLUMNS = "epoch, kind, node, first, status, plan, round, data"
+
+
+def checksum(*row: Any) -> int | None:
+    """Of a record's columns, since SQLite would not notice a changed value. None if they are no record."""
+    try:
+        return zlib.crc32(row[7], zlib.crc32(struct.pack("<7q", *row[:7])))
+    except (struct.error, TypeError):
+        return None

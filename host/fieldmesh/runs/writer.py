@@ -106,11 +106,10 @@ class RunWriter:
         return added
 
     def add_rows(self, rows: Iterable[Row]) -> bool:
+        checked = ((*row, schema.checksum(*row)) for row in rows)
         with self._guard():
-            return (
-                self._db.executemany("INSERT OR IGNORE INTO records VALUES (?,?,?,?,?,?,?,?)", rows).rowcount
-                > 0
-            )
+            added = self._db.executemany("INSERT OR IGNORE INTO records VALUES (?,?,?,?,?,?,?,?,?)", checked)
+            return added.rowcount > 0
 
     def open_epoch(self, epoch: int, time: str | None = None) -> None:
         inputs = self._inputs

@@ -1,0 +1,118 @@
+"""The command as a user meets it: in a process of its own."""
+
+import csv
+import json
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from support import sites
+
+
+def fieldmesh(*words, cwd):
+    command = [sys.executable, "-m", "fieldmesh_cli", *map(str, words)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=300)
+
+
+def refused(*words, cwd):
+    done = fieldmesh(*words, cwd=cwd)
+    assert done.returncode != 0
+    assert "Traceback" not in done.stderr
+    return done.stderr
+
+
+@pytest.fixture(scope="module")
+def started(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli")
+    assert fieldmesh("init", "hall", cwd=folder).returncode == 0
+    done = fieldmesh(
+        "emulate", "hall", "--out", "a.run", "--loss", 0.3, "--first", 18, "--epochs", 3, cwd=folder
+    )
+    assert "Sensor 7 looks wrong" in done.stdout, done.stderr
+    return folder
+
+
+def test_from_init_to_the_report(started):
+    assert fieldmesh("export", "a.run", "--out", "a.csv", cwd=started).returncode == 0
+    rows = list(csv.DictReader((started / "a.csv").read_text().splitlines()))
+    assert {(row["epoch"], row["time"]) for row in rows} == {
+        (str(h), f"2026-06-01T{h}:00:00") for h in (18, 19, 20)
+    }
+    assert fieldmesh("report", "a.run", "--out", "a.html", "--json", "a.json", cwd=started).returncode == 0
+    figures = json.loads((started / "a.json").read_text())
+    assert figures["error"] < 1e-4
+    assert figures["alarms"] == {"7": 3}
+    assert figures["delivery"] == pytest.approx(0.7, abs=0.03)
+
+
+def test_design_exports_weights_that_keep_the_basis(started):
+    assert "Rate" in fieldmesh("design", "hall", "--export", "w.npz", cwd=started).stdout
+    saved = np.load(started / "w.npz")
+    weights = np.diag(saved["own_weights"])
+    weights[saved["link_to"], saved["link_from"]] = saved["link_weights"]
+    np.testing.assert_allclose(weights @ saved["basis"], saved["basis"], atol=1e-6)
+
+
+def test_nothing_is_overwritten_unasked(started):
+    before = (started / "a.run").read_bytes()
+    assert "--overwrite" in refused("emulate", "hall", "--out", "a.run", cwd=started)
+    assert "is a run" in refused("report", "a.run", "--out", "a.run", cwd=started)
+    assert "already holds" in refused("init", "hall", cwd=started)
+    assert "rows 0 to 23" in refused(
+        "emulate", "hall", "--out", "a.run", "--overwrite", "--first", 24, cwd=started
+    )
+    assert (started / "a.run").read_bytes() == before
+
+
+def test_bad_input_gets_one_message(started):
+    assert "nowhere" in refused("design", "nowhere", cwd=started)
+    assert "--loss 0.3" in refused("emulate", "hall", "--out", "b.run", "--loss", 30, cwd=started)
+    assert "not a Fieldmesh run" in refused("export", "hall/nodes.csv", "--out", "x.csv", cwd=started)
+
+
+def test_a_schedule_of_faults_is_read_from_a_file(started):
+    (started / "faults.toml").write_text('[[fault]]\nkind = "death"\nnode = 4\nepoch = 1\nround = 5\n')
+    done = fieldmesh(
+        "emulate", "hall", "--out", "f.run", "--epochs", 4, "--faults", "faults.toml", cwd=started
+    )
+    assert "did without node 4 in 2 epochs" in done.stdout
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
+def test_an_interrupted_run_is_readable(tmp_path, how):
+    positions = sites.grid()
+    sites.write_project(
+        tmp_path,
+        positions,
+        sites.field_readings(positions, 5000),
+        task={"basis": "constant", "cost": "squared"},
+    )
+    command = [sys.executable, "-m", "fieldmesh_cli", "emulate", ".", "--out", "long.run"]
+    restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+    process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=restore)
+    done, deadline = 0, time.monotonic() + 200
+    while done < 2 and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.05)
+        try:
+            with sqlite3.connect(f"file:{tmp_path / 'long.run'}?mode=ro", uri=True) as database:
+                done = database.execute("SELECT count(*) FROM records WHERE kind = 2").fetchone()[0] // 12
+        except sqlite3.OperationalError:
+            continue
+    process.send_signal(getattr(signal, how))
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode != 0
+    assert fieldmesh("export", "long.run", "--out", "long.csv", cwd=tmp_path).stderr == ""
+    assert 12 * done <= (tmp_path / "long.csv").read_text().count("estimate") < 12 * 5000
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "fieldmesh_cli", "--help"]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "typer" in imported
+    assert not any(name in imported for name in ("cvxpy", "plotly", "scipy", "dask"))
