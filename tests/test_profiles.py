@@ -46,7 +46,7 @@ def test_every_driver_suits_every_shipped_board(profile):
 
 def test_own_profile_takes_the_rest_from_its_chip(tmp_path):
     (tmp_path / "boards").mkdir()
-    text = 'format = 1\nchip = "c3"\nheap_bytes = 90_000\n[pins]\nscl = 7\nsda = 6\n'
+    text = 'version = 1\nchip = "c3"\nheap_bytes = 90_000\n[pins]\nscl = 7\nsda = 6\n'
     (tmp_path / "boards/my-board.toml").write_text(text, encoding="utf-16")
     profile = load_profile("my-board", tmp_path)
     assert profile == load_profile("boards/my-board.toml", tmp_path)
@@ -70,21 +70,21 @@ def test_own_profile_takes_the_rest_from_its_chip(tmp_path):
 
 def test_own_profile_wins_over_a_shipped_one(tmp_path):
     (tmp_path / "boards").mkdir()
-    (tmp_path / "boards/esp32.toml").write_text('format = 1\nchip = "esp32"\nheap_bytes = 2000000\n')
+    (tmp_path / "boards/esp32.toml").write_text('version = 1\nchip = "esp32"\nheap_bytes = 2000000\n')
     assert load_profile("esp32", tmp_path).heap_bytes == 2_000_000
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (b'chip = "esp32"', "format = 1"),
-        (b'format = 2\nchip = "esp32"', "Upgrade"),
-        (b'format = 1\nchip = "esp32"\nheap_byte = 1', "Did you mean 'heap_bytes'"),
-        (b'format = 1\nchip = "esp32"\nheap_bytes = -1', "whole number"),
-        (b'format = 1\nchip = "esp32"\n[pins]\nadc = ["A0"]', "list of GPIO numbers"),
-        (b'format = 1\nchip = "esp32h2"', "lacks heap_bytes"),
-        (b"format = 1", "lacks chip"),
-        (b"format = 1\nchip = esp32", "line 2"),
+        (b'chip = "esp32"', "version = 1"),
+        (b'version = 2\nchip = "esp32"', "Upgrade"),
+        (b'version = 1\nchip = "esp32"\nheap_byte = 1', "Did you mean 'heap_bytes'"),
+        (b'version = 1\nchip = "esp32"\nheap_bytes = -1', "whole number"),
+        (b'version = 1\nchip = "esp32"\n[pins]\nadc = ["A0"]', "list of GPIO numbers"),
+        (b'version = 1\nchip = "esp32h2"', "lacks heap_bytes"),
+        (b"version = 1", "lacks chip"),
+        (b"version = 1\nchip = esp32", "line 2"),
         (b"# caf\xe9", "UTF-8"),
     ],
 )

@@ -168,12 +168,12 @@ def _is_a(value: Any, kind: type) -> bool:
 def _read(path: Path) -> Profile:
     """A profile file. What it leaves out comes from the shipped profile of its chip."""
     values = _parse(path)
-    version = values.pop("format", None)
+    version = values.pop("version", None)
     if not _is_a(version, int):
-        raise FieldmeshError(f"{path}: a board profile starts with the line: format = {_FORMAT}")
+        raise FieldmeshError(f"{path}: a board profile starts with the line: version = {_FORMAT}")
     if version != _FORMAT:
         raise FieldmeshError(
-            f"{path}: format is {version!r}, and this Fieldmesh reads format {_FORMAT}. Upgrade Fieldmesh."
+            f"{path}: version is {version!r}, and this release reads {_FORMAT}. Upgrade Fieldmesh."
         )
     for key, value in values.items():
         if key not in _KEYS:

@@ -48,3 +48,14 @@ def test_lists_the_problems_of_all_files_at_once(folder):
 def test_a_split_network_is_a_problem(folder):
     write(folder / "links.csv", "1 2 0.9\n2 1 0.01\n")
     assert "split" in refusal(lambda: check(folder))
+
+
+def test_opens_the_files_that_only_the_task_reads(folder, capsys):
+    text = (
+        (folder / "fieldmesh.toml").read_text().replace('kind = "own.py"', 'kind = "field"\nbasis = "b.csv"')
+    )
+    write(folder / "fieldmesh.toml", text)
+    assert 'no file "b.csv"' in refusal(lambda: check(folder))
+    write(folder / "b.csv", "id;level\n1;0,5\n2;1\n")
+    check(folder)
+    assert "b.csv\n" in capsys.readouterr().out

@@ -7,6 +7,7 @@ import struct
 import subprocess
 import sys
 import zipfile
+import zlib
 
 import numpy as np
 import pytest
@@ -63,6 +64,14 @@ def test_refusals_need_little_memory_and_time(tmp_path):
     np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**10,)})
     with zipfile.ZipFile(tmp_path / "shape.npz", "w") as archive:
         archive.writestr("h.npy", header.getvalue())
+    with zipfile.ZipFile(tmp_path / "unpacks.npz", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("h.npy", b"")
+        archive.filelist[0].file_size = 2000 * MIB
+    packer = zlib.compressobj()
+    start, more = (packer.compress(bytes(MIB)) + packer.flush(zlib.Z_FULL_FLUSH) for _ in range(2))
+    variable = start + more * 2000
+    head = b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(variable))
+    write(tmp_path / "unpacks.mat", head + variable)
     form = struct.pack("<4sIHHIIHH4sI", b"fmt ", 16, 1, 1, 8000, 16000, 2, 16, b"data", 800 * MIB)
     hollow(tmp_path / "long.wav", b"RIFF\0\0\0\0WAVE" + form, 801 * MIB)
 
@@ -70,7 +79,7 @@ def test_refusals_need_little_memory_and_time(tmp_path):
     for name in ("large.csv", "unpacks.gz", "rows.gz", "line.gz", "columns.csv", "cells.gz", "span.csv"):
         cases[name] = {"sensor.replay": name}
     cases["range"] = {"network.nodes": "crowd.csv", "network.range_m": 1e4}
-    cases |= {"shape.npz": None, "long.wav": None}
+    cases |= dict.fromkeys(("shape.npz", "unpacks.npz", "unpacks.mat", "long.wav"))
     command = [sys.executable, "-c", CAPPED, json.dumps(cases)]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr

@@ -50,14 +50,14 @@ def _chosen_quantity(shape: Shape, sensor: Sensor) -> Bools:
     if len(names) < 2:
         return np.ones(len(table), bool)
     plain = [headers.plain(headers.split_unit(name)[0]) for name in names]
-    for wanted in (*headers.QUANTITIES[sensor.quantity], "reading"):
+    for wanted in (*headers.QUANTITIES[sensor.column_quantity], "reading"):
         if headers.plain(wanted) in plain:
             code = plain.index(headers.plain(wanted))
             table.account.note(f"only the rows of the quantity {quoted(names[code])}")
             table.skip("another quantity", codes != code)
             return np.asarray(codes == code)
     raise FieldmeshError(
-        f"{table.name}: holds the quantities {listed(names)}, but not {sensor.quantity}. "
+        f"{table.name}: holds the quantities {listed(names)}, but not {sensor.column_quantity}. "
         "Set quantity under [sensor], or keep the rows of one."
     )
 

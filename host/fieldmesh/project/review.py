@@ -11,9 +11,14 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.network import Network
 from fieldmesh.profiles import load_profile, sensor_config
 from fieldmesh.project.account import Account, counted, listed
+from fieldmesh.project.arrays import read_arrays
 from fieldmesh.project.project import Project, open_project_file
 from fieldmesh.project.settings import Settings
+from fieldmesh.project.wav import read_wav
 from fieldmesh.tasks import task_for
+
+_NOT_TABLES = (".wav", ".npz", ".npy", ".mat")
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz")
 
 
 @dataclass
@@ -79,6 +84,23 @@ def _check_boards(project: Project, names: tuple[str | None, ...], review: Revie
                 raise project.problem("sensor", str(error)) from None
 
 
+def _open_task_file(project: Project, name: object) -> None:
+    """Opens a file that [task] names. What its content means is for `design` to judge."""
+    if not isinstance(name, str) or "*" in name:
+        return
+    suffix = Path(name).suffix.lower()
+    if suffix == ".wav":
+        rate, samples = read_wav(project.resolve(name))
+        fact = f"{counted(samples.shape[1], 'channel')} of {len(samples):,} samples at {rate:,} Hz"
+        project.accounts[name] = Account(name, facts=[fact])
+    elif suffix in _NOT_TABLES:
+        arrays = read_arrays(project.resolve(name))
+        project.accounts[name] = Account(name, facts=[f"{key}: shape {a.shape}" for key, a in arrays.items()])
+    elif suffix in _TABLES:
+        table = project.table(name)
+        table.text(table.columns[0])
+
+
 def review_project(path: str | Path) -> Review:
     """Raises only if the project file cannot be parsed at all."""
     review = Review()
@@ -111,8 +133,15 @@ def review_project(path: str | Path) -> Review:
             review.summary["Links"] = _links(without("nodes"))
             if have_nodes:
                 Network.of(project).require_connected(project)
-    if not (settings.sensor.replay or "").lower().endswith((".wav", ".npz", ".mat")):  # a task's own input
+    named = [*settings.task.values()]
+    if (settings.sensor.replay or "").lower().endswith(_NOT_TABLES):  # a task's own input
+        named.append(settings.sensor.replay)
+    else:
         with review.noting():
             review.summary["Readings"] = _readings(without("nodes", "links"))
+    for value in named:
+        for name in value if isinstance(value, list) else [value]:
+            with review.noting():
+                _open_task_file(project, name)
     review.accounts, review.warnings = list(project.accounts.values()), project.warnings
     return review

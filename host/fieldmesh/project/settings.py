@@ -108,11 +108,18 @@ class Sensor(Spelling):
     scl: int | None = Field(None, ge=0)
     sda: int | None = Field(None, ge=0)
     address: Annotated[int | None, BeforeValidator(_any_base)] = Field(None, ge=0, le=127)
-    quantity: Literal["temperature", "humidity", "pressure"] = "temperature"
+    quantity: Literal["temperature", "humidity", "pressure"] | None = (
+        None  # the driver's first, if there is one
+    )
     scale: float = 1.0
     offset: float = 0.0
     typical: float | None = None
     spread: float | None = Field(None, gt=0)
+
+    @property
+    def column_quantity(self) -> str:
+        """Which to take from a log that holds several."""
+        return self.quantity or "temperature"
 
     @field_validator("zone")
     @classmethod

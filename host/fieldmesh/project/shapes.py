@@ -80,7 +80,7 @@ def _name_evident_columns(table: Table, time: list[int], nodes: Nodes | None, se
 
 
 def _value_column(table: Table, others: list[int], sensor: Sensor) -> int:
-    named = table.find(headers.QUANTITIES[sensor.quantity])
+    named = table.find(headers.QUANTITIES[sensor.column_quantity])
     plain = table.find(headers.VALUE)
     chosen = "quantity" in sensor.model_fields_set
     others = [column for column in others if table.columns[column]] or others
