@@ -140,4 +140,6 @@ def airtime(run: Run) -> Part:
         axes = {"xaxis": {"title": caption}, "yaxis": {"title": {"text": "nodes"}}}
     figure = {"data": [trace | {"marker": {"color": "#93b4f5"}}], "layout": axes | {"height": 260}}
     counts = [[words, f"{health.counters[name].sum():,}"] for name, words in _COUNTERS.items()]
+    if run.about.get("source") == "model":
+        del counts[1:]  # it has no frames to reject, and a zero would pass for a measurement
     return Part("Airtime", text, [figure], [["Over the whole run", "Count"], *counts])

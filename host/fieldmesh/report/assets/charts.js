@@ -3,7 +3,7 @@
 
 const AXIS = {
   gridcolor: "#edf1f6", linecolor: "#cbd5e1", zeroline: false, automargin: true, exponentformat: "e",
-  minorloglabels: "none",
+  minorloglabels: "complete",
   title: { standoff: 8, font: { size: 12 } },
 };
 

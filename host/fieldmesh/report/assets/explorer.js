@@ -74,7 +74,7 @@
       layer("estimate", answered, { size }, estimate),
       layer("no result", (i) => !answered(i), { symbol: "x-thin", size: size * 0.7, line: { width: 2, color: GREY } }),
       layer("reading", (i) => Number.isFinite(reading[i]), { size: size * 0.48, line: { width: size > 9 ? 1 : 0, color: "#fff" } }, reading),
-      layer("unsettled", (i) => status[i] > 0, outline("diamond-open", AMBER, 4, 1.5)),
+      layer("unsettled", (i) => status[i] > 0, outline("diamond-open", AMBER, size / 5, size > 9 ? 1.5 : 0.6)),
       layer("alarm", (i) => alarm[i], outline("circle-open", RED, 7, 3)),
       targets,
     ], {
