@@ -40,13 +40,12 @@ def sweep(
     ] = None,
 ) -> None:
     """Emulate every combination of some project keys' values. Run it again to resume."""
-    import fieldmesh_hil.sweep
     from fieldmesh.errors import FieldmeshError
-    from fieldmesh_hil.sweep import grid, table
+    from fieldmesh_hil.sweep import driver, grid, table
 
     try:
         with progress_bar() as progress:
-            outcome = fieldmesh_hil.sweep.sweep(
+            outcome = driver.sweep(
                 project,
                 grid.parse(vary or []),
                 out,
