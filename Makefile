@@ -17,6 +17,10 @@ lint: setup .venv/mpstubs
 	$(BIN)/mypy
 	$(BIN)/mypy --config-file .ci/mypy-firmware.ini
 
+# PAPERS="subspace precoding" picks some.
+papers: setup
+	$(BIN)/python benchmarks/papers/run.py $(PAPERS)
+
 setup: .venv/installed
 
 .venv/installed: pyproject.toml
