@@ -46,6 +46,7 @@ class Config:
     patience: int  # rounds of silence that the expected loss does not explain
     staleness: float  # expected mean square of the rounds since a neighbour was heard
     levels: int  # how far the network may slow down to meet more loss than that
+    spare_below: int = 0  # a plan can leave out only a node whose index is below this
     relay_bytes: int  # room for records on their way to a cable
 
     neighbours: "array[int]"  # node indices

@@ -6,11 +6,12 @@ a stream of entries, each behind its length (u32): those of `witness`, if asked 
 """
 
 import gc
+import sys
 from array import array
 from binascii import a2b_base64, b2a_base64
 from struct import pack, unpack_from
 
-from fieldmesh_node import config
+from fieldmesh_node import config, message
 from fieldmesh_node.node import Node
 
 FRAME = 32  # to broadcast
@@ -30,8 +31,8 @@ if TYPE_CHECKING:
 
 
 class Lockstep:
-    def __init__(self, stored_config: bytes, cable: "Any", watchdog: "Any") -> None:
-        self._config, self._cable, self._watchdog = stored_config, cable, watchdog
+    def __init__(self, stored_config: bytes, status: "list[Any]", watchdog: "Any") -> None:
+        self._config, self._status, self._watchdog = stored_config, status, watchdog
         self._node: "Node | None" = None
         self._out = bytearray()
         self._number = -1
@@ -92,7 +93,7 @@ class Lockstep:
         """Answers the latest command, and returns the next that is more than a piece of data."""
         data = b""
         while True:
-            piece = b2a_base64(self._out[:_PIECE_BYTES]).decode().strip()
+            piece = b2a_base64(bytes(self._out[:_PIECE_BYTES])).decode().strip()
             self._out[:_PIECE_BYTES] = b""
             self._reply = error, [piece, bool(self._out)]
             _, name, now, text = self._next_command()
@@ -104,26 +105,30 @@ class Lockstep:
         """The reply is sent again for as long as the same command comes, since it must not run twice."""
         while True:
             if self._number >= 0:
-                self._cable.reply(self._number, *self._reply)
+                _reply(self._number, *self._reply)
             command = None
             while not (isinstance(command, list) and len(command) == 4):
                 self._watchdog.feed()
-                self._cable.wait(1000)
-                command = self._cable.command()
-                if isinstance(command, list) and len(command) in (2, 3):
-                    self._cable.reply(command[0], "it is set up for a mixed network; deploy it again", None)
+                command = message.from_line(message.COMMAND, sys.stdin.buffer.readline())
+                if isinstance(command, list) and command[1:] == ["status"]:
+                    _reply(command[0], None, self._status)
             if command[0] != self._number:
                 self._number = command[0]
                 return command
 
 
+def _reply(number: int, error: "str | None", value: "Any") -> None:
+    sys.stdout.buffer.write(message.to_line(message.REPLY, [number, error, value]))
+
+
 def run(home: str, release: "dict[str, Any]") -> None:
-    # The host imports this module for its constants, and has neither of these.
+    # The host imports this module for its constants, and has no `machine`, which `cable` needs too.
     import machine  # type: ignore[import-not-found, unused-ignore]
 
-    from fieldmesh_node.cable import Cable
+    from fieldmesh_node.cable import identity
 
+    status = identity("mixed", release["node"])
     with open(home + release["config"], "rb") as file:
-        program = Lockstep(file.read(), Cable(""), machine.WDT(timeout=_WATCHDOG_MS))
+        program = Lockstep(file.read(), status, machine.WDT(timeout=_WATCHDOG_MS))
     print("fieldmesh: node %s waits for an emulated network" % release["node"])
     program.serve()

@@ -18,7 +18,7 @@ from fieldmesh_node import plan, record, tasks, ticks
 from fieldmesh_node.config import Config
 from fieldmesh_node.frame import BEACON, HEADER_SIZE, MAX_SIZE, TAG_SIZE, Seal, airtime_us
 from fieldmesh_node.neighbours import Neighbours
-from fieldmesh_node.relay import Relay
+from fieldmesh_node.relay import Relay, is_trailer
 
 # A frame's journey is taken as its bytes and this framing. Leaving the preamble out errs on the short
 # side, so that clocks cannot push each other ahead without end.
@@ -135,11 +135,21 @@ class Node:
 
     def receive(self, frame: "Buffer", now: int) -> None:
         """Takes in whatever the radio heard. `now` must not be earlier than its arrival."""
-        header = self.seal.open(frame)
+        header = self._open(frame)
         if header is None:
             self._count(record.FOREIGN if self.seal.is_foreign(frame) else record.REJECTED)
         else:
             self.accept(header, frame, now)
+
+    def _open(self, frame: "Buffer") -> "tuple[int, ...] | None":
+        """A tag shows that the sender has the key, not that its frame makes sense."""
+        header = self.seal.open(frame)
+        if header is None or (header[3] | header[4] | header[5]) > ticks.MASK:
+            return None
+        planned = plan.is_possible(self.config, header[6]) and plan.is_possible(self.config, header[7])
+        return (
+            header if planned and is_trailer(frame, HEADER_SIZE + header[9], len(frame) - TAG_SIZE) else None
+        )
 
     def accept(self, header: "tuple[int, ...]", frame: "Buffer", now: int) -> None:
         """`receive`, for a frame that a seal with the same key and design has already opened."""

@@ -27,6 +27,10 @@ def level(plan: int) -> int:
     return plan & 7
 
 
+def is_possible(config: Config, plan: int) -> bool:
+    return without(plan) < config.spare_below and level(plan) <= config.levels
+
+
 def merge(one: int, other: int) -> int:
     return max(one & ~7, other & ~7) | max(one & 7, other & 7)
 

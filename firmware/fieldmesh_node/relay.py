@@ -13,6 +13,7 @@ is repeated until the parent acknowledges it. A record may arrive twice; the hos
 from array import array
 from struct import pack_into, unpack_from
 
+from fieldmesh_node import record
 from fieldmesh_node.config import Config
 
 _HEADER = "<HHHBB"
@@ -25,6 +26,15 @@ _NEWS_ROUNDS = 8  # how often a new route is announced while the network is idle
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from fieldmesh_node.frame import Buffer
+
+
+def is_trailer(frame: "Buffer", at: int, end: int) -> bool:
+    """Whether these bytes are none at all, or a header, its acknowledgements and whole records."""
+    if at + _HEADER_SIZE <= end:
+        at += _HEADER_SIZE + 3 * frame[at + _HEADER_SIZE - 1]
+        while at < end and frame[at] >= record.HEADER_SIZE:
+            at += 1 + frame[at]
+    return at == end
 
 
 class Relay:
@@ -63,16 +73,16 @@ class Relay:
         """Whether there is reason to send in an idle round."""
         return self.routed and bool(self._used or self._owed or self._news)
 
-    def put(self, record: bytes) -> None:
+    def put(self, data: bytes) -> None:
         """Queues one of this node's own records. With no room, the oldest gives way."""
         if self._collecting:
             return
-        while self._used + 1 + len(record) > len(self._queue):
+        while self._used + 1 + len(data) > len(self._queue):
             self._remove(1 + self._queue[0])
             self.dropped += self.routed
-        self._queue[self._used] = len(record)
-        self._queue[self._used + 1 : self._used + 1 + len(record)] = record
-        self._used += 1 + len(record)
+        self._queue[self._used] = len(data)
+        self._queue[self._used + 1 : self._used + 1 + len(data)] = data
+        self._used += 1 + len(data)
 
     def _remove(self, size: int) -> None:
         self._used -= size

@@ -62,7 +62,7 @@ class Witness(Node):
         return frame
 
     def receive(self, frame: "Buffer", now: int) -> None:
-        header = self.seal.open(frame)
+        header = self._open(frame)
         if header is None:
             self._tell(pack("<BI", REFUSED, now) + bytes(frame[:3]))
             super().receive(frame, now)

@@ -28,4 +28,4 @@ def replay(
     if difference := found.difference:
         out.print(f"First difference: epoch {difference.epoch}, round {difference.round}: {difference.text}.")
         raise typer.Exit(1)
-    out.print("No difference.")
+    out.print("No difference." if found.rounds else "No difference, but the log ends before any work began.")

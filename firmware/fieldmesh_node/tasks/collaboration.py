@@ -87,6 +87,8 @@ class Task(NodeTask):
             return
         heard, length = self._heard, self._size
         to = turn * self._chunk
+        if (size - FRAME_HEAD) % length or to + size - FRAME_HEAD > len(heard):
+            return
         for start in range(at + FRAME_HEAD, at + size, length):
             if frame[start + _STATE] and not heard[to + _STATE]:
                 heard[to : to + length] = frame[start : start + length]

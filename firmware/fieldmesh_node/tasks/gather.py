@@ -57,8 +57,10 @@ class Task(FieldTask):
             return
         heard = self._heard
         first = unpack_from("<H", frame, at)[0]
+        if size % 4 != 2 or first + size // 4 > len(heard):
+            return
         for i, value in enumerate(unpack_from("<%df" % (size // 4), frame, at + 2), first):
-            if value != _UNKNOWN and heard[i] == _UNKNOWN:
+            if heard[i] == _UNKNOWN and (abs(value) < 2e30 or value == _ABSENT):
                 heard[i] = value
                 self._missing -= 1
 

@@ -29,7 +29,11 @@ from fieldmesh_hil.rig import Rig, by_node
 __tracebackhide__ = True
 
 _FAILURES = "fieldmesh-failures"
-_SECTIONS = {"network": settings.Network, "sensor": settings.Sensor, "board": settings.Board}
+_SECTIONS: dict[str, type[settings.Section]] = {
+    "network": settings.Network,
+    "sensor": settings.Sensor,
+    "board": settings.Board,
+}
 _LONGEST_NAME = 80
 
 
@@ -138,7 +142,11 @@ class Bench:
             except Exception as error:
                 lines.append(f"  not saved: {error if isinstance(error, FieldmeshError) else repr(error)}")
         seed = self._seed if self._seed_used else self._made[0][0].seed
-        command = ["pytest", config.cwd_relative_nodeid(self._test.nodeid), f"--mesh-seed={seed}"]
+        command = [
+            "pytest",
+            f"{_short(self._test.path)}::{self._test.nodeid.partition('::')[2]}",
+            f"--mesh-seed={seed}",
+        ]
         if self.backend != "emulator":
             command += [f"--mesh={self.backend}", *(f"--mesh-port={port}" for port in self._ports)]
         lines.append(f"  repeat: {shlex.join(command)}")
@@ -152,7 +160,7 @@ class Bench:
 
 def _dotted(keys: Mapping[str, Any]) -> dict[str, Any]:
     """A key that no other section has is the task's."""
-    overrides = {}
+    overrides: dict[str, Any] = {}
     for key, value in keys.items():
         if key in (*_SECTIONS, "task"):
             if not isinstance(value, Mapping):

@@ -34,6 +34,7 @@ def node_config(design: Design, task: HostTask, node: int) -> bytes:
         "neighbours": neighbours.astype(np.uint16),
         "costs": np.minimum(np.rint(4 / both_ways), 255).astype(np.uint8),
         "spare": np.array([other in design.spare for other in (*neighbours, node)], np.uint8),
+        "spare_below": max(design.spare, default=-1) + 1,
         "stretch": np.array([min(255, math.ceil(8 * factor)) for factor in blueprint.stretch], np.uint8),
     }
     values |= {f"task.{name}": value for name, value in task.node_params(design, node).items()}
