@@ -4,7 +4,7 @@ import gc
 import os
 import time
 from random import getrandbits
-from struct import pack, unpack_from
+from struct import pack
 
 import machine
 
@@ -122,13 +122,17 @@ class Board:
     def _pass_on(self) -> None:
         finished = False
         for data in self.node.records:
+            try:
+                entry = record.Record(data)
+            except ValueError:
+                continue  # relayed from a faulty node
             self.cable.put(data)
-            kind, _, node, epoch, _, _, first = unpack_from("<BBHIHHH", data)
+            place = entry.epoch, entry.kind, entry.first
             # The relay hands back old records of this node too, when a cable comes or a route turns.
-            if node == self.node.config.node and kind != record.BOOT and (epoch, kind, first) > self._logged:
-                self._logged = epoch, kind, first
+            if entry.node == self.node.config.node and entry.kind != record.BOOT and place > self._logged:
+                self._logged = place
                 self.history.add(data)
-                finished = finished or kind == record.HEALTH
+                finished = finished or entry.kind == record.HEALTH
         self.node.records.clear()
         if finished:
             self.history.flush()

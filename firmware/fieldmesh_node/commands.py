@@ -32,7 +32,7 @@ def status(board: "Board") -> "list[Any]":
     node = board.node
     since, then = board.since or (None, time.time())
     return identity(node.config.design, node.config.name) + [
-        node.epoch if node.joined else None,
+        node.epoch if node.joined and node.epoch != ticks.MASK else None,
         node.round,
         node.resume,
         since,

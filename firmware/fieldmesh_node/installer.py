@@ -14,7 +14,10 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_DRAFT = "/fieldmesh/draft"
+# Alone in its folder: after a power cut amid a rename between folders, littlefs cannot find the entry that
+# follows the old name, until something is next written.
+_DRAFTS = "/fieldmesh/draft"
+_DRAFT = _DRAFTS + "/file"
 _WATCHDOG_MS = 600_000
 
 _block = bytearray(512)
@@ -91,7 +94,7 @@ def _begin() -> None:
     patience()
     if _file:
         _file.close()
-    make_folder("/fieldmesh")
+    make_folder(_DRAFTS)
     _file, _written = open(_DRAFT, "wb"), 0  # noqa: SIM115  # stays open from one call to the next
 
 

@@ -69,8 +69,8 @@ class Collector:
         self.remotes: dict[str, Remote] = self._shared.remotes
         self._parts: dict[int, int] = {}  # by epoch: results' values still to come
         self._readings: dict[int, tuple[int, float | None]] = {}  # by node: its newest epoch and reading
-        self._clock: Answered | None = None
-        self._lost: dict[str, str] = {}  # by MAC: since when
+        self._clocks: dict[str, Answered] = {}  # by MAC: its latest status
+        self._lost: set[str] = set()  # MACs
         self._faults: dict[str, str] = {}  # by MAC: what its sensor last reported
         self._oldest, self._newest = math.inf, 0
         self._fetching = True
@@ -134,7 +134,7 @@ class Collector:
             news = self._news.get()
             if isinstance(news, Heard):
                 with contextlib.suppress(ValueError):
-                    added += self._store(news.data, notes)
+                    added += self._store(news, notes)
             elif isinstance(news, Answered):
                 self._answered(news, notes)
             else:
@@ -144,9 +144,10 @@ class Collector:
         for entry in added:
             self._show(entry)
 
-    def _store(self, data: bytes, notes: list[str]) -> list[record.Record]:
-        entry = record.Record(data)
-        if not self._writer.add(data, None if self._rows_have_times else self._time_of(entry.epoch)):
+    def _store(self, news: Heard, notes: list[str]) -> list[record.Record]:
+        entry = record.Record(news.data)
+        began = None if self._rows_have_times else self._time_of(entry.epoch, self._clocks[news.mac])
+        if not self._writer.add(news.data, began):
             return []
         # The boot that a deploy causes is news only if the run has epochs from before it.
         if entry.kind == record.BOOT and (not entry.round or entry.epoch > self._oldest):
@@ -176,19 +177,17 @@ class Collector:
                 epoch, entry.status, entry.values[0], reading if read_in == epoch else None, now()
             )
 
-    def _time_of(self, epoch: int) -> str:
+    def _time_of(self, epoch: int, clock: Answered) -> str:
         """When an epoch began. Unknown from before the board booted: the network may have been off."""
-        status = self._clock.status if self._clock else None
-        if self._clock is None or status is None or status.epoch is None:
-            return now() if epoch >= self._newest and not self.fetching else ""
-        timing = self.design.timing
-        began = self._clock.time - status.round * timing.round_us / 1e6
-        length_s = timing.epoch_s
+        status, timing = clock.status, self.design.timing
+        if status.epoch is None:
+            return now() if epoch >= status.resume else ""
+        began, length_s = clock.time - status.round * timing.round_us / 1e6, timing.epoch_s
         if epoch < status.epoch:
             if status.since is None or epoch < status.since:
                 return ""
             if not timing.period_rounds:  # epochs stretch under loss
-                length_s = (began - self._clock.time + status.since_s) / (status.epoch - status.since)
+                length_s = (began - clock.time + status.since_s) / (status.epoch - status.since)
         moment = min(began + (epoch - status.epoch) * length_s, time.time())
         return datetime.fromtimestamp(moment).astimezone().isoformat(timespec="seconds")
 
@@ -198,11 +197,10 @@ class Collector:
 
     def _answered(self, news: Answered, notes: list[str]) -> None:
         status = news.status
-        if status.epoch is not None:
-            self._newest = max(self._newest, status.epoch if status.since is not None else 0)
-            if status.since is not None or self._clock is None:
-                self._clock = news
-        if self._lost.pop(status.mac, None):
+        self._clocks[status.mac] = news
+        self._newest = max(self._newest, status.resume - 1)
+        if status.mac in self._lost:
+            self._lost.remove(status.mac)
             text = f"node {status.node} is back, on {news.port}"
             self._note(self._newest, self.design.network.ids.index(status.node), "gap", text, notes, now())
         if status.sensor_fault and status.sensor_fault != self._faults.get(status.mac):
@@ -211,13 +209,14 @@ class Collector:
 
     def _gone(self, news: Lost, notes: list[str]) -> None:
         if news.status.mac not in self._lost:
-            self._lost[news.status.mac] = now()
+            self._lost.add(news.status.mac)
             text = (
                 f"lost the cable to node {news.status.node}, and waiting for it "
                 f"({news.reason.split('. ')[0]})"
             )
-            self._note(self._newest, self.design.network.ids.index(news.status.node), "gap", text, [], now())
-            notes.append(f"epoch {self._newest}: {text}")
+            self._note(
+                self._newest, self.design.network.ids.index(news.status.node), "gap", text, notes, now()
+            )
 
     def _mark_gaps(self) -> None:
         """Only at the end, since logs and relays fill in late. The newest epoch may still be on its way."""

@@ -4,7 +4,7 @@ import contextlib
 import math
 import random
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from threading import RLock
 from typing import Any, Self
@@ -179,8 +179,8 @@ class Remote:
             raise ArgumentError(f"share is {share}; it is a share of frames, from 0 to 1.")
         self.command("drop", float(share))
 
-    def feed(self, epoch: int, reading: float | Sequence[float] | None) -> None:
+    def feed(self, epoch: int, reading: float | Iterable[float] | None) -> None:
         """Replaces the reading of an epoch that has not begun; None makes it missing. Up to 16 can wait."""
-        given = [] if reading is None else reading if isinstance(reading, Sequence) else [reading]
+        given = [] if reading is None else reading if isinstance(reading, Iterable) else [reading]
         values = [float(f"{value:.9g}") if math.isfinite(value) else None for value in given]
         self.command("feed", int(epoch), values if any(value is not None for value in values) else None)

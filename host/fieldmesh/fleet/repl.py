@@ -112,7 +112,7 @@ class Repl:
     def reset(self) -> None:
         """Leaves by a hard reset: the only end to a watchdog."""
         with contextlib.suppress(BoardError):
-            self.enter()
+            self.enter(SILENCE_S - 2)  # the board may be the dead one that made the work fail
             self.link.write(b"import machine;machine.reset()\x04")
             self.link.read_until(b"OK", 1.0)
 

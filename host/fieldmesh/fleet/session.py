@@ -70,12 +70,14 @@ class Session:
         with contextlib.suppress(CodeError):  # `identify` explains
             repl.evaluate("__import__('machine').WDT(timeout=600000).feed()")
         repl.clear()
-        identity = identify(repl)
         try:
+            identity = identify(repl)
             repl.evaluate("__import__('espnow').MAX_DATA_LEN")
-        except CodeError as error:
+        except BoardError as error:
             repl.reset()
-            raise BoardError(self.port, f"its MicroPython has no ESP-NOW. {_FLASH}") from error
+            if isinstance(error, CodeError):
+                raise BoardError(self.port, f"its MicroPython has no ESP-NOW. {_FLASH}") from error
+            raise
         return identity
 
     def close(self) -> None:

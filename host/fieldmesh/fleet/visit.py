@@ -31,6 +31,7 @@ def leave(session: Session) -> None:
         session.stop()
         session.repl.load("installer")
         session.repl.call("remove", FOLDER[:-1], timeout_s=30)
+        session.repl.call("remove", f"{HOME}/draft")
         if not session.repl.call("names", HOME):
             session.repl.call("remove", HOME)
 

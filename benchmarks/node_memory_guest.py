@@ -1,0 +1,108 @@
+"""Runs under MicroPython for node_memory.py: the real board loop, with the least hardware that will do.
+
+Time passes only when the loop waits. Every neighbour repeats the node's own payload back to it, and the
+first also offers a route to a cable and acknowledges its records.
+"""
+
+import gc
+import json
+import sys
+from struct import pack_into
+
+
+class Hardware:
+    """Stands for the modules machine, network, espnow, select and time, and for all that they make."""
+
+    MAX_DATA_LEN = 250
+    STA_IF = AP_IF = PM_NONE = MODE_11B = MODE_11G = MODE_11N = POLLIN = 0
+    peers_table = ()
+    now_us = 0
+    owed = 0  # neighbours that have yet to answer the latest frame
+    board = header = sent = None
+
+    def itself(self, *arguments, **keywords):
+        return self
+
+    WDT = WLAN = ESPNow = poll = feed = active = config = disconnect = add_peer = register = itself
+
+    def reset_cause(self):
+        return 1
+
+    def ticks_us(self):
+        return self.now_us & 0x3FFFFFFF
+
+    def ticks_ms(self):
+        return self.now_us // 1000 & 0x3FFFFFFF
+
+    time = ticks_ms
+
+    def ticks_diff(self, later, earlier):
+        return later - earlier
+
+    def sleep_us(self, duration):
+        self.now_us += duration
+
+    def ipoll(self, timeout_ms):
+        self.now_us += 1000 * timeout_ms
+        return ()
+
+    def send(self, to, frame, sync):
+        node = self.board.node
+        self.sent, self.header, self.owed = frame, node.seal.open(frame), len(node.config.neighbours)
+
+    def recvinto(self, arrival, timeout_ms):
+        if not self.owed:
+            return 0
+        self.owed -= 1
+        node, header = self.board.node, self.header
+        end = HEADER_SIZE + header[9]
+        frame = arrival[1]
+        frame[:] = self.sent
+        if not self.owed:
+            batch = frame[end + 6] if len(frame) > end + 8 else 0
+            frame[end:] = bytes(11)
+            pack_into("<HHHBBHB", frame, end, header[3] & 0xFFFF, 0, 0xFFFF, 0, 1, node.config.node, batch)
+            end += 11
+        frame[:] = node.seal.close(frame, end, node.config.neighbours[self.owed], *header[3:])
+        arrival[3] = self.ticks_ms()
+        return len(frame)
+
+
+def live():
+    gc.collect()
+    return gc.mem_alloc()
+
+
+home, rounds = sys.argv[1], int(sys.argv[2])
+hardware = Hardware()
+for name in ("machine", "network", "espnow", "select", "time"):
+    sys.modules[name] = hardware
+sys.path[:] = [home + "code"]
+release = {"config": "config", "key": "key", "replay": "replay", "history": "history", "first": 0}
+samples = [0] * 20
+before = live()
+
+from fieldmesh_node.frame import HEADER_SIZE  # noqa: E402
+
+if not rounds:
+    from fieldmesh_node import config
+    from fieldmesh_node.node import Node
+
+    with open(home + "config", "rb") as file:
+        node = Node(config.decode(file.read()), b"key", None, 0)
+    print("=", live() - before)
+    sys.exit()
+
+from fieldmesh_node.board import Board  # noqa: E402
+
+board = hardware.board = Board(home, release)
+done = epoch = 0
+for sample in range(len(samples)):
+    # Sampled at the same point of an epoch, since records wait in memory for part of one.
+    while done < rounds * (sample + 1) // len(samples) or board.node.epoch == epoch:
+        epoch = board.node.epoch
+        board.turn()
+        done = board.sent
+    epoch = board.node.epoch
+    samples[sample] = live() - before
+print("=", json.dumps({"stand_ins": before, "live": samples, "rounds": done, "heard": board.heard}))

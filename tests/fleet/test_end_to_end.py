@@ -1,0 +1,95 @@
+"""From blank boards to estimates, by the commands alone."""
+
+import csv
+import subprocess
+from contextlib import contextmanager
+
+import numpy as np
+
+from support.boards import wait_for
+from support.fleet import FIELDMESH, command, port_options
+
+MOTES = ["1", "2", "3", "4", "6", "33", "35", "37"]
+PROJECT = """
+[network]
+nodes = "nodes.csv"
+{radio}
+[sensor]
+replay = "temperature.csv"
+[task]
+kind = "field"
+basis = "plane"
+"""
+
+
+def rows_of(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@contextmanager
+def virtual(site):
+    with subprocess.Popen(
+        [*FIELDMESH, "virtual", site, "--ports", site / "ports"], stdout=subprocess.DEVNULL
+    ) as process:
+        try:
+            wait_for((site / "ports").exists, timeout_s=90)
+            yield (site / "ports").read_text().split()
+        finally:
+            process.terminate()
+
+
+def succeed(*arguments):
+    done = command(*arguments)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def test_eight_blank_boards_match_the_central_fit(shared, program, tmp_path):
+    program("micropython")
+    places = {row["id"]: row for row in rows_of(shared("data/intel-lab/nodes.csv"))}
+    positions = np.array([[float(places[mote][axis]) for axis in "xy"] for mote in MOTES])
+    readings = rows_of(shared("data/intel-lab/temperature.csv"))[:100]
+    site, project = tmp_path / "site", tmp_path / "project"
+    for folder, radio in ((site, "range_m = 12\nloss = 0.1"), (project, 'links = "links.csv"')):
+        folder.mkdir()
+        (folder / "fieldmesh.toml").write_text(PROJECT.format(radio=radio))
+        (folder / "nodes.csv").write_text(
+            "id,x,y\n" + "".join(",".join(places[m].values()) + "\n" for m in MOTES)
+        )
+        lines = [",".join(row[key] for key in ["time", *MOTES]) for row in readings]
+        (folder / "temperature.csv").write_text("\n".join([",".join(["time", *MOTES]), *lines]))
+    run, table = tmp_path / "boards.run", tmp_path / "boards.csv"
+
+    with virtual(site) as ports:
+        said = succeed("survey", project, *port_options(ports), "--frames", 80)
+        said += succeed("design", project)
+        said += succeed("deploy", project, *port_options(reversed(ports)))
+        said += succeed("collect", project, "--port", ports[4], "--out", run, "--epochs", 1, "--seconds", 120)
+    succeed("export", run, "--out", table)
+
+    in_range = np.linalg.norm(positions[:, None] - positions, axis=2) <= 12
+    assert not in_range[4].all(), "some results must need the relay"
+    links = {
+        (MOTES.index(r["from"]), MOTES.index(r["to"])): float(r["delivery"])
+        for r in rows_of(project / "links.csv")
+    }
+    assert len(links) == 8 * 7
+    assert all((share > 0.6) if in_range[pair] else share == 0 for pair, share in links.items())
+    assert 0.86 < np.mean([share for share in links.values() if share]) < 0.94
+
+    estimates = {}
+    for row in rows_of(table):
+        if row["quantity"] == "estimate":
+            estimates.setdefault(int(row["epoch"]), {})[row["node"]] = float(row["value"])
+    assert len(estimates.get(0, ())) == 8, "the boards began their first epoch together"
+    basis = np.column_stack([np.ones(8), positions])
+    for epoch, found in estimates.items():
+        measured = np.array([float(readings[epoch][mote] or "nan") for mote in MOTES])
+        present = np.isfinite(measured)
+        central = basis @ np.linalg.lstsq(basis[present], measured[present])[0]
+        assert max(abs(value - central[MOTES.index(mote)]) for mote, value in found.items()) < 0.05
+
+    key = (project / "network.key").read_text().split()[1]
+    assert key not in said
+    assert bytes.fromhex(key) not in run.read_bytes()
