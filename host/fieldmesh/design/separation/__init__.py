@@ -1,0 +1,1 @@
+"""Blind separation of instantaneous mixtures. Samples are (sensors, time), and W is (outputs, sensors)."""

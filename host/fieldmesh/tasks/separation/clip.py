@@ -1,0 +1,192 @@
+"""The default method: each node gathers the thinned clips of its group, and solves alone."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.design.schedule import removable
+from fieldmesh.design.separation import clip
+from fieldmesh.network import Network
+from fieldmesh.tasks import Blueprint, Epoch
+from fieldmesh.tasks.model import Model, per_node
+from fieldmesh.tasks.separation.method import SAMPLE_BYTES, Demixer, Job, Method, as_read, ranges
+from fieldmesh_node import record
+from fieldmesh_node.tasks import separation as wire
+from fieldmesh_node.tasks import separation_solver as solver
+
+_MOST_SAMPLES = 2200
+_SPARE_SENSORS = 5  # in a group, beyond one for each source; more would only shorten the clip
+_SOLVER_BYTES = 5000  # a block of samples as floats
+_FLOAT_BYTES = 20  # in a list
+_TOLERANCE = 1e-3  # on rows of unit length
+
+
+def _groups(job: Job) -> Ints:
+    """Each node with its best-heard neighbours that have a signal, the nearest first; padded with -1."""
+    network = job.network
+    width = min(job.settings.group or job.sources + _SPARE_SENSORS, int(network.degrees.max()) + 1)
+    mute = ranges(job.samples) == 0
+    groups = np.full((len(network), width), -1)
+    for node, row in enumerate(groups):
+        others, places = network.neighbours(node), network.positions
+        distance = 0 * others if places is None else np.hypot(*(places[others] - places[node]).T)
+        best = others[np.lexsort((distance, -network.link_delivery[network.links_of(node)], mute[others]))]
+        members = np.sort([node, *best[: width - 1]])
+        row[: len(members)] = members
+    return groups
+
+
+def _members(blueprint: Blueprint) -> list[tuple[int, ...]]:
+    return [tuple(row[row >= 0].tolist()) for row in blueprint.arrays["groups"]]
+
+
+def _padded(weights: Floats, blueprint: Blueprint) -> Floats:
+    return np.pad(weights, [(0, 0), (0, blueprint.scalars["width"] - weights.shape[1])]).ravel()
+
+
+def _solutions(blueprint: Blueprint, readings: Floats) -> list[clip.Solution]:
+    sent, members = clip.as_sent(readings, blueprint.scalars["bits"]), _members(blueprint)
+    solved = {group: clip.solve(sent[list(group)], blueprint.scalars["sources"]) for group in set(members)}
+    return [solved[group] for group in members]
+
+
+class Clip(Method):
+    def plan(self, job: Job) -> Blueprint:
+        settings, groups = job.settings, _groups(job)
+        width, size = groups.shape[1], settings.bits // 8
+        if width < job.sources:
+            raise job.project.problem(
+                "task.group" if settings.group else "task.sources",
+                f"{job.sources} sources need the signals of as many nodes, and no node would use more than "
+                f"{width}. " + ("Raise group." if settings.group else "Bring more nodes within range."),
+            )
+        per_sample, chunk = 4 + width * size, wire.CHUNK_BYTES // size
+        usual = min(_MOST_SAMPLES, max(1, SAMPLE_BYTES // per_sample // chunk) * chunk)
+        samples = min(settings.samples or max(usual, 200), job.samples.shape[1])
+        if samples > wire.MAX_CHUNKS * chunk:
+            raise job.project.problem(
+                "task.samples",
+                f"a clip has at most {wire.MAX_CHUNKS * chunk} samples of {settings.bits} bits.",
+            )
+        blueprint = Blueprint(
+            firmware="separation",
+            rounds=0,
+            payload_bytes=wire.HEADER_SIZE + wire.CHUNK_BYTES,
+            names=[f"source {p + 1} weight {k + 1}" for p in range(job.sources) for k in range(width)]
+            + ["range"],
+            tolerance=_TOLERANCE,
+            self_certain=True,
+            state_bytes=samples * per_sample + _SOLVER_BYTES + _FLOAT_BYTES * width * (width + job.sources),
+            spare=np.flatnonzero(removable(job.network.adjacency)).tolist(),
+            scalars={
+                **{"sources": job.sources, "samples": samples, "width": width, "bits": settings.bits},
+                **{"work": settings.work, "frame_samples": chunk},
+            },
+            arrays={
+                "clips": job.samples[:, clip.instants(job.samples.shape[1], samples)].astype(np.float32),
+                "groups": groups,
+            },
+            facts={"Clip": f"{samples} samples of {settings.bits} bits, from up to {width} nodes"},
+        )
+        self.set_rounds(job, blueprint, trials=6 if len(job.network) < 100 else 1)
+        # With a node gone, the solve can take a different number of passes.
+        blueprint.stretch = [1.25] * len(job.network)
+        return blueprint
+
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
+        group = blueprint.arrays["groups"][node]
+        params = {key: blueprint.scalars[key] for key in ("sources", "samples", "width", "bits", "work")}
+        return params | {"group": group[group >= 0].astype(np.uint16)}
+
+    def model(self, network: Network, blueprint: Blueprint) -> Model:
+        return _ClipModel(network, blueprint)
+
+    def central(self, network: Network, blueprint: Blueprint, epoch: Epoch) -> Floats:
+        sources, width = blueprint.scalars["sources"], blueprint.scalars["width"]
+        sent = clip.as_sent(as_read(epoch, blueprint.scalars["samples"]), blueprint.scalars["bits"])
+        members = _members(blueprint)
+        best = {group: clip.most_likely(sent[list(group)], sources) for group in set(members)}
+        central = np.full((len(network), sources * width), np.nan)
+        for node, group in enumerate(members):
+            weights = best[group]
+            if weights is not None:
+                own = epoch.values[node, :-1].reshape(sources, width)[:, : len(group)]
+                near = own if epoch.settled[node] else None
+                central[node] = _padded(clip.canonical(weights, sent[list(group)], near), blueprint)
+            elif epoch.settled[node]:
+                central[node] = 0  # there is no answer, and no row of unit length is near this one
+        return central
+
+    def lossless(self, network: Network, blueprint: Blueprint) -> tuple[Floats, Bools]:
+        solved = _solutions(blueprint, blueprint.arrays["clips"].astype(float))
+        weights = np.array([_padded(each.weights, blueprint) for each in solved])
+        return weights, np.array([each.determined for each in solved])
+
+    def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
+        sources, width = blueprint.scalars["sources"], blueprint.scalars["width"]
+        found = []
+        for node, group in enumerate(_members(blueprint)):
+            if use[node] and values[node, : sources * width].any():
+                weights = np.zeros((sources, len(network)))
+                weights[:, group] = values[node, : sources * width].reshape(sources, width)[:, : len(group)]
+                found.append(Demixer(weights, node))
+        return sorted(found, key=lambda each: -np.count_nonzero(each.weights))
+
+
+class _ClipModel(Model):
+    """Chunks travel as they do between nodes. A node's weights appear whole, once its solve would end."""
+
+    def __init__(self, network: Network, blueprint: Blueprint) -> None:
+        self._network, self._blueprint = network, blueprint
+        self._used = (blueprint.arrays["groups"][network.receivers] == network.senders[:, None]).any(axis=1)
+        self._chunks = math.ceil(blueprint.scalars["samples"] / blueprint.scalars["frame_samples"])
+        self._readings: Floats | None = None
+
+    def _solve(self, readings: Floats) -> None:
+        blueprint, scalars = self._blueprint, self._blueprint.scalars
+        solved, samples, work = _solutions(blueprint, readings), scalars["samples"], scalars["work"]
+        self._weights = np.array([_padded(each.weights, blueprint) for each in solved])
+        self._status = np.array([0 if each.determined else record.UNDETERMINED for each in solved])
+        self._rounds = np.array(
+            [
+                math.ceil(samples / solver.covariance_block_size(work, len(group)))
+                + solver.EIGEN_SWEEPS * (len(group) - 1)
+                + each.passes * math.ceil(samples / solver.block_size(work, len(group), scalars["sources"]))
+                + 1
+                for each, group in zip(solved, _members(blueprint), strict=True)
+            ]
+        )
+        self._readings, self._ranges = readings, ranges(readings)
+
+    def begin(self, epoch: int, readings: Floats) -> None:
+        if self._readings is None or not np.array_equal(readings, self._readings, equal_nan=True):
+            self._solve(readings)
+        everything = (1 << self._chunks) - 1
+        self._missing = everything * self._used  # per link, a bit for each chunk
+        self._wanted = np.full(len(self._used), everything)
+        self._turn = np.full(len(self._network), -1)
+        self._left = self._rounds.copy()
+
+    def step(self, heard: Bools) -> Bools:
+        network, senders = self._network, self._network.senders
+        if self._missing.any():
+            lacking = per_node(network, np.bitwise_or, self._missing, 0)
+            wanted = per_node(network, np.bitwise_or, self._wanted, 0)
+            ahead = (self._turn[:, None] + 1 + np.arange(self._chunks)) % self._chunks
+            turn = ahead[np.arange(len(ahead)), (wanted[:, None] >> ahead & 1).argmax(axis=1)]
+            self._turn = np.where(wanted > 0, turn, self._turn)
+            brought = np.where(self._ranges > 0, (wanted > 0) << turn, -1)
+            self._missing = self._missing & ~(heard * brought[senders])
+            self._wanted = np.where(heard, lacking[senders], self._wanted)
+            self._left -= per_node(network, np.bitwise_or, self._missing, 0) == 0
+        else:
+            self._left -= 1
+        return self._left <= 0
+
+    def result(self) -> Floats:
+        return np.column_stack([self._weights * (self._left <= 0)[:, None], self._ranges])
+
+    def doubt(self) -> Ints:
+        return self._status * (self._left <= 0)

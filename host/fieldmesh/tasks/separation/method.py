@@ -1,0 +1,113 @@
+"""What each family of methods supplies to the task."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.network import Network
+from fieldmesh.project import Project
+from fieldmesh.tasks import Blueprint, Epoch
+from fieldmesh.tasks.model import Model, rounds_to_settle
+from fieldmesh.tasks.separation.recordings import Recording
+from fieldmesh.tasks.separation.settings import Settings
+from fieldmesh_node import plan
+
+# Of a board's heap, what the samples may take: a float each as read, and the copies that the task keeps.
+SAMPLE_BYTES = 17_600
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What a method is designed from."""
+
+    project: Project
+    network: Network
+    settings: Settings
+    recording: Recording
+    samples: Floats  # (nodes, time): the recording without its gaps
+    sources: int
+
+
+@dataclass(frozen=True, eq=False)
+class Demixer:
+    weights: Floats  # (outputs, nodes), on the centred mixtures
+    node: int | None = None  # the node that found it alone, or None if the network holds it between them
+
+
+class Method:
+    """`Blueprint.arrays["clips"]` holds each node's reading, and a result starts with its weights."""
+
+    def plan(self, job: Job) -> Blueprint:
+        raise NotImplementedError
+
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def model(self, network: Network, blueprint: Blueprint) -> Model:
+        raise NotImplementedError
+
+    def central(self, network: Network, blueprint: Blueprint, epoch: Epoch) -> Floats:
+        raise NotImplementedError
+
+    def lossless(self, network: Network, blueprint: Blueprint) -> tuple[Floats, Bools]:
+        """The nodes' weights when nothing goes wrong, and which of them the mixtures determine."""
+        raise NotImplementedError
+
+    def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
+        """From the results of the nodes in `use`; the most trusted first."""
+        raise NotImplementedError
+
+    def set_rounds(self, job: Job, blueprint: Blueprint, trials: int) -> None:
+        network, asked = job.network, job.settings.rounds
+        readings = [blueprint.arrays["clips"].astype(float)] * trials
+        model = self.model(network, blueprint)
+        needed = rounds_to_settle(network, lambda: model, readings, 1, True, plan.MAX_ROUNDS)
+        blueprint.rounds = asked or needed or plan.MAX_ROUNDS
+        if needed is None or blueprint.rounds < needed / 1.3:
+            blueprint.warnings.append(
+                f"{blueprint.rounds} rounds are too few at this loss, so results may be marked unsettled."
+                + (f" The default is {needed}." if needed else " Use fewer samples.")
+            )
+
+
+def as_read(epoch: Epoch, samples: int) -> Floats:
+    """The epoch's clips. A run holds them only as replayed, so each node's word on a flat one is taken."""
+    if epoch.readings.shape[1] != samples:
+        return np.full((len(epoch.readings), samples), np.nan)
+    return np.where(epoch.values[:, -1:] == 0, np.nan, epoch.readings)
+
+
+def ranges(readings: Floats) -> Floats:
+    return np.asarray(np.nan_to_num(np.ptp(readings, axis=1)))
+
+
+def closed_neighbourhoods(network: Network) -> Ints:
+    """For each node, itself and its neighbours in the order of their indices, padded with -1."""
+    groups = np.full((len(network), int(network.degrees.max()) + 1), -1)
+    for node, row in enumerate(groups):
+        members = np.sort([node, *network.neighbours(node)])
+        row[: len(members)] = members
+    return groups
+
+
+def packed(matrix: Floats, groups: Ints) -> Floats:
+    """Of each row of an (N, N) matrix, the entries of that node's group."""
+    return np.where(groups >= 0, np.take_along_axis(matrix, groups, axis=1), 0.0)
+
+
+def from_rows(blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
+    """Scheme 1: each node's output is its own, so any of them will do."""
+    groups = blueprint.arrays["groups"]
+    weights = np.zeros((len(groups), len(groups)))
+    nodes, places = np.nonzero(groups >= 0)
+    weights[nodes, groups[nodes, places]] = values[nodes, places]
+    return [Demixer((weights * blueprint.arrays["gain"])[use])] if use.any() else []
+
+
+def from_columns(blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
+    """Scheme 2: every output needs the column of every node that has a signal."""
+    gain = blueprint.arrays["gain"]
+    columns = np.where(use[:, None], values[:, : blueprint.scalars["outputs"]], 0)
+    return [Demixer(columns.T * gain)] if use[gain > 0].all() else []

@@ -1,0 +1,155 @@
+"""The block forms of schemes 1 and 2, which run on the firmware."""
+
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats
+from fieldmesh.design.schedule import removable
+from fieldmesh.design.separation import blocks
+from fieldmesh.design.separation.clip import instants
+from fieldmesh.design.separation.online import LEVEL
+from fieldmesh.network import Network
+from fieldmesh.tasks import Blueprint, Epoch
+from fieldmesh.tasks.model import Model, per_node
+from fieldmesh.tasks.separation import method
+from fieldmesh.tasks.separation.method import Demixer, Job, Method
+from fieldmesh_node.frame import MAX_PAYLOAD
+from fieldmesh_node.tasks.separation_blocks import HEADER_SIZE
+
+_SAMPLES = 2500
+_LEAST_TOLERANCE = 0.01
+_MOST_TOLERANCE = 0.2
+
+
+def _history(network: Network, blueprint: Blueprint, readings: Floats, nudge: float = 0.0) -> Floats:
+    """Every node's weights after each stage, as (stages + 1, nodes, weights)."""
+    scalars, arrays = blueprint.scalars, blueprint.arrays
+    sent = blocks.as_sent(readings, arrays["gain"] * (1 + nudge), scalars["block"])
+    pace = scalars["blocks"], scalars["step"], scalars["halving"]
+    if "start" in arrays:
+        return blocks.scheme2(sent, arrays["start"].astype(float), *pace).swapaxes(1, 2)
+    matrices = blocks.scheme1(sent, network.adjacency.toarray(), *pace)
+    return np.array([method.packed(matrix, arrays["groups"]) for matrix in matrices])
+
+
+class _Blocks(Method):
+    def _blueprint(
+        self,
+        job: Job,
+        names: list[str],
+        block: int,
+        message_bytes: int,
+        scalars: dict[str, Any],
+        **arrays: Any,
+    ) -> Blueprint:
+        settings, network = job.settings, job.network
+        samples = min(settings.samples or _SAMPLES, job.samples.shape[1]) // block * block
+        clips = job.samples[:, instants(job.samples.shape[1], samples)].astype(np.float32)
+        blueprint = Blueprint(
+            firmware=f"separation_{settings.method}",
+            rounds=0,
+            payload_bytes=HEADER_SIZE + message_bytes,
+            names=[*names, "range"],
+            tolerance=_LEAST_TOLERANCE,
+            self_certain=True,
+            state_bytes=6 * samples + 2 * (message_bytes + 40) * (int(network.degrees.max()) + 1) + 3500,
+            spare=np.flatnonzero(removable(network.adjacency)).tolist(),
+            scalars={"samples": samples, "block": block, "blocks": settings.blocks, "frame_samples": block}
+            | scalars,
+            arrays={"clips": clips, **arrays},
+            facts={"Blocks": f"{settings.blocks} of {block} samples, from a clip of {samples}"},
+        )
+        # The recursion need not forget its rounding errors, so see how far they carry on these samples.
+        ends = [_history(network, blueprint, clips.astype(float), nudge)[-1] for nudge in (0, 1e-5, -1e-5)]
+        drift = 10 * float(np.ptp(ends, axis=0).max())
+        if not drift < _MOST_TOLERANCE:
+            blueprint.warnings.append(
+                f"On these mixtures rounding alone moves the weights by {drift / 10:.2g}, "
+                "so nodes may miss the central answer. Use a smaller step, or the default method."
+            )
+        if drift > _LEAST_TOLERANCE:
+            blueprint.tolerance = float(f"{min(drift, _MOST_TOLERANCE):.1g}")
+        self.set_rounds(job, blueprint, trials=2)
+        return blueprint
+
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
+        params = {key: blueprint.scalars[key] for key in ("samples", "block", "blocks", "step", "halving")}
+        params["gain"] = blueprint.arrays["gain"][node]
+        if "start" in blueprint.arrays:
+            return params | {"start": blueprint.arrays["start"][:, node]}
+        return params | {"width": blueprint.arrays["groups"].shape[1]}
+
+    def model(self, network: Network, blueprint: Blueprint) -> Model:
+        return _BlockModel(network, blueprint)
+
+    def central(self, network: Network, blueprint: Blueprint, epoch: Epoch) -> Floats:
+        return np.asarray(
+            _history(network, blueprint, method.as_read(epoch, blueprint.scalars["samples"]))[-1]
+        )
+
+    def lossless(self, network: Network, blueprint: Blueprint) -> tuple[Floats, Bools]:
+        weights = _history(network, blueprint, blueprint.arrays["clips"].astype(float))[-1]
+        return weights, np.ones(len(network), bool)
+
+
+class Scheme1(_Blocks):
+    def plan(self, job: Job) -> Blueprint:
+        groups, block = method.closed_neighbourhoods(job.network), 50
+        level = np.sqrt(np.nan_to_num(job.samples.var(axis=1)).mean())
+        names = [f"weight {k + 1}" for k in range(groups.shape[1])]
+        pace = {"step": job.settings.step or 0.1, "halving": 100}
+        gain = np.full(len(groups), LEVEL / level)
+        return self._blueprint(job, names, block, 4 * block, pace, groups=groups, gain=gain)
+
+    def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
+        return method.from_rows(blueprint, values, use)
+
+
+class Scheme2(_Blocks):
+    def plan(self, job: Job) -> Blueprint:
+        network, outputs = job.network, job.sources
+        apart = np.flatnonzero(network.degrees < len(network) - 1)
+        if len(apart):
+            raise job.project.problem(
+                "task.method",
+                f"scheme2 needs every node to hear every other, and {network.names(apart)} do not. Use the "
+                "default method or scheme1, or algorithm14 on the engine model.",
+            )
+        block = min(100, (MAX_PAYLOAD - HEADER_SIZE - 4 * outputs) // 2)
+        live = method.ranges(job.samples) > 0
+        gain = live / np.where(live, job.samples.std(axis=1), 1)
+        start = np.random.default_rng(0).normal(size=(outputs, len(network))).astype(np.float32)
+        names = [f"source {p + 1} weight" for p in range(outputs)]
+        scalars = {"step": job.settings.step or 0.5, "halving": 30, "outputs": outputs}
+        return self._blueprint(job, names, block, 4 * outputs + 2 * block, scalars, start=start, gain=gain)
+
+    def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
+        return method.from_columns(blueprint, values, use)
+
+
+class _BlockModel(Model):
+    """Loss decides only when each node finishes each block, so the weights come from the whole recursion."""
+
+    def __init__(self, network: Network, blueprint: Blueprint) -> None:
+        self._network, self._blueprint = network, blueprint
+
+    def begin(self, epoch: int, readings: Floats) -> None:
+        self._history = _history(self._network, self._blueprint, readings)
+        self._ranges = method.ranges(readings)
+        self._stage = self._enclosed = np.zeros(len(readings), int)
+        self._held = np.full((2, len(self._network.senders)), -1)
+
+    def step(self, heard: Bools) -> Bools:
+        network, stage, last = self._network, self._stage, len(self._history) - 1
+        own, enclosed = stage[network.receivers], self._enclosed[network.senders]
+        kept = np.flatnonzero(heard & (own <= enclosed) & (enclosed < last))
+        self._held[enclosed[kept] & 1, kept] = enclosed[kept]
+        whole = per_node(network, np.logical_and, self._held[own & 1, np.arange(len(own))] == own, 1)
+        lagging = per_node(network, np.logical_or, heard & (stage[network.senders] < own), 0)
+        self._stage = stage + whole
+        self._enclosed = self._stage - (lagging & ~whole)
+        return np.asarray(self._stage == last)
+
+    def result(self) -> Floats:
+        return np.column_stack([self._history[self._stage, np.arange(len(self._stage))], self._ranges])
