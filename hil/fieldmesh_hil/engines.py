@@ -11,6 +11,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
 from fieldmesh.provision import Design
+from fieldmesh.provision.configs import require_firmware
 from fieldmesh.runs import RunWriter
 from fieldmesh.runs.writer import Row
 from fieldmesh.tasks import HostTask, Inputs, task_for
@@ -57,6 +58,8 @@ def emulate(
     span = range(first, rows if epochs is None else first + epochs)
     if engine == "model" and (faults or prepare):
         raise FieldmeshError("The engine model has no frames, clocks or faults. Use --engine firmware.")
+    if engine != "model":
+        require_firmware(design)
     model = task.model(design) if engine == "model" else None
     about = {"source": engine, "seed": seed, "project": project.folder.resolve().name}
     with RunWriter(out, design, task, about, inputs, overwrite=overwrite) as writer:

@@ -66,6 +66,8 @@ def _board_settings(project: Project, profile: Profile) -> dict[str, Any]:
 
 def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict[str, Profile]) -> int:
     network = design.network
+    if not design.blueprint.firmware:
+        return 0
     # Memory follows the number of neighbours, so in a large network the busiest nodes stand for all.
     nodes = np.argsort(-network.degrees, kind="stable")[:1000]
     fixed = _BASE_HEAP_BYTES + design.blueprint.state_bytes + design.timing.relay_bytes

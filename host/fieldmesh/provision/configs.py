@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision.design import Design
 from fieldmesh.tasks import HostTask
 from fieldmesh_node import config
@@ -15,8 +16,17 @@ _HOST_ONLY = ("slot_count", "slot_width_us", "standby")
 _SMALL_CODES = {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H"}
 
 
+def require_firmware(design: Design) -> None:
+    if not design.blueprint.firmware:
+        raise FieldmeshError(
+            f"This method of the task {design.kind} has no firmware. Emulate it with --engine model, or "
+            "remove method under [task]."
+        )
+
+
 def node_config(design: Design, task: HostTask, node: int) -> bytes:
     """The stored config of node number `node`. The network key is not in it."""
+    require_firmware(design)
     network, blueprint = design.network, design.blueprint
     links, neighbours = network.links_of(node), network.neighbours(node)
     both_ways = network.link_delivery[links] * network.link_delivery[network.reverse[links]]

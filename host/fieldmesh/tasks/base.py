@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 class Blueprint:
     """What a task has worked out for a network. It is stored in designs and runs, so it holds only data."""
 
-    firmware: str  # a module of fieldmesh_node.tasks, or a .py file in the project's folder
+    firmware: str  # a module of fieldmesh_node.tasks, a .py file in the project's folder, or "" for none
     rounds: int  # of work in an epoch
     payload_bytes: int  # the most that a node sends in a frame
     names: list[str]  # of the values in a node's result; the first is its estimate
