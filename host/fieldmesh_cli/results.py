@@ -27,19 +27,28 @@ def export(
     everything: Annotated[
         bool, typer.Option("--all", help="Add alarms, central answers and nodes left out.")
     ] = False,
+    sources: Annotated[
+        bool, typer.Option("--sources", help="For separation: write the separated sources as the table.")
+    ] = False,
 ) -> None:
     """Write a run as a table of epoch, time, node, quantity and value."""
+    from fieldmesh.errors import FieldmeshError
     from fieldmesh.runs import Run
     from fieldmesh.runs.export import export_csv
 
     with Run(run) as opened:
         warn([opened.damage] if opened.damage else [])
-        if out.suffix.lower() in (".csv", ".txt", ""):
+        if sources and opened.design.kind != "separation":
+            raise FieldmeshError(
+                f"{run} is a run of {opened.design.kind}, not separation. Leave --sources out."
+            )
+        if out.suffix.lower() in (".csv", ".txt", "") and not sources:
             rows = export_csv(opened, out, everything)
             if out.is_file():
                 screen.print(f"Wrote {rows} rows to {out}")
         else:
             screen.print(f"Wrote {', '.join(map(str, opened.task.export(opened, out)))}")
+            warn([text for text, good in opened.task.findings(opened) if not good])
 
 
 def report(
