@@ -23,7 +23,7 @@ from fieldmesh_node.tasks.agreement_method import Method, floats
 CHUNK = 54  # even, so that a slot's two floats travel together
 ROUNDING = 2.0**-23  # of a pull: a residual that single precision could hide
 UNKNOWN = 1e30
-_LEAST_PATIENCE = 30
+_LEAST_PATIENCE = 20
 _MOST_PATIENCE = 0x10000
 
 TYPE_CHECKING = False

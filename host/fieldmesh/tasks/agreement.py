@@ -135,7 +135,7 @@ class AgreeingModel(Model):
                 residual = self._residual + self._rounding * np.abs(self.pull)
                 worst[self._linked] = np.maximum.reduceat(residual, self._firsts)
             self.unrest = np.where(np.greater(share, 0), worst / share, np.inf)  # to compare with `rest`
-        self.quiet = (self.unrest <= self.scalars["rest"]) & ~self._missed
+        self.quiet = np.asarray((self.unrest <= self.scalars["rest"]) & ~self._missed)
         return self.quiet
 
     def _relaxed(self, fresh: Bools) -> None:

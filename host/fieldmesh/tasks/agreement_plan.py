@@ -1,7 +1,7 @@
 """Picks the step size, the test for rest and the rounds of a task in which neighbours must agree."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -18,7 +18,7 @@ from fieldmesh.project import Project, Section
 from fieldmesh.tasks.agreement import METHODS, AgreeingModel, lay_out
 from fieldmesh.tasks.base import Blueprint
 from fieldmesh.tasks.model import Trial, rounds_to_settle
-from fieldmesh_node.tasks.agreement import CHUNK, ROUNDING
+from fieldmesh_node.tasks.agreement import CHUNK, ROUNDING, UNKNOWN
 
 ACCURACY = 1e-3  # the default tolerance, as a share of the answer's usual size
 _MOST_FOR_SEARCH = 300  # nodes up to which step sizes are tried out, rather than taken from the rule
@@ -27,7 +27,9 @@ _MOST_ROUNDS = 20_000
 _REHEARSED_ROUNDS = 600
 _SEARCH_FACTOR = 1.6
 _SAFETY = 2  # on the gain: for residuals that were heard at different times, and for a node left out
-_NOISE = 6 * ROUNDING  # residuals fall to this share of the largest pull, with room for larger readings
+_CLEAR = 300  # residuals this far above the rounding of a pull are not disturbed by it
+_FREAK = 8
+_HEADROOM = 4  # over the rounding noise that one sample meets
 
 
 class AgreementSettings(Section):
@@ -48,7 +50,7 @@ class Problem:
     rho: float  # where to start looking
     gain: Callable[[float], float] | None  # given rho: most error for a unit of residual; None to measure it
     finest: float  # the tolerance that rounding the result allows
-    least_pull: float = 1.0  # rounding in the node's own problem acts like that of a pull this large
+    stirred: Sequence[Floats] = ()  # where the gain is measured: wild samples that rouse every mode
     can_spare: Callable[[int], bool] | None = None  # whether the others fix an answer; None if always
 
 
@@ -136,70 +138,83 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _tune(network: Network, blueprint: Blueprint, problem: Problem) -> None:
-    scalars = blueprint.scalars
-    few = problem.samples[:2]
-    answers = [problem.answer(sample) for sample in few]
+def _choose_step(network: Network, blueprint: Blueprint, problem: Problem) -> float:
+    """Sets rho, by walking from the rule's while that saves rounds. Returns the gain there."""
 
-    @cache
-    def rehearsed(steps: int) -> tuple[float, float]:
-        scalars["rho"] = _rounded(problem.rho * _SEARCH_FACTOR**steps)
+    def rehearse(steps: int, samples: Sequence[Floats]) -> tuple[float, float]:
+        rho = blueprint.scalars["rho"] = _rounded(problem.rho * _SEARCH_FACTOR**steps)
         model = problem.model(network, blueprint, np.float64)
-        goal = blueprint.tolerance / 100
-        found = [_rehearse(network, model, *case, goal) for case in zip(few, answers, strict=True)]
-        return sum(rounds for rounds, _ in found), max(gain for _, gain in found)
+        goal, bound = blueprint.tolerance / 30, problem.gain(rho) if problem.gain else 0.0
+        found = [_rehearse(network, model, each, problem.answer(each), goal, bound) for each in samples]
+        return sum(rounds for rounds, _ in found), max((gain for _, gain in found), default=bound)
 
+    rounds = cache(lambda steps: rehearse(steps, problem.samples[:2])[0])
     steps = 0
     if 1 < len(network) <= _MOST_FOR_SEARCH or problem.gain is None:
         for way in (1, -1):
-            while abs(steps) < 16 and rehearsed(steps + way)[0] < 0.97 * rehearsed(steps)[0]:
+            while abs(steps) < 16 and rounds(steps + way) < 0.97 * rounds(steps):
                 steps += way
-    rho = _rounded(problem.rho * _SEARCH_FACTOR**steps)
+    if problem.gain:
+        return _SAFETY * rehearse(steps, [])[1]
     # What was measured on a few samples needs more room than a bound does.
-    gain = _SAFETY * (problem.gain(rho) if problem.gain else 3 * rehearsed(steps)[1])
-    scalars |= {"rho": rho, "rest": _rounded(blueprint.tolerance / gain)}
+    return 3 * _SAFETY * rehearse(steps, [*problem.samples, *problem.stirred])[1]
 
-    # In double precision, so that the trial ends and shows what single precision cannot resolve.
-    model, pulls = problem.model(network, blueprint, np.float64), [problem.least_pull]
 
-    def samples() -> Iterator[Floats]:
-        for sample in problem.samples:
-            yield sample
-            pulls.append(float(np.abs(model.pull).max(initial=0)))
-
-    found = rounds_to_settle(network, lambda: model, samples(), blueprint.window, limit=_MOST_ROUNDS)
+def _tune(network: Network, blueprint: Blueprint, problem: Problem) -> None:
+    gain, scalars = _choose_step(network, blueprint, problem), blueprint.scalars
+    scalars["rest"] = _rounded(blueprint.tolerance / gain)
+    # In double precision, so that the trial ends whatever the tolerance.
+    model = problem.model(network, blueprint, np.float64)
+    found = rounds_to_settle(network, lambda: model, problem.samples, blueprint.window, limit=_MOST_ROUNDS)
     blueprint.rounds = found or _MOST_ROUNDS
     if found is None:
         blueprint.warnings.append(
             f"Some readings do not settle within {_MOST_ROUNDS} rounds, and will be marked. "
             "Try a larger tolerance, more links, or the default method."
         )
-    noise = _NOISE * max(problem.least_pull, float(np.median(pulls[1:] or pulls)), max(pulls) / 2)
-    if scalars["rest"] < noise and len(network) > 1:
-        scalars["rest"], blueprint.tolerance = _rounded(noise), noise * gain
+    elif len(network) <= _MOST_FOR_SEARCH or scalars["rest"] < _CLEAR * ROUNDING * np.abs(model.pull).max():
+        usual, *hard = (_rounding_noise(network, blueprint, problem, each) for each in problem.samples)
+        # A freak row may widen the tolerance of all others only so far. Beyond that it is left to be marked.
+        noise = max([_HEADROOM * usual, *(2 * each for each in hard if each < _FREAK * scalars["rest"])])
+        if scalars["rest"] < noise:
+            scalars["rest"], blueprint.tolerance = _rounded(noise), noise * gain
     blueprint.tolerance = _rounded(blueprint.tolerance)
 
 
-def _rehearse(
-    network: Network, model: AgreeingModel, sample: Floats, answer: Floats, goal: float
-) -> tuple[float, float]:
-    """The rounds that bring the error down to `goal`, and the most error met for a unit of residual."""
+def _rounding_noise(network: Network, blueprint: Blueprint, problem: Problem, sample: Floats) -> float:
+    """What is left of the residuals in single precision, once an epoch has had more than its rounds."""
+    model = problem.model(network, blueprint, np.float32)
     trial = Trial(network, model, 1, 0)
     trial.begin(0, sample)
-    errors, gain = [], 0.0
-    # The same losses for every step size, or luck would choose among them.
+    unrest = []
+    for _ in range(blueprint.rounds + 20):
+        trial.step()
+        unrest.append(float(model.unrest.max()))
+    # A power of two, so that the design's id does not hang on how a machine rounds.
+    return 2.0 ** round(math.log2(min(max(*unrest[-20:], 1 / UNKNOWN), UNKNOWN)))
+
+
+def _rehearse(
+    network: Network, model: AgreeingModel, sample: Floats, answer: Floats, goal: float, bound: float
+) -> tuple[float, float]:
+    """The rounds until residuals prove the error below `goal`, and the most error met for a unit of them.
+
+    `bound` is the gain where that is known, otherwise 0.
+    """
+    trial = Trial(network, model, 1, 0)  # one seed for every step size, or luck would choose among them
+    trial.begin(0, sample)
+    unrest, gain = [], bound
     while trial.round < max(_REHEARSED_ROUNDS, len(network)):
         trial.step()
-        errors.append(
-            float(np.nan_to_num(np.abs(model.result()[:, : answer.shape[1]] - answer), nan=1e30).max())
-        )
-        unrest = float(model.unrest.max())
-        gain = max(gain, errors[-1] / unrest) if unrest > 0 else gain
-        if max(errors[-5:]) < goal and unrest < 1e20:
+        unrest.append(min(UNKNOWN, float(model.unrest.max())))
+        if not bound and 0 < unrest[-1] < UNKNOWN / 2:
+            gain = max(gain, float(np.abs(model.result()[:, : answer.shape[1]] - answer).max()) / unrest[-1])
+        if (gain or 1.0) * max(unrest[-3:]) < goal:
             return trial.round, gain or 1.0
-    half = len(errors) // 2
-    rate = math.log(max(errors[half - 20 : half]) / max(errors[-20:]) + 1e-30) / half
-    return len(errors) + math.log(max(errors[-20:]) / goal + 1) / max(rate, 1e-9), gain or 1.0
+    half = len(unrest) // 2
+    early, late, gain = max(unrest[half - 20 : half]), max(unrest[-20:]), gain or 1.0
+    rate = math.log(early / late + 1e-30) / half
+    return len(unrest) + math.log(gain * late / goal + 1) / max(rate, 1e-9), gain
 
 
 def _plan_standby(network: Network, blueprint: Blueprint, problem: Problem) -> None:

@@ -114,19 +114,17 @@ def describe(project: Project, network: Network, settings: Settings) -> tuple[Bl
         facts={"Total": ", ".join(f"{good} {amount:g}" for good, amount in zip(goods, total, strict=True))},
     )
     answer = central(blueprint, demand)
-    usual = float(np.sqrt(np.mean(answer**2))) or 1.0
+    usual = max(float(np.sqrt(np.mean(answer**2))), float(np.median(np.abs(demand))) / 100) or 1.0
     blueprint.tolerance = planner.ACCURACY * usual
     give = np.linalg.eigvalsh(np.linalg.inv(curvature).mean(axis=0))
     gap = planner.slowest_mode(network.adjacency)[0]
-    # The gain is measured, so a second sample stirs up any slow mode that the first leaves alone.
-    stirred = demand + np.random.default_rng(0).normal(0, usual, demand.shape)
     return blueprint, planner.Problem(
         model=ExchangeModel,
         widths=size,
-        samples=[demand, stirred],
+        samples=[demand],
         answer=lambda readings: central(blueprint, readings),
         rho=planner.usual_rho(network, gap, float(np.sqrt(give[0] * give[-1]))),
         gain=None,
         finest=2 * resolution(float(max(np.abs(answer).max(), np.abs(demand).max()))),
-        least_pull=usual,
+        stirred=[demand + np.random.default_rng(0).normal(0, 100 * usual, demand.shape)],
     )

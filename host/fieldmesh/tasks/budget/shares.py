@@ -135,7 +135,7 @@ def describe(project: Project, network: Network, settings: Settings) -> tuple[Bl
     gap, shape = planner.slowest_mode(network.adjacency)
     samples = _samples(project, blueprint, shape)
     answers = np.array([central(blueprint, sample) for sample in samples])
-    usual = float(np.sqrt(np.mean(answers**2))) or float(np.nanmax(np.abs(samples))) or 1.0
+    usual = max(float(np.sqrt(np.mean(answers**2))), float(np.abs(samples).mean()) / 100) or 1.0
     blueprint.tolerance = planner.ACCURACY * usual
     # If all but one node are at a limit, that one bears all that the links leak, or that prices differ by.
     leak, give = len(network.senders) / 2, float((1 / arrays["weight"]).sum())
@@ -147,8 +147,7 @@ def describe(project: Project, network: Network, settings: Settings) -> tuple[Bl
         answer=lambda readings: central(blueprint, readings),
         rho=planner.usual_rho(network, gap, give / nodes),
         gain=lambda rho: max(1.0, leak, give * distance / rho) / 2,
-        finest=resolution(float(np.abs(answers).max())),
-        least_pull=usual,
+        finest=resolution(float(np.abs(answers).max()) * nodes),  # each node's rounding adds to the total's
         can_spare=lambda node: not _shortfall(blueprint, node),
     )
 

@@ -1,5 +1,6 @@
 """Reads linear constraints between neighbours, and splits each into a half for either end."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +20,14 @@ class Constraints:
     links: Ints  # the link on which `from` hears `to`
     coefficients: Floats  # (2, constraints, unknowns)
     values: Floats
-    noise: Floats  # 0 where it must hold exactly
+    noise: Floats  # relative to a target's; 0 where it must hold exactly
     lines: list[str]  # where each is in its file
 
 
-def read(project: Project, network: Network, path: str, names: list[str]) -> Constraints:
+def read(
+    project: Project, network: Network, path: str, names: list[str], target_noise: float | None
+) -> Constraints:
+    """Without `target_noise`, a row of data counts as much as the median constraint with noise."""
     table = project.table(path)
     one, other = (project.node_indices(table, role) for role in (headers.FROM, headers.TO))
     kept = (one >= 0) & (other >= 0)
@@ -48,6 +52,8 @@ def read(project: Project, network: Network, path: str, names: list[str]) -> Con
     values, noise = column(value), np.nan_to_num(column("noise"))
     require(np.isfinite(values), f"{table.label(value)} is empty. Fill it in, or remove the row.")
     require(noise >= 0, "noise is negative. Give a standard deviation, or leave it empty for an exact one.")
+    if noise.any():
+        noise = noise / (target_noise or np.median(noise[noise > 0]))
     if _is_general(table, names):
         ends = [[column(f"{end}_{name}") for name in names] for end in ("from", "to")]
         coefficients = np.nan_to_num(np.array(ends)).transpose(0, 2, 1)
@@ -71,7 +77,7 @@ def _is_general(table: Table, names: list[str]) -> bool:
     choices = ", ".join(expected)
     known = {table.find(name) for name in (*expected, headers.FROM, headers.TO)}
     for column, name in enumerate(table.columns):
-        if column not in known and headers.plain(name).startswith(("from_", "to_")):
+        if column not in known and re.match(r"(from|to)[ _-]", name, re.IGNORECASE):
             raise FieldmeshError(
                 f"{table.name}: {table.label(column)} names no coefficient. Use some of {choices}."
             )

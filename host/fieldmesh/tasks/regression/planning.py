@@ -21,6 +21,8 @@ _GOLDEN = 0.6180339887
 
 def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
     settings = project.task_settings(Settings)
+    if settings.noise and not settings.constraints:
+        raise project.problem("task.noise", "weighs data against constraints, and there are none. Remove it.")
     held, nodes = data.read(project, settings), len(network)
     size = len(held.names)
     whitening, dependent = data.whitening(held, nodes)
@@ -31,7 +33,9 @@ def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
             "or follows from the others. Add rows, or list fewer features.",
         )
     given = (
-        constraints.read(project, network, settings.constraints, held.names) if settings.constraints else None
+        constraints.read(project, network, settings.constraints, held.names, settings.noise)
+        if settings.constraints
+        else None
     )
     gap, shape = planner.slowest_mode(network.adjacency)
     blueprint = Blueprint(
@@ -107,6 +111,7 @@ def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
         rho=planner.usual_rho(network, gap),
         gain=None if given else lambda rho: magnifying * bound(rho),
         finest=2 * resolution(max(float(np.abs(answer(each)).max()) for each in samples) + 4 * magnifying),
+        stirred=[_stirred(blueprint, samples[0])],
         can_spare=lambda node: algebra.solve(network, blueprint, samples[0], node) is not None,
     )
     return planner.complete(project, network, blueprint, problem, settings, settings.method, progress)
@@ -124,6 +129,14 @@ def _epochs(project: Project, held: data.Data, blueprint: Blueprint, shape: Floa
             values = np.concatenate([generated[None, :, None], values])
     most = _SCREENED_EPOCHS if "ties" not in blueprint.arrays else 12
     return values[:: -(-len(values) // most)]
+
+
+def _stirred(blueprint: Blueprint, readings: Floats) -> Floats:
+    """The same features with wild targets, so that the fit's residuals outweigh the probe's."""
+    rows = readings.reshape(len(readings), max(1, blueprint.scalars["rows"]), -1).copy()
+    unit = 1.0 if blueprint.scalars["rows"] else blueprint.scalars["spread"]
+    rows[:, :, -1] += np.random.default_rng(0).normal(100 * unit, 100 * unit, rows.shape[:2])
+    return rows.reshape(readings.shape)
 
 
 def _refuse_contradiction(given: constraints.Constraints, found: algebra.Solution) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from fieldmesh.project.settings import Texts
 from fieldmesh.tasks.agreement_plan import AgreementSettings
 
@@ -13,4 +15,5 @@ class Settings(AgreementSettings):
     batch: str | None = None  # a column of `data` that says to which epoch a row belongs
     intercept: bool = True
     constraints: str | None = None
+    noise: float | None = Field(None, gt=0)  # of a target, to weigh it against constraints with noise
     method: Literal["relaxed", "amm", "sync-amm-1", "sync-amm-2", "bi-admm"] = "relaxed"
