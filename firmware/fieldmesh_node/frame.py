@@ -39,20 +39,23 @@ class Seal:
         self._inner = bytes(byte ^ 0x36 for byte in key) + design.encode()
         self._outer = bytes(byte ^ 0x5C for byte in key)
         self._network = int(design[:4], 16)
+        self._digest = bytearray(32)
+        self._tag = memoryview(self._digest)[:TAG_SIZE]
 
-    def _tag(self, body: "Buffer") -> bytes:
+    def _sign(self, body: "Buffer") -> None:
+        """Leaves the tag in `_tag`. Slicing each digest would allocate on MicroPython."""
         inner = sha256(self._inner)
         inner.update(body)
         outer = sha256(self._outer)
         outer.update(inner.digest())
-        digest: bytes = outer.digest()
-        return digest[:TAG_SIZE]
+        self._digest[:] = outer.digest()
 
     def close(self, frame: bytearray, end: int, *header: int) -> bytes:
         """The finished frame. `header` runs from sender to payload size; the content stops at `end`."""
         pack_into(_HEADER, frame, 0, VERSION, self._network, *header)
         body = bytes(memoryview(frame)[:end])
-        return body + self._tag(body)
+        self._sign(body)
+        return body + self._tag
 
     def is_foreign(self, frame: "Buffer") -> bool:
         """Whether the frame does not even claim to belong to this design."""
@@ -61,10 +64,11 @@ class Seal:
     def open(self, frame: "Buffer") -> "tuple[int, ...] | None":
         """The header of an authentic frame, otherwise None."""
         end = len(frame) - TAG_SIZE
-        if end < HEADER_SIZE or self.is_foreign(frame):
+        if end < HEADER_SIZE or frame[0] != VERSION or frame[1] | frame[2] << 8 != self._network:
             return None
-        view = memoryview(frame)
-        if self._tag(view[:end]) != view[end:]:
+        frame = memoryview(frame)
+        self._sign(frame[:end])
+        if frame[end:] != self._tag:
             return None
         header = unpack_from(_HEADER, frame)
         return header if HEADER_SIZE + header[9] <= end else None

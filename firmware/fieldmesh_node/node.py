@@ -143,13 +143,19 @@ class Node:
 
     def _open(self, frame: "Buffer") -> "tuple[int, ...] | None":
         """A tag shows that the sender has the key, not that its frame makes sense."""
+        # Kept small: MicroPython puts a larger function's frame on the heap, and the hole that it
+        # leaves beneath the hashes' objects slows every later allocation.
         header = self.seal.open(frame)
-        if header is None or (header[3] | header[4] | header[5]) > ticks.MASK:
-            return None
-        planned = plan.is_possible(self.config, header[6]) and plan.is_possible(self.config, header[7])
-        return (
-            header if planned and is_trailer(frame, HEADER_SIZE + header[9], len(frame) - TAG_SIZE) else None
-        )
+        return header if header and self._makes_sense(header, frame) else None
+
+    def _makes_sense(self, header: "tuple[int, ...]", frame: "Buffer") -> bool:
+        if (header[3] | header[4] | header[5]) > ticks.MASK:
+            return False
+        # Calls are dear on MicroPython, and most frames have the plain plan and no trailer.
+        if header[6] | header[7] and not plan.is_possible(self.config, plan.merge(header[6], header[7])):
+            return False
+        at, end = HEADER_SIZE + header[9], len(frame) - TAG_SIZE
+        return at == end or is_trailer(frame, at, end)
 
     def accept(self, header: "tuple[int, ...]", frame: "Buffer", now: int) -> None:
         """`receive`, for a frame that a seal with the same key and design has already opened."""

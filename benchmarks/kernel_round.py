@@ -1,0 +1,28 @@
+"""One round of the field kernel with 16 neighbours under real MicroPython, beside its bare arithmetic.
+
+Bytes are those of the 64-bit interpreter, whose heap blocks are twice a board's.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from sites import site
+
+import fieldmesh_node
+from fieldmesh.provision import node_config
+from fieldmesh.tasks import task_for
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        task = 'basis = "plane"\ncost = "huber"\nrounds = 1000'
+        project, design = site(Path(folder), 17, task, 0.1, degree=16)
+        assert design.network.degrees[0] == 16
+        config = Path(folder, "config.bin")
+        config.write_bytes(node_config(design, task_for(project), 0))
+        program = shutil.which("micropython") or Path(sys.executable).with_name("micropython")
+        guest = Path(__file__).with_name("kernel_round_guest.py")
+        firmware = Path(fieldmesh_node.__file__).parents[1]
+        subprocess.run([program, "-X", "heapsize=192K", guest, firmware, config], check=True)
