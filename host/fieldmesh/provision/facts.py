@@ -37,7 +37,9 @@ def facts(design: Design) -> dict[str, str]:
         "Per reading": f"{timing.rounds} rounds in {duration(timing.work_s)}; {pace}",
         "Frame": f"{frame_bytes(blueprint.payload_bytes)} bytes",
         "Airtime": f"{duration(airtime)} per node and reading ({airtime / timing.epoch_s:.2%} of the time)",
-        "Memory": f"about {design.heap_bytes / 1000:.0f} kB of heap per node",
-        "Survives the death of": spare,
+        "Memory": f"about {design.heap_bytes / 1000:.0f} kB of heap per node"
+        if blueprint.firmware
+        else "none: this method has no firmware",
+        "Survives the death of": blueprint.facts.get("Survives the death of", spare),
         "Design id": design.id,
     }

@@ -121,6 +121,7 @@ def _facts(settings: Settings, scene: Scene, result: Precoding) -> dict[str, str
         "Serving": f"{links} to {len(served)} of {counted(users, 'user')}",
         "Limits": f"leakage up to {result.leakage.max() / result.leakage_limit:.1%} of its limit, "
         f"power {result.power.sum() / (result.power_limit.sum() or 1):.1%} of all budgets",
+        "Survives the death of": "any: the other transmitters carry on",
     }
     if result.fronthaul_limit is not None:
         facts["Limits"] += f", fronthaul up to {(result.fronthaul / result.fronthaul_limit).max():.1%}"
