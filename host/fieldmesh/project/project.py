@@ -123,6 +123,11 @@ class Project:
         """A table in any format. "book.xlsx#Sheet" picks a sheet."""
         return self._table(relative, "network")
 
+    def signal_table(self, relative: str | Path) -> Table:
+        """A table spelt as [sensor] says, whose header may be made of numeric node ids alone."""
+        table = self._table(relative, "sensor")
+        return self._table(relative, "sensor", True) if first_row_is_ids(table, self.nodes) else table
+
     def _table(self, relative: str | Path, section: str, first_is_header: bool = False) -> Table:
         return Table(
             self.resolve(relative),
