@@ -66,6 +66,8 @@ def size(path: str) -> int:
 
 def free() -> int:
     about = os.statvfs("/")
+    if not about[2]:
+        raise OSError("nothing is mounted")
     return about[0] * about[3]
 
 

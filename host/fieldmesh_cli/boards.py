@@ -103,7 +103,8 @@ def survey(
     for name in outcome.ids:
         shares = [share for (_, receiver), share in outcome.delivery.items() if receiver == name and share]
         if name not in outcome.absent:
-            quality = f", {min(shares):.0%} to {max(shares):.0%} of their frames" if shares else ""
+            span = " to ".join(dict.fromkeys(f"{end(shares, default=0):.0%}" for end in (min, max)))
+            quality = f", {span} of their frames" if shares else ""
             screen.print(f"node {name}{ports_of.get(name, '')} hears {len(shares)} of the others{quality}")
     if outcome.absent:
         warn([f"These nodes were not measured, and have no links: {', '.join(outcome.absent)}."])

@@ -6,14 +6,17 @@ import pytest
 import serial
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.fleet import Remote, bundle, deploy_boards, session
+from fieldmesh.fleet import Remote, bundle, collect_run, deploy_boards, session
 from fieldmesh.fleet.deploy import Releases
 from fieldmesh.fleet.link import Link
 from fieldmesh.fleet.repl import Repl
+from fieldmesh.project import load_project
+from fieldmesh.provision import design_for
+from fieldmesh.runs import Run
 from fieldmesh_hil.virtual import VirtualBoards
 from fieldmesh_node import record
 from support.boards import wait_for
-from support.fleet import on_board, put, small, status, unpacked
+from support.fleet import on_board, put, reading, small, status, unpacked
 
 OWN_MAIN = """
 import machine, time
@@ -22,6 +25,21 @@ print('my own program')
 while True:
     watchdog.feed()
     time.sleep_ms(50)
+"""
+OWN_NODE_TASK = """
+from fieldmesh_node.tasks import NodeTask
+class Task(NodeTask):
+    def begin(self, epoch, reading, without, level): self.value = 2 * reading[0]
+    def send(self, frame, at): return 0
+    def step(self): return True
+    def result(self): return [self.value]
+"""
+OWN_HOST_TASK = """
+from fieldmesh.tasks import Blueprint, HostTask
+class Task(HostTask):
+    def plan(self, project, network, progress): return Blueprint("doubler.py", 8, 0, ["estimate"], 1e-3)
+    def node_params(self, design, node): return {}
+    def central(self, design, epoch, without): return 2 * epoch.readings
 """
 
 
@@ -52,6 +70,20 @@ def test_own_task_brings_what_it_imports_and_is_checked_first():
     assert {"mine.py", "fieldmesh_node/tasks/robust_fit.py", "fieldmesh_node/record.py"} <= set(found)
     with pytest.raises(FieldmeshError, match=r"mine\.py, line 2: MicroPython cannot compile"):
         bundle.for_board({"mine.py": "x = 1\nmatch x:\n    case 1: pass\n"}, 6)
+
+
+def test_a_users_own_task_runs_on_a_board(board, tmp_path):
+    small(tmp_path, count=1)
+    (tmp_path / "doubler.py").write_text(OWN_NODE_TASK)
+    (tmp_path / "host.py").write_text(OWN_HOST_TASK)
+    settings = (tmp_path / "fieldmesh.toml").read_text().partition("[task]")[0]
+    (tmp_path / "fieldmesh.toml").write_text(settings + '[task]\nkind = "host.py"\n')
+    project = load_project(tmp_path)
+    design = design_for(project)
+    deploy_boards(project, design, [board.port], first=2).check()
+    collect_run(project, design, [board.port], tmp_path / "own.run", epochs=1, seconds=60)
+    with Run(tmp_path / "own.run") as run:
+        assert run.epoch(2).values[0, 0] == 2 * reading(2, 0)
 
 
 def test_only_what_changed_is_sent_and_damage_is_mended(mesh):
@@ -194,6 +226,12 @@ def test_what_does_not_fit_is_refused(board, tmp_path):
     outcome = deploy_boards(*small(tmp_path, sensor='driver = "sht3x"', board='profile = "c3"'), [board.port])
     assert 'profile = "esp32"' in outcome.failed[board.port]
     assert on_board(board, "__import__('os').listdir()") == ["boot.py"]
+
+
+def test_a_corrupt_file_system_is_named(board, tmp_path):
+    board.load_flash(b"\x55" * len(board.save_flash()))
+    message = deploy_boards(*small(tmp_path), [board.port]).failed[board.port]
+    assert "its file system fails" in message and "fieldmesh flash" in message
 
 
 def test_a_node_that_cannot_start_says_why(board, tmp_path):

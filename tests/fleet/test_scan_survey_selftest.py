@@ -77,6 +77,7 @@ def test_an_installed_survey_is_read_through_one_cable(tmp_path, program):
     }
 
 
+@pytest.mark.parametrize("mesh", ["socket"], indirect=True)
 def test_selftest_checks_a_board_and_notices_one_that_resets(mesh):
     board = mesh.boards[0]
     board.reboot_on_open(0.1)

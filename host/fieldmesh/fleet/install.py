@@ -137,7 +137,7 @@ class Installer:
         need = _BLOCK_BYTES * (sum(math.ceil(size / (_BLOCK_BYTES - 16)) for size in sizes) + _SPARE_BLOCKS)
         free = self._repl.call("free")
         if need > free:
-            replay_kb = len(release.data.get("replay", b"")) // 1024
+            replay_kb = math.ceil(len(release.data.get("replay", b"")) / 1024)
             raise BoardError(
                 self._repl.port,
                 f"this needs {need // 1024} kB of flash, of which {replay_kb} kB are replayed readings and "

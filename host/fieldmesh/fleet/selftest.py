@@ -2,6 +2,7 @@
 
 import hmac
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -131,6 +132,7 @@ class _Tester:
         session = self._session
         session.repl.evaluate("globals().update(_kept=1)")
         session.link.close()
+        time.sleep(0.3)  # a reset circuit may not notice less
         session.link = Link(session.port)
         session.repl = Repl(session.link)
         session.repl.enter()
