@@ -5,9 +5,11 @@ import subprocess
 from contextlib import contextmanager
 
 import numpy as np
+from typer.testing import CliRunner
 
+from fieldmesh_cli.main import app
 from support.boards import wait_for
-from support.fleet import FIELDMESH, command, port_options
+from support.fleet import FIELDMESH, port_options
 
 MOTES = ["1", "2", "3", "4", "6", "33", "35", "37"]
 PROJECT = """
@@ -40,9 +42,10 @@ def virtual(site):
 
 
 def succeed(*arguments):
-    done = command(*arguments)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
+    """In this process, which saves importing the mathematics for each command."""
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.output
 
 
 def test_eight_blank_boards_match_the_central_fit(shared, program, tmp_path):
@@ -91,5 +94,5 @@ def test_eight_blank_boards_match_the_central_fit(shared, program, tmp_path):
         assert max(abs(value - central[MOTES.index(mote)]) for mote, value in found.items()) < 0.05
 
     key = (project / "network.key").read_text().split()[1]
-    assert key not in said
+    assert "Deployed design" in said and key not in said
     assert bytes.fromhex(key) not in run.read_bytes()
