@@ -89,15 +89,19 @@ class Task(NodeTask):
         return HEADER_SIZE + len(data)
 
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
-        self._wanted[neighbour], chunk, step = unpack_from(_HEADER, frame, at)
+        wanted, chunk, step = unpack_from(_HEADER, frame, at)
+        self._wanted[neighbour] = wanted & (1 << self._chunks) - 1
         node = self.config.neighbours[neighbour]
-        if not self._lacking or node not in self._group:
+        if not self._lacking or node not in self._group or not 0 <= step < 1e30:
             return
         k = self._group.index(node)
         self._steps[k] = step
         if not step:
             self._missing[k] = 0
         elif chunk != _NO_CHUNK and self._missing[k] >> chunk & 1:
+            count = min(self._chunk, self._samples - chunk * self._chunk)
+            if size != HEADER_SIZE + count * CHUNK_BYTES // self._chunk:
+                return
             part = array(self._code, bytes(frame[at + HEADER_SIZE : at + size]))
             self._rows[k][chunk * self._chunk : chunk * self._chunk + len(part)] = part
             self._missing[k] ^= 1 << chunk

@@ -90,7 +90,7 @@ class BlockTask(NodeTask):
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
         stage, enclosed = unpack_from("<HH", frame, at)
         self._lagging = self._lagging or stage < self.stage
-        if self.stage <= enclosed < self._stages:
+        if self.stage <= enclosed < self._stages and size == HEADER_SIZE + len(self._inbox[0][neighbour]):
             self._inbox[enclosed & 1][neighbour][:] = frame[at + HEADER_SIZE : at + size]
             self._held[enclosed & 1][neighbour] = enclosed
 
