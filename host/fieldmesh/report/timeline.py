@@ -122,8 +122,9 @@ class Timeline:
         if network.positions is None:
             notes.append("The nodes have no positions, so they are placed by their links.")
         names = [network.ids[node] for node in shown]
-        # The page opens on what the findings point to.
-        node = int(np.lexsort((-self._doubts[shown], -self._alarms[shown]))[0])
+        # The page opens on what the findings point to, or else on a node that has an estimate.
+        blank = np.isnan(moments[0].estimate[shown])
+        node = int(np.lexsort((blank, -self._doubts[shown], -self._alarms[shown]))[0])
         raised = [index for index, moment in enumerate(moments) if moment.alarm[shown[node]]]
         return {
             "names": names,

@@ -19,15 +19,19 @@
   const short = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(5))) : "none");
   let { node: chosen, epoch: now } = run.start;
 
-  // The scale follows the settled estimates, so that one wild sensor does not wash out the field.
+  // The scale leaves out the extremes, so that one wild sensor does not wash out the field.
   function colourRange(from, to) {
-    const finite = (values, keep) => values.subarray(from, to).filter((v, i) => Number.isFinite(v) && keep(from + i));
-    let values = finite(estimate, (at) => status[at] === SETTLED);
-    if (!values.length) values = finite(reading, () => true);
-    if (!values.length) return [0, 1];
-    values.sort();
-    const cut = Math.floor(values.length / 100);
-    const [low, high] = [values[cut], values[values.length - 1 - cut]];
+    const bulk = (grid, share, keep) => {
+      const values = grid.subarray(from, to).filter((v, i) => Number.isFinite(v) && keep(from + i)).sort();
+      const cut = Math.floor(values.length * share);
+      return values.length ? [values[cut], values[values.length - 1 - cut]] : [];
+    };
+    const ends = [
+      ...bulk(estimate, 0.01, (at) => status[at] === SETTLED),
+      ...bulk(reading, 0.125, (at) => !alarm[at]),
+    ];
+    if (!ends.length) return [0, 1];
+    const [low, high] = [Math.min(...ends), Math.max(...ends)];
     const least = Math.abs(high) * 1e-3 || 1;
     return high - low > least ? [low, high] : [low - least, high + least];
   }
@@ -72,7 +76,8 @@
       links,
       layer("chosen", (i, node) => node === chosen, { size: size + 18, color: "rgba(37,99,235,.16)" }),
       layer("estimate", answered, { size }, estimate),
-      layer("no result", (i) => !answered(i), { symbol: "x-thin", size: size * 0.7, line: { width: 2, color: GREY } }),
+      // A settled node with no value is one that the task asks for none.
+      layer("no result", (i) => !answered(i) && status[i] !== SETTLED, { symbol: "x-thin", size: size * 0.7, line: { width: 2, color: GREY } }),
       layer("reading", (i) => Number.isFinite(reading[i]), { size: size * 0.48, line: { width: size > 9 ? 1 : 0, color: "#fff" } }, reading),
       layer("unsettled", (i) => status[i] > 0, outline("diamond-open", AMBER, size / 5, size > 9 ? 1.5 : 0.6)),
       layer("alarm", (i) => alarm[i], outline("circle-open", RED, 7, 3)),
