@@ -189,13 +189,14 @@ def test_a_cluster_with_no_shared_disk_loses_a_worker_and_gives_the_same_table(l
     assert outcome.table.read_text() == (local[1] / "sweep.csv").read_text()
 
 
-def test_a_scheduler_that_does_not_answer_is_named(local, tmp_path):
+def test_a_scheduler_that_does_not_answer_is_named(tmp_path):
     import dask
 
     with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(FieldmeshError, match="no Dask scheduler answers"):
-            sweep(local[0], {}, tmp_path, scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+            address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+            sweep(make_project(tmp_path), {}, tmp_path, scheduler=address)
 
 
 def test_a_local_job_outlives_its_worker_and_a_deadly_one_fails_alone(tmp_path):
@@ -235,16 +236,16 @@ def test_the_key_is_never_packed_whatever_names_it(tmp_path):
         ({}, {"engine": "model", "faults": "faults.toml"}, "no frames"),
     ],
 )
-def test_mistakes_stop_it_before_anything_is_written(local, tmp_path, vary, options, message):
+def test_mistakes_stop_it_before_anything_is_written(tmp_path, vary, options, message):
     with pytest.raises(FieldmeshError, match=message):
-        sweep(local[0], vary, tmp_path / "out", **options)
+        sweep(make_project(tmp_path), vary, tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
 
 
-def test_other_files_and_later_stores_are_left_alone(local, tmp_path):
+def test_other_files_and_later_stores_are_left_alone(tmp_path):
     (tmp_path / "sweep.csv").write_text("mine")
     with pytest.raises(FieldmeshError, match="exists already"):
-        sweep(local[0], {}, tmp_path)
+        sweep(make_project(tmp_path), {}, tmp_path)
     for text, message in (("fieldmesh-sweep 2\n", "Upgrade"), ("mine", "not a sweep's store")):
         (tmp_path / "points.store").write_text(text)
         with pytest.raises(FieldmeshError, match=message):

@@ -88,13 +88,13 @@ def _check_release(how: Emulation) -> None:
 
 
 def _figures(run: Run) -> Figures:
-    """The report's figures that are single numbers. One that is by node becomes a count of those nodes."""
+    """The report's figures that are single numbers. A tally by node becomes a count of those nodes."""
     ids, found = set(run.design.network.ids), {}
     for name, value in run_figures(run).items():
         if name in _NOT_MEASURES:
             continue
         if value is None or isinstance(value, int | float):
             found[name] = value
-        elif isinstance(value, dict) and value.keys() <= ids:
+        elif isinstance(value, dict) and all(node in ids and type(n) is int for node, n in value.items()):
             found[f"{name}_nodes"] = len(value)
     return found

@@ -1,6 +1,7 @@
 """Where jobs run: in local processes, or on a Dask cluster. Both run a job again if its worker is lost."""
 
 import contextlib
+import logging
 import multiprocessing
 import os
 import queue
@@ -205,6 +206,8 @@ class DaskPool:
                     warned = True
 
     def _gone(self) -> FieldmeshError:
+        # Dask would log the end of its attempts to reconnect as a traceback.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         return FieldmeshError(
             f"The scheduler at {self._address} was lost. The points done are kept: run this again to resume."
         )
