@@ -1,7 +1,7 @@
 """The experiments of Di Lorenzo, Barbarossa and Sardellitti on distributed subspace projection.
 
 Examples 1 to 3 use generated networks and fields, a few of each where the paper averages 100. Its
-ray-traced field of Ottawa is not at hand, so Example 2 has a smooth generated one, without noise.
+ray-traced field of Ottawa is not at hand, so Example 2 has a generated one in a Fourier basis, without noise.
 Example 4 uses the measured Abilene traffic (Yin Zhang, University of Texas at Austin).
 """
 
@@ -30,6 +30,7 @@ from fieldmesh.provision import Design
 PAPER = "Subspace projection (Di Lorenzo, Barbarossa and Sardellitti)"
 ABILENE = Path(__file__).resolve().parents[3] / "shared" / "data" / "abilene"
 GOAL = 1e-6  # the NMSE that counts as having arrived
+FAR = 1.5  # the ratio of costs beyond which two methods are not close
 PAPER_STEPS = [0.2, 0.28, 0.14, 0.4, 0.1, 0.56, 0.07, 0.8, 0.05, 1.1, 0.025, 0.01]  # the likeliest first
 
 
@@ -123,7 +124,8 @@ def outliers() -> list[Claim]:
             PAPER,
             "With the step 0.1/k, DiSPO goes on to beat the constant steps (Fig. 1)",
             bool(end["step 0.1/k"] < min(floors)),
-            f"started from the readings, it is at NMSE {end['step 0.1/k']:.2g} after {rounds} rounds, as its "
+            "on a field of unit power and started from the readings, "
+            f"it is at NMSE {end['step 0.1/k']:.2g} after {rounds} rounds, as its "
             f"steps add up to only {(0.1 / np.arange(1, rounds + 1)).sum():.2f}; "
             f"1/k reaches {end['step 1/k']:.1g}, and 3/k {end['step 3/k']:.1g}",
         ),
@@ -149,21 +151,22 @@ def small_worlds(degree: int) -> Callable[[Floats, int], Bools]:
     return lambda positions, seed: rig.small_world(len(positions), degree, 0.25, seed)
 
 
+def paper(site: Site, design: Design, method: str, step: float) -> rig.Estimates:
+    return site.estimates(design, method=method, step=step)
+
+
 def race(site: Site, design: Design, field: Floats, budget: int) -> dict[str, tuple[Any, Floats]]:
     """Each method at its best step: NMSE against the scalars that a node has sent."""
     # The nodes take a typical reading off first, so the rivals get the same head start.
     offset, rank = design.blueprint.scalars["offset"], site.basis.shape[1]
     samples = np.where(design.blueprint.arrays["sensing"], field - offset, np.nan)
 
-    def paper(method: str, step: float) -> rig.Estimates:
-        return site.estimates(design, method=method, step=step)
-
     def rival(method: Callable[..., rig.Estimates], step: float) -> rig.Estimates:
         return (offset + estimate for estimate in method(site.links, site.basis, samples, step))
 
-    methods = {
-        "DiSPO": (partial(paper, "dispo"), PAPER_STEPS, 1),
-        "EDiSPO": (partial(paper, "edispo"), PAPER_STEPS, 1),
+    methods: dict[str, tuple[Callable[[float], rig.Estimates], Any, int]] = {
+        "DiSPO": (partial(paper, site, design, "dispo"), PAPER_STEPS, 1),
+        "EDiSPO": (partial(paper, site, design, "edispo"), PAPER_STEPS, 1),
         "ATC diffusion": (partial(rival, rig.atc_diffusion), np.geomspace(400, 3, 25), rank),
         "ADMM": (partial(rival, rig.consensus_admm), np.geomspace(3e-5, 3e-2, 25), rank),
     }
@@ -199,9 +202,11 @@ def interpolation() -> list[Claim]:
             Claim(
                 PAPER,
                 f"EDiSPO interpolates with far fewer scalars than any other method, on {graph} (Fig. 3)",
-                bool((1.5 * cost["EDiSPO"] < rivals).all()),
+                bool((FAR * cost["EDiSPO"] < rivals).all()),
                 f"scalars sent per node to NMSE {GOAL:g}, on {draws} networks of rate up to {rate:.4f} "
-                f"({len(refused)} more had no weights): " + "; ".join(map(" ".join, spelt.items())),
+                f"({len(refused)} of {draws + len(refused)} drawn had no weights): "
+                + "; ".join(map(" ".join, spelt.items()))
+                + f" (far means by {FAR} times on every network)",
                 plot("scalars sent per node", "NMSE", races[0]),
             ),
             Claim(
@@ -209,7 +214,7 @@ def interpolation() -> list[Claim]:
                 f"DiSPO is far ahead of ATC diffusion and close to ADMM, on {graph} (Fig. 3)",
                 bool(
                     (
-                        (1.5 * cost["DiSPO"] < cost["ATC diffusion"]) & (cost["DiSPO"] < 1.5 * cost["ADMM"])
+                        (FAR * cost["DiSPO"] < cost["ATC diffusion"]) & (cost["DiSPO"] < FAR * cost["ADMM"])
                     ).all()
                 ),
                 f"DiSPO needs {spelt['DiSPO']} scalars; ATC diffusion {spelt['ATC diffusion']}; "
@@ -225,13 +230,7 @@ def size_and_degree() -> list[Claim]:
     for (row, column), _ in np.ndenumerate(rates):
         nodes, degree = sizes[column], degrees[row]
         for site, design, field in islice(sampled(nodes, small_worlds(degree), []), draws):
-            errors = rig.quickest(
-                lambda step, site=site, design=design: site.estimates(design, step=step),
-                PAPER_STEPS,
-                field,
-                600,
-                GOAL,
-            )
+            errors = rig.quickest(partial(paper, site, design, "dispo"), PAPER_STEPS, field, 600, GOAL)
             tail = np.log(errors[len(errors) // 2 :])
             rates[row, column] -= np.polyfit(np.arange(len(tail)), tail, 1)[0] / draws
             straightness.append(-np.corrcoef(np.arange(len(tail)), tail)[0, 1])
@@ -253,7 +252,7 @@ def size_and_degree() -> list[Claim]:
             bool((np.diff(rates, axis=1) < 0).all() and (np.diff(rates, axis=0) > 0).all()),
             f"the fall in ln NMSE per round at {', '.join(map(str, sizes))} nodes: "
             + "; ".join(f"{name} {', '.join(f'{r:.4f}' for r in row)}" for name, (_, row) in lines.items()),
-            plot("nodes", "fall in ln NMSE per round", lines),
+            plot("nodes", "fall in ln NMSE per round", lines, log=""),
         ),
     ]
 
@@ -288,6 +287,9 @@ def abilene() -> list[Claim]:
         sizes = np.linalg.norm(residuals, axis=1)
         return [int((sizes >= sizes[row]).sum()) for row, _ in bursts]
 
+    def spelt_ranks(residuals: Floats) -> str:
+        return " and ".join(map(str, ranks(residuals)))
+
     found = sum(route[np.argsort(-anomaly[row])[: route.sum()]].sum() for row, route in bursts)
     routed = sum(route.sum() for _, route in bursts)
     link, rows = int(bursts[0][1].argmax()), np.arange(1, len(loads) + 1)
@@ -309,9 +311,9 @@ def abilene() -> list[Claim]:
             PAPER,
             "The nodes separate nominal traffic from anomalies (Fig. 6)",
             bool(max(ranks(anomaly)) <= len(loads) / 100 and found == routed),
-            f"with the default method and every link read, the two largest bursts rank {ranks(anomaly)} of "
-            f"{len(loads)} rows, and {found} of their {routed} links stand out most; merely subtracting the "
-            f"median loads ranks them {ranks(loads - usual)}",
+            f"with the default method and every link read, the two largest bursts rank "
+            f"{spelt_ranks(anomaly)} of {len(loads)} rows, and {found} of their {routed} links stand out "
+            f"most; merely subtracting the median loads ranks them {spelt_ranks(loads - usual)}",
             plot(
                 f"row (5 minutes), link {ends[link, 0]} to {ends[link, 1]}",
                 "Mbit/s",

@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,8 @@ from fieldmesh.tasks.starters import write_csv, write_readings
 from fieldmesh_hil.engines import emulate
 
 Estimates = Iterator[Floats]  # every node's, round after round
+
+_STAY_ROUNDS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +92,14 @@ def nmse(estimate: Floats, truth: Floats) -> float:
 
 
 def curve(estimates: Estimates, truth: Floats, rounds: int, goal: float = 0.0) -> Floats:
-    """NMSE by round, until it reaches `goal` or blows up."""
-    errors = []
-    for estimate in islice(estimates, rounds):
+    """NMSE by round, until it is at `goal` to stay, or blows up. A dip of an oscillation does not count."""
+    errors, arrived = [], 0
+    for estimate in estimates:
         errors.append(nmse(estimate, truth))
-        if not goal < errors[-1] < 1e6:
+        arrived = arrived + 1 if errors[-1] <= goal else 0
+        if arrived > _STAY_ROUNDS:
+            return np.array(errors[:-_STAY_ROUNDS])
+        if not errors[-1] < 1e6 or (len(errors) >= rounds and not arrived):
             break
     return np.array(errors)
 
@@ -107,7 +111,7 @@ def quickest(
     best = np.array([np.inf])
     for step in steps:
         errors = curve(method(step), truth, len(best) if best[-1] <= goal else rounds, goal)
-        if errors[-1] <= max(goal, best[-1]):
+        if errors[-1] <= max(goal, best[-1]) and (best[-1] > goal or len(errors) < len(best)):
             best = errors
     return best
 
