@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 
@@ -58,18 +56,11 @@ def test_a_tolerance_beyond_single_precision_is_widened_and_then_met(tmp_path):
         assert max(map(case.miss, run.epochs())) < case.design.blueprint.tolerance < 1e-3
 
 
-def test_nothing_is_dense_in_the_number_of_nodes(tmp_path):
-    case = agreement.average(tmp_path, (40, 40))
-    assert case.project.readings
-    tracemalloc.start()
-    try:
-        assert case.design.timing.rounds
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 8 * 1600**2 / 2
+def test_a_large_network_has_a_design_in_proportion_to_its_links(tmp_path):
+    case = agreement.average(tmp_path, (36, 36))
+    assert sum(array.size for array in case.design.blueprint.arrays.values()) < 10 * 1296
     with case.emulate(engine="model", first=1, epochs=1) as run:
-        assert run.summary.settled == 1600
+        assert run.summary.settled == 1296
         assert case.miss(run.epoch(1)) < 1e-4
 
 

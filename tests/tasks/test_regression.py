@@ -65,6 +65,13 @@ def test_features_of_any_size_and_rows_in_any_number(tmp_path):
         np.testing.assert_allclose(run.epoch(0).values, [expected] * 4, rtol=1e-4)
 
 
+def test_data_too_steep_for_single_precision_is_marked(tmp_path):
+    case = agreement.constrained(tmp_path, (5, 1), seed=4)
+    with case.emulate(epochs=2, faults=[Fault.of("drift", node=0, value=80, epoch=0)]) as run:
+        assert np.max(run.score(run.epoch(1)).deviation) > case.design.blueprint.tolerance
+        assert run.summary.settled == 0
+
+
 def test_incomplete_rows_are_left_out_with_a_warning(tmp_path):
     case = table_case(tmp_path, "node,u,target\n0,0,1\n1,1,3\n2,,9\n3,2,5\n")
     assert "line 4" in case.design.warnings[0]

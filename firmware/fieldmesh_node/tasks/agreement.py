@@ -83,6 +83,7 @@ class AgreeingTask(NodeTask):
         self._next = 0  # in the ring
         self._missed = False
         self.quiet = False
+        self.hidden = 0.0  # the residual that rounding within `solve` could amount to
 
     def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
         """Sets up the node's cost for an epoch."""
@@ -159,6 +160,7 @@ class AgreeingTask(NodeTask):
                 self._unheard(j)
             age[j] += 1
         limit = self._rest * self.solve()
+        limit -= self.hidden
         method.give()
 
         quiet = limit > 0 and not self._missed

@@ -9,7 +9,7 @@ Vectors hold the fit and the probe in turn.
 
 from fieldmesh_node import record
 from fieldmesh_node.config import Config
-from fieldmesh_node.tasks.agreement import AgreeingTask, usable
+from fieldmesh_node.tasks.agreement import ROUNDING, AgreeingTask, usable
 from fieldmesh_node.tasks.agreement_method import clear, floats
 
 SINGULAR = 1e-6  # a pivot this small beside the largest diagonal entry is rounding
@@ -49,7 +49,7 @@ class Task(AgreeingTask):
         self.force, self.unknowns, self._own = floats(2 * size), floats(2 * size), floats(2 * size)
         self._coefficients = floats(size)
         self._singular = False
-        self._looseness = 0.0
+        self._looseness = self._steepest = 0.0
 
     def add_links(self) -> None:
         """Adds the links' curvature to the matrix that is about to be inverted."""
@@ -86,6 +86,7 @@ class Task(AgreeingTask):
                 self._add_row(reading, at, reading[at + size])
         elif reading is not None:
             self._add_row(params["row"], 0, (reading[0] - params["offset"]) / params["spread"])
+        self._steepest = max(self.inverse[i * size + i] for i in range(size))
         self.add_links()
         self._singular = not invert(self.inverse, size)
         if self._singular:
@@ -96,7 +97,7 @@ class Task(AgreeingTask):
         self.gather()
         for k in range(2 * size):
             force[k] += self._own[k]
-        looseness = 1.0
+        looseness, largest = 1.0, 0.0
         for i in range(size):
             fit = probe = 0.0
             for k in range(size):
@@ -104,8 +105,8 @@ class Task(AgreeingTask):
                 fit += entry * force[2 * k]
                 probe += entry * force[2 * k + 1]
             unknowns[2 * i], unknowns[2 * i + 1] = fit, probe
-            looseness = max(looseness, abs(probe))
-        self._looseness = looseness
+            looseness, largest = max(looseness, abs(probe)), max(largest, abs(fit))
+        self._looseness, self.hidden = looseness, ROUNDING * self._steepest * largest
         self.scatter()
         return -1.0 if self._singular else 1 / looseness
 

@@ -68,7 +68,8 @@ class AgreeingModel(Model):
     def __init__(self, network: Network, blueprint: Blueprint, dtype: type[Any] = np.float32) -> None:
         self.network, self.scalars, self.arrays = network, blueprint.scalars, blueprint.arrays
         self.dtype = dtype
-        self._rounding = ROUNDING if dtype is np.float32 else 0.0
+        self.rounding = ROUNDING if dtype is np.float32 else 0.0
+        self.hidden: Floats | float = 0.0
         self.rho: float = self.scalars["rho"]
         self._method: str = self.scalars["method"]
         starts = self.arrays["starts"]
@@ -132,9 +133,11 @@ class AgreeingModel(Model):
             self._residual += self.rho * np.abs(self.side - before)
             worst = np.zeros(len(self.network))
             if len(self._firsts):
-                residual = self._residual + self._rounding * np.abs(self.pull)
+                residual = self._residual + self.rounding * np.abs(self.pull)
                 worst[self._linked] = np.maximum.reduceat(residual, self._firsts)
-            self.unrest = np.where(np.greater(share, 0), worst / share, np.inf)  # to compare with `rest`
+            self.unrest = np.where(
+                np.greater(share, 0), (worst + self.hidden) / share, np.inf
+            )  # to compare with `rest`
         self.quiet = np.asarray((self.unrest <= self.scalars["rest"]) & ~self._missed)
         return self.quiet
 

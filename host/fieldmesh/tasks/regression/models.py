@@ -29,6 +29,7 @@ class RegressionModel(AgreeingModel):
 
     def prepare(self, readings: Floats) -> None:
         curvature, own = algebra.own_terms(self.blueprint, readings)
+        self._steepest = curvature.diagonal(axis1=1, axis2=2).max(axis=1)
         values, vectors = np.linalg.eigh(curvature + self.link_curvature())
         self._singular = ~(values[:, 0] > SINGULAR / self.size * values[:, -1])
         values[self._singular] = np.inf
@@ -39,6 +40,7 @@ class RegressionModel(AgreeingModel):
         self.unknowns: Floats = self._inverse @ (self.gather().reshape(self._own.shape) + self._own)
         self.scatter()
         self._looseness = np.abs(self.unknowns[:, :, 1]).max(axis=1, initial=1.0)
+        self.hidden = self.rounding * self._steepest * np.abs(self.unknowns[:, :, 0]).max(axis=1)
         return np.where(self._singular, -1.0, 1 / self._looseness)
 
     def result(self) -> Floats:

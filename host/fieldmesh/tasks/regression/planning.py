@@ -15,6 +15,7 @@ from fieldmesh.tasks.regression.models import model_class
 from fieldmesh.tasks.regression.settings import Settings
 
 _SCREENED_EPOCHS = 200
+_TRIED_NODES = 100  # further epochs times nodes that the design is tried on
 _CONTRADICTION = 1e-6  # in whitened unknowns; anything less is rounding
 _GOLDEN = 0.6180339887
 
@@ -90,7 +91,8 @@ def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
     furthest = max(
         range(len(firm)), key=lambda k: np.nanmax(np.abs(firm[k][0] - held.offset * (not held.table)))
     )
-    samples = [firm[k][0] for k in dict.fromkeys((0, loosest, furthest))]
+    others = range(0, len(firm), -(-len(firm) * nodes // _TRIED_NODES))
+    samples = [firm[k][0] for k in dict.fromkeys((0, loosest, furthest, *others))]
 
     def answer(readings: Floats) -> Floats:
         found = algebra.solve(network, blueprint, readings)
