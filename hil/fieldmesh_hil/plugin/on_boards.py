@@ -118,6 +118,7 @@ class OnBoards(Backend):
         span = range(counted.start + self._skipped, counted.stop + self._skipped)
         if not self._started:
             self._started = True
+            self._act(span.start, 0)
             for node in self._live():
                 self._remote(node).start()
         self._follow(span)
