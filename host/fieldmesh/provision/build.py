@@ -24,8 +24,9 @@ STATE_FOLDER = ".fieldmesh"
 _INDEX_VERSION = 1
 _KEPT_DESIGNS = 8
 _MOST_NODES = 0xFFFE
-# The kernel, board loop and a task as bytecode, with their objects: see benchmarks/node_memory.py.
-_BASE_HEAP_BYTES = 28_000
+# The kernel, board loop and a task as bytecode, with their objects and the radio's ring. An estimate for
+# a 32-bit chip, from what benchmarks/node_memory.py measures on the 64-bit interpreter.
+_BASE_HEAP_BYTES = 46_000
 _HEAP_PER_NEIGHBOUR = 100
 
 
