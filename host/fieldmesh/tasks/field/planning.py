@@ -61,7 +61,7 @@ def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
         tolerance=tolerance,
         scalars={
             **{"method": settings.method, "cost": cost, "width": width, "alarm": settings.alarm or 0},
-            **{"offset": offset, "spread": spread, "rest": tolerance / 8},
+            **{"offset": offset, "spread": spread, "rest": tolerance / 16},
         },
         arrays={"basis": basis, "sensing": sensing, "noise": noise},
         facts={
@@ -187,11 +187,12 @@ def _tune(
     # With few sensors the readings hold the fit loosely, and each must pull harder.
     boost = 1 / math.sqrt(min(1.0, 2 * firmness))
     step = boost * damping * math.sqrt(2 * gap)
-    memory = max(4 * boost / step, (1 + step) / (step * firmness))  # rounds in which the error falls by e
+    # The running mean that a node judges rest by spans about the rounds in which the error falls by e.
+    memory = max(1.5 * boost / step, (1 + step) / (step * firmness))
     scalars |= {
         "damping": damping,
         "boost": boost,
-        "quantum": 2.0 ** math.floor(math.log2(scalars["rest"] / 16)),
+        "quantum": 2.0 ** math.floor(math.log2(scalars["rest"] / 8)),
     }
     trial_network = network
     if settings.method != "sums":
@@ -204,9 +205,9 @@ def _tune(
                 f"{settings.method} goes wrong when a frame is lost. The default does not."
             )
     elif scalars["cost"] == "absolute":
-        memory *= 8
+        memory *= 12
     scalars["follow"] = 1 / memory
-    blueprint.window = math.ceil(memory / 2)
+    blueprint.window = math.ceil(1.3 * memory)
 
     if settings.method == "dispo":
         blueprint.rounds = settings.rounds or _DISPO_ROUNDS
