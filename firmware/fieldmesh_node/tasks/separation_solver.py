@@ -18,7 +18,7 @@ from fieldmesh_node import record
 LEAST_GAP = 1e-3
 LEAST_POWER = 1e-5
 FLAT = 2.7  # a fourth moment below this, at unit variance, shows a flat source; noise has 3
-FIRMNESS = 6.0  # over the root of the samples: more curvature than two outputs of noise show by chance
+FIRMNESS = 5.0  # over the root of the samples: more curvature than two outputs of noise show by chance
 LEAST_CURVATURE = 0.1
 LONGEST_STEP = 0.3
 SMALL_TURN = 0.1  # radians

@@ -121,8 +121,18 @@ def run(rule: Rule, samples: Floats, steps: Floats) -> Rule:
     return rule
 
 
+def start_for(samples: Floats, outputs: int) -> Floats:
+    """Random orthonormal rows that lean toward the strong directions of the samples.
+
+    The natural gradient never leaves the row space of its start, and a wholly random one may all but miss
+    a source.
+    """
+    directions = np.random.default_rng(0).normal(size=(len(samples), outputs))
+    return np.linalg.qr(np.cov(samples) @ directions)[0].T
+
+
 def usual_steps(algorithm: int, samples: int, batch: int) -> Floats:
     """A falling step for each batch. Summed over a batch, a step is kept within what stays stable."""
-    first, halving = (1e-2, 10_000) if algorithm in (8, 13) else (1e-3, 3000)
+    first, halving = (3e-3, 10_000) if algorithm in (8, 13) else (1e-3, 3000)
     seen = np.arange(samples // batch) * batch
-    return np.asarray(min(first, 0.2 / batch) / (1 + seen / halving))
+    return np.asarray(min(first, 0.1 / batch) / (1 + seen / halving))

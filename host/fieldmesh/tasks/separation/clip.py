@@ -189,4 +189,4 @@ class _ClipModel(Model):
         return np.column_stack([self._weights * (self._left <= 0)[:, None], self._ranges])
 
     def doubt(self) -> Ints:
-        return self._status * (self._left <= 0)
+        return np.where(self._left <= 0, self._status, 0)

@@ -20,11 +20,10 @@ from fieldmesh_node.frame import MAX_PAYLOAD
 _SAMPLES = 30_000
 _SCHEME2_BATCH = 50
 _SCHEME2_ROUNDS = 40_000  # by default; fewer samples are used if they would take more
-_SPARE_OUTPUTS = 2  # with none, a random start misses a source now and then
 _AGREEMENT = 1e-4  # of the sources' size
 _MOST_ITERATIONS = 2000
 _MOST_NODES = 400  # the rules hold W as a dense matrix
-_TOLERANCE = 0.01
+_TOLERANCE = 0.03  # of the largest weight: rules this steep make much of a small error in y
 
 
 def _levelled(blueprint: Blueprint, readings: Floats) -> Floats:
@@ -94,13 +93,13 @@ class Printed(Method):
             outputs, floats = groups.shape[1], 2
             blueprint.names = [*(f"weight {k + 1}" for k in range(outputs)), "messages", "power"]
         else:
-            outputs = settings.outputs or min(nodes, job.sources + _SPARE_OUTPUTS)
+            outputs = settings.outputs or job.sources
             if not job.sources <= outputs <= nodes:
                 raise job.project.problem(
                     "task.outputs", f"must be from {job.sources}, the sources, to {nodes}, the nodes."
                 )
-            shape = (nodes, outputs) if algorithm in (8, 13) else (outputs, nodes)
-            blueprint.arrays["start"] = np.random.default_rng(0).normal(size=shape)
+            start = online.start_for(np.nan_to_num(job.samples), outputs)
+            blueprint.arrays["start"] = start.T * nodes**0.5 if algorithm in (8, 13) else start
             blueprint.names = [f"output {p + 1} weight" for p in range(outputs)]
             floats = 2 * outputs if algorithm > 12 else 1
         blueprint.payload_bytes = min(4 * floats * batch, MAX_PAYLOAD)

@@ -48,7 +48,7 @@ def centred(mixtures: Floats) -> Floats:
 
 def _table(project: Project, name: str) -> _Tracks:
     """A row per instant and a column per track, beside any that only tell the time."""
-    table = project.table(name)
+    table = project.signal_table(name)
     labels = {table.find(role) for role in (headers.TIME, headers.COUNTER, headers.DATE, ("t",))}
     labels |= {column for column in range(len(table.columns)) if table.kind(column) == "time"}
     if any(table.columns) and not table.columns[0]:

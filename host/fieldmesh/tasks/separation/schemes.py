@@ -8,7 +8,7 @@ from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import blocks
 from fieldmesh.design.separation.clip import instants
-from fieldmesh.design.separation.online import LEVEL
+from fieldmesh.design.separation.online import LEVEL, start_for
 from fieldmesh.network import Network
 from fieldmesh.tasks import Blueprint, Epoch
 from fieldmesh.tasks.model import Model, per_node
@@ -119,7 +119,7 @@ class Scheme2(_Blocks):
         block = min(100, (MAX_PAYLOAD - HEADER_SIZE - 4 * outputs) // 2)
         live = method.ranges(job.samples) > 0
         gain = live / np.where(live, job.samples.std(axis=1), 1)
-        start = np.random.default_rng(0).normal(size=(outputs, len(network))).astype(np.float32)
+        start = start_for(np.nan_to_num(job.samples) * gain[:, None], outputs).astype(np.float32)
         names = [f"source {p + 1} weight" for p in range(outputs)]
         scalars = {"step": job.settings.step or 0.5, "halving": 30, "outputs": outputs}
         return self._blueprint(job, names, block, 4 * outputs + 2 * block, scalars, start=start, gain=gain)

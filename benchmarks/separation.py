@@ -1,0 +1,117 @@
+"""SIR and SINR of each separation method beside FastICA, and what Algorithm 12 saves. About a CPU minute."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import itertools
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.io import wavfile
+from separation_cases import NOISE, ORIGIN, grid_case, judged, saving, speakers, within
+from sklearn.decomposition import FastICA
+
+from fieldmesh.design.separation import blocks, clip, online, scores
+from fieldmesh.project import load_project
+from fieldmesh.provision import make_design
+from fieldmesh.runs import Run
+from fieldmesh.tasks import task_named
+from fieldmesh_hil import engines
+
+MIXING = np.array([[1, 0.5], [0.5, 1], [1, -0.7], [-0.7, 1]])
+PROJECT = f"""
+network = {{ nodes = "nodes.csv" }}
+task = {{ kind = "separation", truth = "truth.wav", mixing = {MIXING.tolist()}, noise = {NOISE} }}
+"""
+GRID_DRAWS, GRID_SAMPLES = 5, 30_000
+GRID_BATCH = 10  # for speed; Algorithm 12 decides on silence sample by sample
+
+Table = dict[str, list[tuple[float, ...]]]
+
+
+def show(title: str, table: Table, extra: str = "") -> None:
+    print(f"\n{title:44}{'SIR':>6}{'worst':>7}{'SINR':>7}{extra}")
+    for name, rows in table.items():
+        sir, *rest = np.array(rows).T
+        print(f"{name:44}{np.median(sir):6.1f}{sir.min():7.1f}", *(f"{np.median(r):6.1f}" for r in rest))
+
+
+def note(table: Table, name: str, found: scores.Separation, *extra: float) -> None:
+    table.setdefault(name, []).append((found.sir, found.sinr, *extra))
+
+
+def on_four_nodes(folder: Path) -> None:
+    table: Table = {}
+    (folder / "fieldmesh.toml").write_text(PROJECT)
+    (folder / "nodes.csv").write_text("id\n1\n2\n3\n4\n")
+    for seed, pair in enumerate(itertools.combinations(range(6), 2)):
+        wavfile.write(folder / "truth.wav", 16_000, speakers()[list(pair)].T.astype(np.float32))
+        for loss in (0, 0.1):
+            project = load_project(folder, {"network.loss": loss})
+            design = make_design(project)
+            engines.emulate(project, design, folder / "run", seed=seed, overwrite=True)
+            with Run(folder / "run") as run:
+                figures, rounds = run.task.figures(run), run.summary.settle_rounds or np.nan
+            row = figures["sir_db"], figures["sinr_db"], rounds
+            table.setdefault(f"clip on the firmware, {loss:.0%} loss", []).append(row)
+        for method in ("scheme1", "scheme2"):
+            design = make_design(load_project(folder, {"task.method": method}))
+            demixer = task_named("separation").provisions(design)["demixer"]
+            note(table, method, judged(demixer, design.blueprint.arrays["clips"], MIXING))
+        mixtures = design.blueprint.arrays["mixtures"].astype(float)
+        thinned = mixtures[:, clip.instants(mixtures.shape[1], 2200)]
+        for name, samples in (("the clip's 2,200", thinned), ("all 96,000", mixtures)):
+            demixer = FastICA(2, random_state=0).fit(samples.T).components_
+            note(table, f"FastICA on {name} samples", judged(demixer, samples, MIXING))
+        note(table, "best sensor", scores.score(np.eye(4), MIXING, NOISE * np.eye(4)))
+    show("4 nodes, 2 sources, 15 pairs of speakers", table, " rounds")
+
+
+def on_the_grid() -> None:
+    table: Table = {}
+    centre = [6, 7, 8, 11, 12, 13, 16, 17, 18]
+    for seed in range(GRID_DRAWS):
+        b, mixing = grid_case(seed, GRID_SAMPLES)
+        weights = np.zeros((4, 25))
+        weights[:, centre] = clip.solve(clip.as_sent(b[centre, :1200], 8), 4).weights
+        sent, start = blocks.as_sent(b[:, :2500], np.ones(25), 50), online.start_for(b, 4)
+        demixers = {
+            "clip, the middle node": weights,
+            "scheme1, 8 neighbours": blocks.scheme1(sent, within(1.5), 200, 0.1, 100)[-1],
+        }
+        rules = [
+            (8, "", online.Central(5 * start.T, likelihood=True)),
+            (9, "", online.Central(start)),
+            (10, ", all linked", online.Scheme1(within(6), 10)),
+            (10, ", 8 neighbours", online.Scheme1(within(1.5), 10)),
+            (11, ", 8 neighbours", online.Scheme1(within(1.5), 11)),
+        ]
+        for number, graph, rule in rules:
+            online.run(rule, b, online.usual_steps(number, GRID_SAMPLES, GRID_BATCH))
+            demixers[f"algorithm{number}{graph}"] = rule.demixer()
+        demixers["FastICA"] = FastICA(4, random_state=0).fit(b.T).components_
+        for name, demixer in demixers.items():
+            note(table, name, judged(demixer, b, mixing))
+    show(f"25 nodes, 4 sources, {GRID_DRAWS} mixtures", table)
+
+
+def savings() -> None:
+    table: Table = {}
+    graphs = {"8 neighbours": 1.5, "all linked": 6}
+    for (graph, reach), noise, seed in itertools.product(graphs.items(), (0, NOISE), range(3)):
+        b, mixing = grid_case(seed, GRID_SAMPLES, noise)
+        rule = online.Scheme1(within(reach), 12)
+        online.run(rule, b, online.usual_steps(12, GRID_SAMPLES, 1))
+        saved = 100 * np.array(saving(rule, within(reach), GRID_SAMPLES))
+        note(table, f"{graph}, noise {noise:g}", judged(rule.demixer(), b, mixing, noise), *saved)
+    show("Algorithm 12 on that grid, 3 mixtures", table, "  % of messages, % of power saved")
+
+
+if __name__ == "__main__":
+    print(f"Medians, in dB unless marked, on {ORIGIN}.")
+    with tempfile.TemporaryDirectory() as scratch:
+        on_four_nodes(Path(scratch))
+    on_the_grid()
+    savings()
