@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test fuzz lint bench papers setup
+.PHONY: demo test lint fuzz campaign intel bench papers setup
 
 demo: setup
 	$(BIN)/fieldmesh demo
@@ -20,6 +20,18 @@ lint: setup .venv/mpstubs
 	$(BIN)/mypy
 	$(BIN)/mypy --config-file .ci/mypy-firmware.ini
 
+campaign: setup
+	PYTHONPATH=tests $(BIN)/python -m support.campaign 1000
+
+intel: setup
+	FIELDMESH_EVERY_ROW=1 $(BIN)/pytest -q -s tests/tasks/test_field_intel_lab.py
+
+# BENCH="engines soak" picks some.
+BENCH ?= engines subspace_weights kernel_round node_memory soak consensus separation collaboration \
+	collaboration_error precoding reading virtual_boards
+bench: setup .venv/peers
+	@for name in $(BENCH); do echo; echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit; done
+
 # PAPERS="subspace precoding" picks some.
 papers: setup
 	$(BIN)/python benchmarks/papers/run.py $(PAPERS)
@@ -30,6 +42,9 @@ setup: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
+
+.venv/peers: | .venv/installed
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ tvopt==0.2.7
 
 .venv/mpstubs: | .venv/installed
 	$(BIN)/python -m pip install --quiet --target $@ "micropython-esp32-stubs==1.29.*"
