@@ -62,7 +62,7 @@ class Network:
 
     @cached_property
     def degrees(self) -> Ints:
-        return np.diff(self.adjacency.indptr)
+        return np.asarray(np.diff(self.adjacency.indptr))
 
     @cached_property
     def senders(self) -> Ints:

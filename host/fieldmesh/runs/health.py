@@ -43,8 +43,8 @@ class Health:
             return None
         # Judged by the middle sender, so that one node's outage is not taken for a bad radio.
         senders = network.senders[live]
-        shares = np.bincount(senders, self.delivery[live])[np.unique(senders)]
-        shares /= np.bincount(senders, network.link_delivery[live])[np.unique(senders)]
+        heard, designed = (np.bincount(senders, of[live]) for of in (self.delivery, network.link_delivery))
+        shares = heard[designed > 0] / designed[designed > 0]
         staleness = float(np.median(self.staleness[self.epochs > 0]))
         expected = float(network.link_delivery[live].mean())
         met = min(1.0, expected * float(np.median(shares)))
@@ -76,5 +76,5 @@ def tally(network: Network, rows: Iterable[tuple[int, int, int, int, bytes]]) ->
     with np.errstate(invalid="ignore"):
         staleness = counts[:, record.STALENESS] / 16 / epochs
         delivery = heard / rounds
-    counters = {name: counts[:, at] for name, at in COUNTERS.items()}
+    counters: dict[str, Ints] = {name: counts[:, at] for name, at in COUNTERS.items()}
     return Health(network, counters, epochs, staleness, delivery, level)
