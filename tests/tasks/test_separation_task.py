@@ -234,7 +234,7 @@ def test_a_replayed_table_with_gaps_separates_without_the_truth(tmp_path):
         ({"task__method": "scheme2", "network__range_m": 1.1}, "every node to hear every other"),
         ({"task__method": "algorithm13", "task__consensus": "averaging"}, "only algorithm14"),
         ({"task__method": "algorithm9", "task__samples": 70_000}, "larger batch"),
-        ({"task__samples": 5000}, "kB of heap"),
+        ({"task__samples": 7000}, "at most 6000 samples"),
         ({"sensor__driver": "adc", "sensor__pin": 34}, "same instants"),
     ],
 )
