@@ -11,7 +11,9 @@ from fieldmesh.errors import FieldmeshError
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Gives a draft to write, which becomes `path` on success. Never replaces a run."""
-    if path.exists() and not (path.is_file() or path.is_dir()):
+    if path.is_dir():
+        raise FieldmeshError(f"{path}: cannot be written, as it is a folder. Name a file in it.")
+    if path.exists() and not path.is_file():
         yield path  # a pipe or device, such as /dev/stdout
         return
     draft = path.with_name(f".{path.name}.{os.getpid()}")

@@ -63,7 +63,7 @@ def survey(
     overwrite: Overwrite = False,
     yes: Yes = False,
 ) -> None:
-    """Have the boards measure who hears whom, and write it as a table of links."""
+    """Have the boards measure who hears whom. Writes a table of links."""
     from fieldmesh.fleet.survey import fetch_survey, install_survey, survey_boards
     from fieldmesh.project import load_project
 
@@ -131,7 +131,7 @@ def selftest(
         Path | None, typer.Argument(metavar="[PROJECT]", help="Time this project's busiest node.")
     ] = None,
 ) -> None:
-    """Check on a board what Fieldmesh assumes of the hardware, and time a round."""
+    """Check on a board what Fieldmesh assumes, and time a round."""
     from fieldmesh.fleet.selftest import Check, selftest
     from fieldmesh.project import load_project
 

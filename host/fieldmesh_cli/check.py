@@ -14,7 +14,7 @@ _FILES_SHOWN = 12  # a folder may hold a file for each of a thousand nodes
 
 
 def check(project: Annotated[Path, typer.Argument(help="The project file, or its folder.")]) -> None:
-    """Show how each file of a project is understood, and list all problems at once."""
+    """Show how a project's files are read, and list all problems."""
     from fieldmesh.project.account import counted
     from fieldmesh.project.review import review_project
 

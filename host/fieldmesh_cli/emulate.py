@@ -91,7 +91,7 @@ def emulate(
 def demo(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder here.")] = None,
 ) -> None:
-    """Design, emulate and report on a generated network in which a sensor fails."""
+    """Design, emulate and report on a generated network. One of its sensors fails."""
     from fieldmesh.provision.facts import facts
     from fieldmesh.report import write_report
     from fieldmesh.runs import Run

@@ -26,10 +26,14 @@ def flash(
     """Erase boards and write MicroPython to them. Needed once for each board."""
     profiles = [load_profile(profile, Path())] if profile else shipped_profiles()
     if image is None:
-        raise FieldmeshError(
+        advice = (
             f"Flashing needs a MicroPython image for your chip. {where_to_get(profiles)}\n"
             "Then run: fieldmesh flash IMAGE --port PORT"
         )
+        if port:
+            raise FieldmeshError(advice)
+        typer.echo(advice)
+        return
     checked = read_image(image, profiles)
     if not port:
         raise FieldmeshError("Name each board with --port PORT. `fieldmesh scan` lists the ports.")

@@ -40,3 +40,10 @@ def main() -> None:
     except FieldmeshError as error:
         err.print(f"error: {error}", style="red")
         sys.exit(1)
+    except OSError as error:  # even asking whether a file exists fails, in a folder that is closed to us
+        if error.filename is None:
+            raise
+        err.print(
+            f"error: {error.filename}: {error.strerror}. Check the path, or choose another.", style="red"
+        )
+        sys.exit(1)

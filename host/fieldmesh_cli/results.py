@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from fieldmesh.errors import FieldmeshError
 from fieldmesh_cli.terminal import out as screen
 from fieldmesh_cli.terminal import warn
 
@@ -32,7 +33,6 @@ def export(
     ] = False,
 ) -> None:
     """Write a run as a table of epoch, time, node, quantity and value."""
-    from fieldmesh.errors import FieldmeshError
     from fieldmesh.runs import Run
     from fieldmesh.runs.export import export_csv
 
@@ -65,6 +65,8 @@ def report(
     from fieldmesh.report.findings import findings
     from fieldmesh.runs import Run
 
+    if figures and figures.resolve() == out.resolve():
+        raise FieldmeshError(f"--out and --json both name {out}. Give each a file of its own.")
     with Run(run) as opened:
         warn([opened.damage] if opened.damage else [])
         write_report(opened, out)

@@ -38,7 +38,7 @@ def virtual(
         Path | None, typer.Option(help="Keep the boards' flash in this folder from one run to the next.")
     ] = None,
 ) -> None:
-    """Start virtual ESP32 boards that run real MicroPython, until Ctrl-C."""
+    """Start virtual ESP32 boards. They run real MicroPython, until Ctrl-C."""
     from fieldmesh.project import load_project
     from fieldmesh_hil.virtual import VirtualBoards, project_boards
 

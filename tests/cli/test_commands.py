@@ -111,6 +111,22 @@ def test_an_interrupted_run_is_readable(tmp_path, how):
     assert 12 * done <= (tmp_path / "long.csv").read_text().count("estimate") < 12 * 5000
 
 
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["export", "a.run", "--out", "."], "it is a folder"),
+        (["export", "a.run", "--out", "x" * 300], "Check the path"),
+        (["report", "a.run", "--out", "same", "--json", "./same"], "both name"),
+    ],
+)
+def test_outputs_that_cannot_be_written(started, words, message):
+    assert message in refused(*words, cwd=started)
+
+
+def test_help_cuts_no_summary_short(tmp_path):
+    assert "..." not in fieldmesh("--help", cwd=tmp_path).stdout.partition("Commands:")[2]
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "fieldmesh_cli", "--help"]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr

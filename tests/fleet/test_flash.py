@@ -281,7 +281,10 @@ def test_the_generated_image_is_one_that_esptool_finds_valid(image, program):
 
 
 def test_no_image_gives_the_download_pages():
-    assert str(command().exception).count("https://micropython.org/download/ESP32_GENERIC") == 5
+    asked, attempted = command(), command("--port", "absent")
+    assert asked.exit_code == 0
+    for text in (asked.output, str(attempted.exception)):
+        assert text.count("https://micropython.org/download/ESP32_GENERIC") == 5
 
 
 def test_missing_esptool(image, monkeypatch):

@@ -27,7 +27,7 @@ def save_arrays(
     target = Path(path)
     encode = _ENCODERS.get(target.suffix.lower())
     if encode is None:
-        raise ArgumentError(f"path {target}: the name must end in one of {', '.join(SUFFIXES)}.")
+        raise ArgumentError(f"{target}: the path must end in one of {', '.join(SUFFIXES)}.")
     named: _Arrays = {"format_version": np.asarray(FORMAT_VERSION)}
     for name, value in arrays.items():
         # The names that both C and MATLAB accept.
