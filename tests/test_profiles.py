@@ -85,19 +85,25 @@ def test_own_profile_wins_over_a_shipped_one(tmp_path):
         (b'version = 1\nchip = "esp32h2"', "lacks heap_bytes"),
         (b"version = 1", "lacks chip"),
         (b"version = 1\nchip = esp32", "line 2"),
-        (b"# caf\xe9", "UTF-8"),
+        (b"version = " + b"[" * 5000, "nested too deeply"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_bad_profile_is_named_with_its_fault(tmp_path, text, message):
     (tmp_path / "mine.toml").write_bytes(text)
-    with pytest.raises(FieldmeshError, match=rf"mine\.toml: .*{message}"):
+    with pytest.raises(FieldmeshError, match=rf"mine\.toml.*{message}"):
         load_profile("mine.toml", tmp_path)
+
+
+def test_a_profile_from_an_old_editor(tmp_path):
+    (tmp_path / "mine.toml").write_bytes("# côté sud\rversion = 1\rchip =\xa0“esp32c3”\r".encode("cp1252"))
+    assert load_profile("mine.toml", tmp_path).chip == "esp32c3"
 
 
 def test_absent_profile(tmp_path):
     with pytest.raises(FieldmeshError, match="esp32, esp32c3, esp32c6, esp32s2, esp32s3"):
         load_profile("pico", tmp_path)
-    with pytest.raises(FieldmeshError, match="cannot read"):
+    with pytest.raises(FieldmeshError, match="cannot be read"):
         load_profile("pico.toml", tmp_path)
 
 

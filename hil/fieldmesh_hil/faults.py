@@ -1,7 +1,6 @@
 """Faults that can be put on a network, and the file that schedules them."""
 
-import tomllib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,8 @@ import numpy as np
 from fieldmesh.arrays import Bools, Ints
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.network import Network
+from fieldmesh.project.ids import Roster
+from fieldmesh.project.projectfile import read_toml
 
 VERSION = 1
 
@@ -55,12 +56,18 @@ class Fault:
     rounds: int | None = None
 
     @classmethod
-    def of(cls, kind: object, **keys: Any) -> "Fault":
+    def of(cls, kind: object, /, **keys: Any) -> "Fault":
         """Checks what a user wrote. `node` may stand for `nodes`, and ids may be numbers."""
+        kind = kind.strip().lower() if isinstance(kind, str) else kind
+        if kind is None:
+            raise FieldmeshError(f"A fault needs a kind. The kinds are {', '.join(KINDS)}.")
         if not isinstance(kind, str) or kind not in KINDS:
             raise FieldmeshError(
                 f"There is no fault {kind!r}.{_hint(kind, KINDS)} The kinds are {', '.join(KINDS)}."
             )
+        places = [key for key in ("node", *_WHERE) if keys.get(key) is not None]
+        if len(places) > 1:
+            raise FieldmeshError(f"A fault takes {places[0]} or {places[1]}. Remove one, or make two faults.")
         keys = {"nodes" if key == "node" else key: value for key, value in keys.items() if value is not None}
         needed, optional = KINDS[kind]
         allowed = (*needed, *optional, *_WHEN[1:])
@@ -111,7 +118,7 @@ def _hint(word: object, choices: Any) -> str:
 def _checked(key: str, value: Any) -> Any:
     if key in _WHERE:
         names = tuple(map(str, value if isinstance(value, list | tuple | set | range) else [value]))
-        if key == "link" and len(set(names)) != 2:
+        if key == "link" and not len(names) == len(set(names)) == 2:
             raise FieldmeshError('A link is two nodes, such as ["3", "4"].')
         return names
     if key in _RANGES:
@@ -127,16 +134,8 @@ def _checked(key: str, value: Any) -> Any:
 
 def read_schedule(path: Path, network: Network) -> list[Fault]:
     """A TOML file of [[fault]] tables, with the keys of `Fault`."""
-    try:
-        raw = path.read_bytes()
-        document = tomllib.loads(
-            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        )
-    except OSError as error:
-        raise FieldmeshError(f"{path}: {error.strerror}. Check the name of the fault schedule.") from error
-    except tomllib.TOMLDecodeError as error:
-        raise FieldmeshError(f"{path}: this is not TOML: {error}. Mend that line.") from error
-    if document.pop("version", VERSION) != VERSION:
+    document = read_toml(path)
+    if document.pop("version", VERSION) not in (VERSION, str(VERSION)):
         raise FieldmeshError(
             f"{path}: this release reads version {VERSION} of fault schedules. Upgrade Fieldmesh."
         )
@@ -145,10 +144,17 @@ def read_schedule(path: Path, network: Network) -> list[Fault]:
         raise FieldmeshError(
             f"{path}: each fault needs the heading [[fault]], and nothing else may be in the file."
         )
+    roster = Roster(network.ids)
+
+    def as_listed(names: tuple[str, ...]) -> tuple[str, ...]:
+        """Ids are matched as in tables."""
+        return tuple(name if (i := roster.find(name)) is None else network.ids[i] for name in names)
+
     faults = []
     for number, table in enumerate(tables, 1):
         try:
-            faults.append(Fault.of(table.pop("kind", None), **table))
+            fault = Fault.of(table.pop("kind", None), **table)
+            faults.append(replace(fault, nodes=as_listed(fault.nodes), link=as_listed(fault.link)))
             faults[-1].indices(network)
         except FieldmeshError as error:
             raise FieldmeshError(f"{path}, fault {number}: {error}") from error

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -139,20 +138,10 @@ def _suggestion(word: str, choices: Iterable[str]) -> str:
 
 def _parse(path: Path) -> dict[str, Any]:
     """The file's keys, flattened to "table.key"."""
-    try:
-        raw = path.read_bytes()
-        # Windows editors and PowerShell write byte-order marks.
-        document = tomllib.loads(
-            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
-    except OSError as error:
-        raise FieldmeshError(f"{path}: cannot read this board profile: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        raise FieldmeshError(f"{path}: this board profile is not UTF-8 text. Save it as UTF-8.") from error
-    except tomllib.TOMLDecodeError as error:
-        raise FieldmeshError(f"{path}: this board profile is not valid TOML: {error}.") from error
+    from fieldmesh.project.projectfile import read_toml  # brings SciPy, which `--help` does without
+
     flat = {}
-    for key, value in document.items():
+    for key, value in read_toml(path).items():
         flat.update({f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value})
     return flat
 

@@ -171,6 +171,8 @@ def test_random_schedules_leave_nothing_wrong_and_no_fault_leaves_nothing_marked
         ('[[fault]]\nkind = "death"\nnode = 99', "names node '99'"),
         ('[[fault]]\nkind = "loss"\nshare = 30', "share must be a number from 0 to 1"),
         ('[[fault]]\nkind = "cut"\nlink = [1, 2]\nepock = 1', "Did you mean epoch"),
+        ('[[fault]]\nkind = "loss"\nshare = 0.5\nnode = 3\nlink = [1, 2]', "takes node or link"),
+        ("[[fault]]\nnode = 3", "needs a kind"),
         ("[fault", "line 1|end of document"),
         ('[fault]\nkind = "late"', r"\[\[fault\]\]"),
     ],
@@ -179,3 +181,11 @@ def test_a_bad_schedule_is_refused_with_its_place(folder, tmp_path, text, messag
     (tmp_path / "faults.toml").write_text(text)
     with pytest.raises(FieldmeshError, match=f"faults.toml.*({message})"):
         read_schedule(tmp_path / "faults.toml", sites.design_for(sites.load_project(folder)).network)
+
+
+def test_a_schedule_is_read_as_leniently_as_the_project_file(folder, tmp_path):
+    (tmp_path / "faults.toml").write_bytes(
+        '# café\r[[fault]]\rkind = “Cut”\rlink = ["01", 2.0]'.encode("cp1252")
+    )
+    [fault] = read_schedule(tmp_path / "faults.toml", sites.design_for(sites.load_project(folder)).network)
+    assert (fault.kind, fault.link) == ("cut", ("1", "2"))

@@ -80,47 +80,58 @@ def _syntax_remedy(line: str, reason: str) -> str:
     return "Mend the line."
 
 
+def _text_of(path: Path, account: Account) -> str:
+    limits.check_file(path, account.name, limits.PROJECT_FILE_BYTES)
+    file = TextFile(path, account)
+    account.note(f"{file.description} text")
+    text = ""
+    for line in file.lines():
+        text += line
+        limits.check_bytes(account.name, len(text), limits.PROJECT_FILE_BYTES, unpacked=True)
+    return text
+
+
+def _parse(text: str, name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_TOKEN.sub(_mend, text))
+    except RecursionError:
+        raise FieldmeshError(f"{name}: its brackets are nested too deeply. Flatten them.") from None
+    except ValueError as error:
+        lines = text.rstrip().split("\n")
+        reason = str(error).partition(" (at ")[0]
+        found = re.search(r"at line (\d+)", str(error))
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        # A list left open is noticed only where the next key begins.
+        if lines[number - 1].count("[") == lines[number - 1].count("]"):
+            above = [line.partition("#")[0] for line in lines[:number]]
+            if sum(line.count("[") - line.count("]") for line in above) > 0:
+                number = max(n for n, line in enumerate(above, 1) if line.count("[") > line.count("]"))
+        line = lines[number - 1]
+        raise FieldmeshError(
+            f"{name}, line {number}: cannot read `{quoted(line)[1:-1]}` ({reason.lower()}). "
+            + _syntax_remedy(line[:200], reason)
+        ) from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Any other TOML file that users write, read as leniently as the project file."""
+    return _parse(_text_of(path, Account(str(path))), str(path))
+
+
 class ProjectFile:
     """The parsed file with its overrides, and the line of each key."""
 
     def __init__(self, path: Path, name: str, overrides: Mapping[str, object]) -> None:
         self.name = name
-        limits.check_file(path, name, limits.PROJECT_FILE_BYTES)
         self.account = Account(name)
-        file = TextFile(path, self.account)
-        self.account.note(f"{file.description} text")
-        text = ""
-        for line in file.lines():
-            text += line
-            limits.check_bytes(name, len(text), limits.PROJECT_FILE_BYTES, unpacked=True)
+        text = _text_of(path, self.account)
         if not re.search(r"(?m)^\s*[^#\s]", text):
             raise FieldmeshError(f"{name}: is empty. `fieldmesh init` writes a project to start from.")
-        self.raw = self._parse(text)
+        self.raw = _parse(text, name)
         self._lines = _key_lines(text)
         self._overridden = set(overrides)
         for key, value in overrides.items():
             self._override(key, value)
-
-    def _parse(self, text: str) -> dict[str, Any]:
-        try:
-            return tomllib.loads(_TOKEN.sub(_mend, text))
-        except RecursionError:
-            raise FieldmeshError(f"{self.name}: its brackets are nested too deeply. Flatten them.") from None
-        except ValueError as error:
-            lines = text.rstrip().split("\n")
-            reason = str(error).partition(" (at ")[0]
-            found = re.search(r"at line (\d+)", str(error))
-            number = min(int(found[1]), len(lines)) if found else len(lines)
-            # A list left open is noticed only where the next key begins.
-            if lines[number - 1].count("[") == lines[number - 1].count("]"):
-                above = [line.partition("#")[0] for line in lines[:number]]
-                if sum(line.count("[") - line.count("]") for line in above) > 0:
-                    number = max(n for n, line in enumerate(above, 1) if line.count("[") > line.count("]"))
-            line = lines[number - 1]
-            raise FieldmeshError(
-                f"{self.name}, line {number}: cannot read `{quoted(line)[1:-1]}` ({reason.lower()}). "
-                + _syntax_remedy(line[:200], reason)
-            ) from None
 
     def _override(self, key: str, value: object) -> None:
         *sections, name = key.split(".")
