@@ -15,7 +15,8 @@ Row = tuple[int, list[str]]  # line number and cells
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 SAMPLE_LINES = 200
 
-_COMMENT = re.compile(r"\s*(#(?!N/A)|//|%|```)")
+# A spreadsheet's error values begin with # too, and a row that starts with one is faulty data.
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|NAME\?|(?:REF|VALUE|NUM|NULL|SPILL)!)|//|%|```)")
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMA_NUMBER = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?%?")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]*[)\]])?)')  # a unit in brackets stays with its name

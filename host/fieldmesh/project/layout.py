@@ -95,6 +95,8 @@ class _Sample:
         pairs = [(kind, cell.strip()) for kind, cell in zip(self.kinds, row, strict=False) if cell.strip()]
         if any(cell_kind(cell) in ("number", "time") for _, cell in pairs):
             return False
+        if len(pairs) > 1 and all(cell == "-" for _, cell in pairs):
+            return True
         over_values = [cell for kind, cell in pairs if kind in ("number", "time") and cell_kind(cell)]
         if self.kinds[0] and not row[0].strip():
             return bool(over_values) or all(cell == "-" for _, cell in pairs)

@@ -133,6 +133,11 @@ class Table:
             raise FieldmeshError(f'{self.name}: has no column "{name}". {self._has()} {remedy}')
         return column
 
+    def content(self) -> list[int]:
+        """All columns but an unnamed first one beside named ones: the index that pandas and R write."""
+        indexed = any(self.columns) and not self.columns[0]
+        return list(range(indexed, len(self.columns)))
+
     def label(self, column: int) -> str:
         return f"column {quoted(self.columns[column]) if self.columns[column] else column + 1}"
 

@@ -37,7 +37,7 @@ def read_node_rows(
     group = table.need(batch) if batch else table.find(_BATCH)
     taken = (node, goal, group)
     if features is None:
-        columns = [column for column in range(len(table.columns)) if column not in taken]
+        columns = [column for column in table.content() if column not in taken]
     else:
         columns = [table.need(name, "Mend the list under [task].") for name in features]
     if len({*taken, *columns}) < len(taken) + len(columns):

@@ -44,6 +44,10 @@ def per_step(project: Project, settings: Settings, name: str, usual: Floats) -> 
             entries = table.numbers(name)
             kept = (nodes >= 0) & ~np.isnan(entries)
             values[steps[kept], nodes[kept]] = entries[kept]
+            for row in np.flatnonzero(kept & (values[steps, nodes] != entries))[:1]:
+                raise FieldmeshError(
+                    f"{table.place(row)}: a later row gives this step and node another {name}. Keep one."
+                )
     return values
 
 

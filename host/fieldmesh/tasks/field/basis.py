@@ -73,11 +73,10 @@ def _from_table(project: Project, network: Network, name: str) -> Floats:
             "task.basis", f"there is no basis {name!r}.{hint} Choose {', '.join(_NAMES)}, or name a table."
         )
     table = project.table(name)
-    key = _ID_COLUMN if any(map(table.has, _ID_COLUMN)) else table.columns[0]
+    key = table.find(_ID_COLUMN) or 0
     nodes = project.node_indices(table, key)
-    vectors = [
-        column for column in table.columns if column != key and column.strip().lower() not in _ID_COLUMN
-    ]
+    labels = {key, *map(table.find, _ID_COLUMN)}
+    vectors = [column for column in table.content() if column not in labels]
     if not vectors:
         raise project.problem(
             "task.basis", f"{name} needs a column of node ids and one column per basis vector."
