@@ -1,6 +1,6 @@
 """Rounds that average, regression and budget need, as median/worst over generated problems.
 
-    python benchmarks/consensus.py [PROBLEMS]
+    python benchmarks/consensus.py [TABLE ...] [--problems N]
 
 The firmware's own tasks are stepped, with state and frames in single precision and the host's step sizes.
 The problems are the tests', and their answers come from numpy and cvxpy.
@@ -10,6 +10,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import argparse
 import sys
 import tempfile
 import time
@@ -71,6 +72,7 @@ def budget(root: Path, count: int) -> None:
 
 
 def exchange(root: Path, count: int) -> None:
+    count = max(1, count // 2)
     row("Exchange of 10 goods, 9 nodes, to 1e-6", "10 rows", "20 rows")
     problems = {
         rows: [agreement.exchange_costs(seed, 9, 10, rows) for seed in range(count)] for rows in (10, 20)
@@ -97,19 +99,25 @@ def exchange(root: Path, count: int) -> None:
         )
 
 
-def average(root: Path) -> None:
+def average(root: Path, count: int) -> None:
     row("Average, engine model", "rounds", "marked", "worst miss", "CPU s")
     sites = {
         "100x100 grid, 10% loss, 1 epoch": (
             agreement.average(root / "large", (100, 100), 0, {"loss": 0.1}),
             1,
+            1,
         )
     }
     if INTEL_LAB.exists():
-        sites["Intel Lab, measured links, every epoch"] = agreement.intel_lab(root / "intel", INTEL_LAB), None
-    for title, (case, epochs) in sites.items():
+        epochs = min(1440, 10 * count)  # the last hold the failing sensors
+        sites[f"Intel Lab, last {epochs} epochs"] = (
+            agreement.intel_lab(root / "intel", INTEL_LAB),
+            1440 - epochs,
+            epochs,
+        )
+    for title, (case, first, epochs) in sites.items():
         start = time.process_time()
-        with case.emulate(engine="model", epochs=epochs) as run:
+        with case.emulate(engine="model", first=first, epochs=epochs) as run:
             spent, miss = time.process_time() - start, max(map(case.miss, run.epochs()))
             row(
                 f"  {title}",
@@ -121,9 +129,13 @@ def average(root: Path) -> None:
 
 
 if __name__ == "__main__":
+    tables = {table.__name__: table for table in (regression, budget, exchange, average)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(tables)}; by default all")
+    parser.add_argument("--problems", type=int, default=10)
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"there is no table {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
-        problem_count = int(sys.argv[1]) if sys.argv[1:] else 20
-        regression(Path(folder), problem_count)
-        budget(Path(folder), problem_count)
-        exchange(Path(folder), min(problem_count, 5))
-        average(Path(folder))
+        for chosen in options.tables or tables:
+            tables[chosen](Path(folder), options.problems)
