@@ -154,10 +154,10 @@ class OnBoards(Backend):
                     furthest, moved = epoch, now
                 if epoch >= span.stop:
                     past.setdefault(node, now)
-                self._feed_up_to(max(furthest, span.start) - self._skipped + _FED_AHEAD)
                 if epoch >= span.start:
                     self._act(*min((epoch, status.round), (span[-1], math.inf)))
             self._act_on_timers()
+            self._feed_up_to(max(furthest, span.start) - self._skipped + _FED_AHEAD)
             done = self._reported(span[-1]) | {
                 node for node, since in past.items() if now - since > _LINGER_S
             }

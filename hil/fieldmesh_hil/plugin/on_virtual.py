@@ -41,12 +41,14 @@ class OnVirtualBoards(OnBoards):
             own = [each for each in self.active if node in each.indices(self._network)]
             if fault.kind == "clock":
                 self._boards[node].set_clock(ppm=sum(each.ppm or 0 for each in own))
+                self._restore(node)
             if any(each.kind in ("death", "reboot") for each in own):
                 self._off.add(node)
                 self._boards[node].power_off()
             elif node in self._off:
                 self._off.remove(node)
                 self._boards[node].power_on()
+                self._restore(node)
 
     def _set_air(self) -> None:
         links = self._setup.project.links.tocoo()
