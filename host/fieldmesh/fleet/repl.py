@@ -12,6 +12,7 @@ import time
 from binascii import crc32
 from functools import cache
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import fieldmesh_node
@@ -34,6 +35,8 @@ try:
 except Exception as _e:_s=[repr(_e),None]
 _s=_j.dumps(_s);print('=',_s,_c(_s.encode()))"""
 _ANSWER = re.compile(rb"= (\[.*\]) (\d+)\r\n")
+
+_parsing = Lock()  # boards are served in parallel, and CPython 3.11 can fail if two threads are in ast.parse
 
 
 class CodeError(BoardError):
@@ -118,7 +121,9 @@ class Repl:
 
     def load(self, module: str) -> None:
         """Defines the functions of a module of the firmware, for `call`."""
-        for piece in _pieces(module):
+        with _parsing:
+            pieces = _pieces(module)
+        for piece in pieces:
             self._exchange(f"_v=exec({piece!r})", _EXCHANGE_S)
 
     def call(self, function: str, *arguments: object, timeout_s: float = 10.0) -> Any:
