@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -145,6 +145,7 @@ def constrained(folder, shape=(3, 3), seed=0, network=None, size=3, **task):
     rows = ([*edge, *tie] for edge, tie in zip(edges, ties, strict=True))
     write_csv(folder / "ties.csv", ["from", "to", *names, "value"], rows)
 
+    @cache
     def answer(epoch, without=-1):
         import cvxpy as cp
 
@@ -187,6 +188,7 @@ def budget(folder, shape=(5, 5), seed=0, network=None, share=0.5, **task):
     keys = {"kind": "budget", "total": total, "min": 0.05, "max": 0.6}
     site(folder, shape, keys | task, network, demand, weight=weight)
 
+    @cache
     def answer(epoch, without=-1):
         import cvxpy as cp
 
@@ -212,6 +214,7 @@ def exchange(folder, shape=(3, 3), seed=0, network=None, goods=3, rows=6, total=
     lines = ([node, *costs[node, row]] for node, row in np.ndindex(costs.shape[:2]))
     write_csv(folder / "costs.csv", ["node", *(f"g{k}" for k in range(goods)), "target"], lines)
 
+    @cache
     def answer(epoch, without=-1):
         import cvxpy as cp
 

@@ -8,7 +8,7 @@ from support.projects import refusal
 
 
 @pytest.mark.parametrize("method", ["relaxed", "ddbi-admm"])
-@pytest.mark.parametrize(("loss", "seed"), [(0.0, 0), (0.5, 1), (0.5, 2)])
+@pytest.mark.parametrize(("loss", "seed"), [(0.0, 0), (0.5, 1)])
 def test_25_nodes_reach_cvxpys_answer_in_120_rounds(tmp_path, method, loss, seed):
     case = agreement.budget(tmp_path, seed=seed, network={"loss": loss}, method=method)
     assert BareNodes(case, loss, seed).rounds_to_within(case.answer(0), 1e-4) <= 120

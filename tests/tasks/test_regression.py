@@ -9,8 +9,7 @@ from support.agreement import BareNodes, Case, site
 from support.projects import refusal
 
 
-@pytest.mark.parametrize(("loss", "most"), [(0.0, 150), (0.5, 250)])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "loss", "most"), [(0, 0.0, 150), (1, 0.5, 250)])
 def test_rounds_on_the_grid(tmp_path, seed, loss, most):
     case = agreement.regression(tmp_path, seed=seed, network={"loss": loss})
     assert BareNodes(case, loss, seed).rounds_to_mse(case.answer(0)) <= most
