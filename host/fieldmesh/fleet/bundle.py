@@ -11,7 +11,7 @@ from pathlib import Path
 from threading import Lock
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.fleet.repl import FIRMWARE
+from fieldmesh.fleet.repl import FIRMWARE, parse
 
 _compiling = Lock()  # boards are served in parallel, and mostly need the same
 
@@ -43,7 +43,7 @@ def sources(modules: Iterable[str], own: Mapping[str, str] | None = None) -> dic
     def take(path: str, text: str) -> None:
         found[path] = text
         try:
-            wanted.extend(_imports(ast.parse(text)))
+            wanted.extend(_imports(parse(text)))
         except SyntaxError as error:
             raise FieldmeshError(f"{path}, line {error.lineno}: {error.msg}. Mend that file.") from error
 

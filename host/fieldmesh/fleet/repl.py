@@ -61,11 +61,16 @@ class _Bare(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+def parse(source: str) -> ast.Module:
+    with _parsing:
+        return ast.parse(source)
+
+
 @cache
 def _pieces(module: str) -> list[str]:
     """A firmware module's source, cut between statements so that the board never compiles much at once."""
     pieces = [""]
-    for statement in _Bare().visit(ast.parse((FIRMWARE / f"{module}.py").read_text("utf-8"))).body:
+    for statement in _Bare().visit(parse((FIRMWARE / f"{module}.py").read_text("utf-8"))).body:
         text = ast.unparse(statement).replace("    ", "\t") + "\n"
         if len(pieces[-1]) + len(text) > 1500:
             pieces.append("")
@@ -121,9 +126,7 @@ class Repl:
 
     def load(self, module: str) -> None:
         """Defines the functions of a module of the firmware, for `call`."""
-        with _parsing:
-            pieces = _pieces(module)
-        for piece in pieces:
+        for piece in _pieces(module):
             self._exchange(f"_v=exec({piece!r})", _EXCHANGE_S)
 
     def call(self, function: str, *arguments: object, timeout_s: float = 10.0) -> Any:
