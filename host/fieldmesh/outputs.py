@@ -2,10 +2,29 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fieldmesh.errors import FieldmeshError
+
+
+def spare_inputs(path: Path) -> None:
+    """Refuses a file that a project in its folder or above reads. It may be the only copy."""
+    from fieldmesh.project.project import FILE_NAME, load_project
+
+    if not path.is_file():
+        return
+    for folder in path.resolve().parents:
+        inputs = [folder / FILE_NAME]
+        with suppress(FieldmeshError):
+            project = load_project(folder)
+            for value in project.settings.task.values():
+                for name in value if isinstance(value, list) else [value]:
+                    with suppress(FieldmeshError):
+                        project.resolve(str(name))
+            inputs = project.files
+        if path.resolve() in map(Path.resolve, inputs):
+            raise FieldmeshError(f"{path} is an input of the project in {folder}. Choose another name.")
 
 
 @contextmanager

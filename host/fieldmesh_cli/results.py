@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.outputs import replacing, spare_inputs
 from fieldmesh_cli.terminal import out as screen
 from fieldmesh_cli.terminal import warn
 
@@ -36,6 +37,7 @@ def export(
     from fieldmesh.runs import Run
     from fieldmesh.runs.export import export_csv
 
+    spare_inputs(out)
     with Run(run) as opened:
         warn([opened.damage] if opened.damage else [])
         if sources and opened.design.kind != "separation":
@@ -59,7 +61,6 @@ def report(
     ] = None,
 ) -> None:
     """Write a run's report: one HTML file that works offline."""
-    from fieldmesh.outputs import replacing
     from fieldmesh.report import write_report
     from fieldmesh.report.figures import run_figures
     from fieldmesh.report.findings import findings
@@ -67,6 +68,8 @@ def report(
 
     if figures and figures.resolve() == out.resolve():
         raise FieldmeshError(f"--out and --json both name {out}. Give each a file of its own.")
+    for path in filter(None, (out, figures)):
+        spare_inputs(path)
     with Run(run) as opened:
         warn([opened.damage] if opened.damage else [])
         write_report(opened, out)

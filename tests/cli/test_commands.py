@@ -116,6 +116,7 @@ def test_an_interrupted_run_is_readable(tmp_path, how):
     [
         (["export", "a.run", "--out", "."], "it is a folder"),
         (["export", "a.run", "--out", "x" * 300], "Check the path"),
+        (["export", "a.run", "--out", "hall/temperature.csv"], "is an input of the project"),
         (["report", "a.run", "--out", "same", "--json", "./same"], "both name"),
     ],
 )
