@@ -9,6 +9,7 @@ from fieldmesh.tasks.collaboration.settings import Settings as CollaborationSett
 from fieldmesh.tasks.field.basis import basis_for
 from fieldmesh.tasks.field.settings import Settings as FieldSettings
 from fieldmesh.tasks.node_rows import read_node_rows
+from fieldmesh.tasks.separation import recordings
 from support.projects import project_of, refusal, write
 
 
@@ -55,3 +56,10 @@ def test_an_index_is_no_feature(with_table):
 def test_no_row_of_gains_is_dropped_in_silence(with_table, text, message):
     project, settings = with_table(text), CollaborationSettings(gains="own.csv")
     assert message in refusal(lambda: sensing.per_step(project, settings, "gain", np.ones(3)))
+
+
+def test_each_node_has_one_row_of_the_mixing(with_table):
+    project = with_table(",node,tune,voice\n0,3,5,6\n1,1,1,2\n2,2,3,4\n")
+    assert recordings._mixing(project, "own.csv", 2).tolist() == [[1, 2], [3, 4], [5, 6]]
+    project = with_table("node,tune,voice\n1,1,2\n1,3,4\n3,5,6\n")
+    assert "lists a node twice" in refusal(lambda: recordings._mixing(project, "own.csv", 2))

@@ -121,9 +121,11 @@ def _mixing(project: Project, given: list[list[float]] | str, sources: int) -> F
     if isinstance(given, str):
         table = project.table(given)
         ids = table.find(headers.NODE)
-        matrix = np.array([table.numbers(c) for c in range(len(table.columns)) if c != ids]).T
+        matrix = np.array([table.numbers(c) for c in table.content() if c != ids]).T
         if ids is not None and matrix.size:
             places = project.node_indices(table, ids)
+            if len(set(places[places >= 0])) < np.count_nonzero(places >= 0):
+                raise project.problem("task.mixing", f"{given} lists a node twice. Give each one row.")
             matrix = matrix[places >= 0][np.argsort(places[places >= 0])]
         given = matrix.tolist()
     if not given or any(len(row) != sources or not np.isfinite(row).all() for row in given):
