@@ -19,7 +19,7 @@ def test_a_hot_sensor_raises_its_alarm(mesh):
 def test_the_others_go_on_without_a_silent_node(mesh):
     network = mesh("fieldmesh.toml")
     network.fault("silence", node="desk")
-    network.wait(epochs=3)
+    network.wait(epochs=2)
     run = network.run()
     assert (run.mark("desk"), run.mark("door")) == ("left out", "settled")
 

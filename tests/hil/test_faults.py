@@ -61,6 +61,14 @@ def test_any_one_death_is_mended_within_three_epochs_and_undone_on_return(folder
     assert f"without node {node} " in said(run)
 
 
+def test_a_node_that_was_dead_from_the_start_costs_one_epoch(tmp_path):
+    # With a neighbour never heard, the first epoch drifts far from any fit.
+    positions = sites.grid(3, 2)
+    sites.write_project(tmp_path, positions, sites.field_readings(positions), task={"width": 0.5})
+    run = sites.emulate(tmp_path, faults=[Fault.of("death", node=1)], epochs=2)
+    assert story(run) == ["marked", "without 1"]
+
+
 def test_a_death_with_no_standby_is_marked_and_named_and_exclude_mends_it(folder):
     run = under(
         folder, Fault.of("death", node=5, epoch=1, round=2), overrides={"task.standby": False}, epochs=4

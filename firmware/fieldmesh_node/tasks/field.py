@@ -43,17 +43,20 @@ class Task(WeightedTask):
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
         self.prepare(reading, without)
-        cold = self._overflow or self.motion > WILD * self.spread
-        if cold:
+        y, unsure = self.y or 0.0, self._overflow or self.motion > self.rest
+        if self._overflow:
             edge = RANGE // 2 * self._quantum
-            self.x = max(-edge, min(edge, self.y or 0.0))
+            self.x = max(-edge, min(edge, y))
+        elif unsure and abs(self.x - y) > abs(y) + self.spread:
+            # The last epoch went astray, and a robust cost would be slow to walk back.
+            self.x = 0.0
         self._overflow = False
         self._c = 0.0
         self.smooth = self.x
         self._q = round(self.x / self._quantum)
         self._sum = self._q & _MASK
         for j in range(len(self._age)):
-            if cold or self.motion > self.rest:
+            if unsure:
                 self._guess[j] = self._q
             self._next[j] = self._guess[j]
             self._counted[j] = 0

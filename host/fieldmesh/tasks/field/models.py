@@ -87,13 +87,11 @@ class _Sums(_Weighted):
         self.take(readings)
         scalars, receivers = self.scalars, self.network.receivers
         quantum = scalars["quantum"]
-        cold = self._wild()
-        self.x = self.smooth = np.where(
-            cold, np.clip(self.y, -RANGE // 2 * quantum, RANGE // 2 * quantum), self.x
-        )
+        edge, unsure = RANGE // 2 * quantum, self._overflow | (self.motion > scalars["rest"])
+        astray = unsure & (np.abs(self.x - self.y) > np.abs(self.y) + scalars["spread"])
+        self.x = self.smooth = np.where(self._overflow, np.clip(self.y, -edge, edge), self.x * ~astray)
         self._q = np.rint(self.x / quantum)
-        forget = cold | (self.motion > scalars["rest"])
-        self._guess = np.where(forget[receivers], self._q[receivers], self._guess)
+        self._guess = np.where(unsure[receivers], self._q[receivers], self._guess)
         self._overflow[:] = False
         self._c = np.zeros(len(self.x))
         self._debt = np.zeros(len(receivers))  # what the sender has summed, less what the receiver has used
@@ -126,12 +124,9 @@ class _Sums(_Weighted):
         self._q = np.rint(self.x / quantum)
         return self.quiet(v) & ~self._overflow
 
-    def _wild(self) -> Bools:
-        wild: Bools = self._overflow | (self.motion > WILD * self.scalars["spread"])
-        return wild
-
     def doubt(self) -> Ints:
-        return np.where(self._wild(), record.RUNAWAY, super().doubt())
+        wild = self._overflow | (self.motion > WILD * self.scalars["spread"])
+        return np.where(wild, record.RUNAWAY, super().doubt())
 
 
 class _Paper(_Weighted):
