@@ -71,8 +71,16 @@ def test_a_truncated_run_says_so_and_exports_what_is_left(run, tmp_path, share):
     cut = Run(tmp_path / "cut.run")
     assert "truncated or damaged" in cut.damage
     rows, all_rows = exported(cut, tmp_path / "cut.csv"), exported(run, tmp_path / "whole.csv")
-    assert len(all_rows) * share / 3 < len(rows) <= len(all_rows)
-    assert all(row in all_rows for row in rows)
+    kept = whole[: int(len(whole) * share) // 1024 * 1024]
+    checksums = (
+        sqlite3.connect(run.path).execute("SELECT epoch, kind, node, checksum FROM records").fetchall()
+    )
+    present = {row[:3] for row in checksums if row[3].to_bytes(4) in kept}
+    assert len(present) > 100
+    assert present <= {row[:3] for row in cut.records()}
+    assert 0 < len(rows) <= len(all_rows)
+    untimed = [row | {"time": ""} for row in all_rows]
+    assert all(row in all_rows or row in untimed for row in rows)
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.runs import schema
+from fieldmesh.runs import carve, schema
 
 _HEADER_SIZE = 100
 _COLUMNS = {  # the types that a sound row has
@@ -76,7 +76,7 @@ def _rescue(path: Path) -> sqlite3.Connection:
         with copy.open("r+b") as file:
             # SQLite refuses a file shorter than its header says, so give it blank pages to trip over instead.
             header = file.read(_HEADER_SIZE)
-            claimed = int.from_bytes(header[16:18]) * int.from_bytes(header[28:32])
+            claimed = carve.page_size(header) * int.from_bytes(header[28:32])
             if copy.stat().st_size < claimed < 1 << 40:
                 file.truncate(claimed)
         with contextlib.closing(sqlite3.connect(copy)) as source:
@@ -85,6 +85,11 @@ def _rescue(path: Path) -> sqlite3.Connection:
                 rescued.executemany(
                     f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * len(types))})", sound
                 )
+    for number, row in carve.rows(path):
+        if _is_whole("records", row):
+            rescued.execute("INSERT OR IGNORE INTO records VALUES (?,?,?,?,?,?,?,?,?)", row)
+        elif len(row) == 2 and row[0] is None and isinstance(row[1], str):  # its key is the row number
+            rescued.execute("INSERT OR IGNORE INTO epochs VALUES (?, ?)", (number, row[1]))
     return rescued
 
 

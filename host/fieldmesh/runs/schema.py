@@ -7,8 +7,11 @@ from typing import Any
 APPLICATION_ID = 0x464D5255  # "FMRU"
 VERSION = 1
 
-# Blobs are little-endian float32, except a health record's u16. The design comes first in the file,
-# so that a run whose end is lost still says what its records mean.
+# Each table starts with a page of its own. Small pages keep the design and the first records near the
+# start of the file, where they outlive a lost end.
+PAGE_SIZE = 1024
+
+# Blobs are little-endian float32, except a health record's u16.
 TABLES = f"""
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {VERSION};

@@ -70,7 +70,7 @@ class RunWriter:
             self._db = sqlite3.connect(path, timeout=30, check_same_thread=False)
             self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
             if fresh:
-                self._db.executescript("BEGIN;" + schema.TABLES)
+                self._db.executescript(f"PRAGMA page_size = {schema.PAGE_SIZE}; BEGIN; {schema.TABLES}")
                 self._set("about", json.dumps({"created": now(), **about}))
                 self._set("design", design.to_bytes())
                 if inputs is not None:
