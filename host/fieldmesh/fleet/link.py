@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import select
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -146,6 +147,12 @@ class Link:
                 line.dtr = False
 
     def close(self) -> None:
+        if sys.platform != "win32" and "://" not in self.port:
+            import fcntl
+
+            # A process that another thread is just starting shares the lock, and would keep it.
+            with contextlib.suppress(OSError):
+                fcntl.flock(self._serial.fileno(), fcntl.LOCK_UN)
         with contextlib.suppress(OSError):
             self._serial.close()
 
