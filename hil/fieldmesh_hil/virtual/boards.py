@@ -43,7 +43,7 @@ class VirtualBoards:
     ) -> None:
         if not 1 <= count <= MOST_BOARDS:
             raise ArgumentError(
-                f"The count is {count}; each virtual board is a process, and 1 to {MOST_BOARDS} can run. "
+                f"count is {count}; each virtual board is a process, and 1 to {MOST_BOARDS} can run. "
                 "The emulator runs larger networks."
             )
         _check_share("loss", loss)
