@@ -19,6 +19,8 @@ from fieldmesh.provision.timing import Timing
 from fieldmesh.tasks import Blueprint
 
 VERSION = 1
+# What zipfile, numpy and json raise for bytes that are not what they should be.
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, KeyError, TypeError, ValueError
 
 
 @dataclass(eq=False)
@@ -90,7 +92,7 @@ class Design:
                     "Upgrade Fieldmesh."
                 )
             return cls._assemble(text, arrays)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError) as error:
+        except _DAMAGE as error:
             raise FieldmeshError(f"{source}: the design in it is damaged. Restore it from a copy.") from error
 
     @classmethod
