@@ -9,9 +9,11 @@ class Neighbours:
     def __init__(self, nodes: "array[int]") -> None:
         self.nodes = nodes
         self.index = {node: j for j, node in enumerate(nodes)}
-        self.last = array("i", [-1] * len(nodes))  # round of the latest frame
-        self.heard = array("H", [0] * len(nodes))  # rounds of work in which it was heard
-        self.calm = array("H", [0] * len(nodes))
+        self.lonely = False  # whether none has been heard for long
+        # Lists of small integers take no more room on a board than arrays, and are quicker to index.
+        self.last = [-1] * len(nodes)  # round of the latest frame
+        self.heard = [0] * len(nodes)  # rounds of work in which it was heard
+        self.calm = [0] * len(nodes)
         self.ages = array("f", [0.0] * len(nodes))  # sum over rounds of the squared rounds unheard
 
     def begin(self, without: int) -> None:
@@ -23,6 +25,7 @@ class Neighbours:
 
     def outage(self, j: int, rounds: int) -> None:
         """Accounts for an outage that has ended: 1 + 4 + ... + rounds^2."""
+        self.lonely = False
         self.ages[j] += rounds * (rounds + 1.0) * (2 * rounds + 1) / 6
 
     def silent(self, since: int) -> "list[int]":

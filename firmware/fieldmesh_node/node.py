@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 class Node:
     """`read(epoch)` gives the reading. `resume` is one past the last epoch that this node began."""
 
+    # CPython reads attributes much more slowly from an object that has 30 or more of them.
+
     def __init__(self, config: Config, key: bytes, read: "Reader", now: int, resume: int = 0) -> None:
         self.config = config
         self.seal = Seal(key, config.design)
@@ -54,18 +56,14 @@ class Node:
         self.deadline = ticks.add(now, config.listen_us)
         self._read = read
         self._frame = bytearray(MAX_SIZE)
-        self._counts = [0] * record.HEARD
-        self._airtime_us = 0
+        self._counts = [0] * record.HEARD  # the airtime is in microseconds until it is logged
         self._start = now  # of this round
         self._spoken = -1  # the round of the latest frame sent
         self._eager = 0  # frames still to send even if idle
         self._slot_us = config.slot_us
-        self._lonely = False  # whether no neighbour has been heard for long
-        self._dice = config.node
         self._hold = 0
         self._plan = self._proposal = 0
         self._rounds = self._length = 0  # of work, and of the whole epoch
-        self._make_up = 0  # the most rounds that may be made up at once
         self._begun = False  # whether a result is still to be logged
         self._enter(self.epoch, 0, -1)
 
@@ -94,10 +92,9 @@ class Node:
             if self._talkative() or not self.round % config.beacon_rounds:
                 frame = self._compose(phase)
             self._slot_us = config.slot_us
-            if self._eager or self._lonely:
+            if self._eager or self.neighbours.lonely:
                 # Two nodes on different clocks could collide in every round, and so never meet.
-                self._dice = (75 * self._dice + 74) % 65537
-                self._slot_us += self._dice % _WANDER_US
+                self._slot_us += (self.round % 251 + 1) * (config.node % 251 + 1) * 977 % _WANDER_US
         self._schedule()
         return frame
 
@@ -118,8 +115,8 @@ class Node:
         self.deadline = ticks.add(self._start, wait * config.round_us + self._slot_us)
 
     def _run_to(self, target: int) -> None:
-        """Ends the rounds before `target`."""
-        if self.working and min(target, self._rounds) - self.round > self._make_up:
+        """Ends the rounds before `target`. Up to half an epoch can be made up at once."""
+        if self.working and min(target, self._rounds) - self.round > self._rounds // 2:
             self.working, self._trouble = False, record.MISSED
         while self._begun and self.round < target:
             if self.working:
@@ -185,7 +182,6 @@ class Node:
             table.heard[j] += 1
             if gap:
                 table.outage(j, gap)
-                self._lonely = False
             if self.working and their_plan == self._plan and calm != BEACON:
                 table.calm[j] = calm
                 self.task.hear(j, frame, HEADER_SIZE, size)
@@ -225,8 +221,8 @@ class Node:
         if self._eager:
             self._eager -= 1
         self._count(record.SENT)
-        if self._airtime_us < 0x4000000:
-            self._airtime_us += airtime_us(end + TAG_SIZE)
+        if self._counts[record.AIRTIME_MS] < 0x4000000:
+            self._counts[record.AIRTIME_MS] += airtime_us(end + TAG_SIZE)
         calm = self._calm if self.working else BEACON
         return self.seal.close(
             frame,
@@ -254,12 +250,11 @@ class Node:
         self._plan, self._proposal = agreed, 0
         self._rounds = plan.rounds(config, self._plan)
         self._length = config.period_rounds or self._rounds + config.idle_rounds
-        self._make_up = self._rounds // 2
         self._still = self._calm = self._settled_round = 0
         without = plan.without(self._plan)
         self.neighbours.begin(without)
         self.relay.begin(epoch)
-        self._begun = in_time = 0 <= gone <= self._make_up
+        self._begun = in_time = 0 <= gone <= self._rounds // 2
         self.working = in_time and without != config.node
         self._trouble = record.LEFT_OUT if without == config.node else 0
         if not in_time:
@@ -296,7 +291,7 @@ class Node:
     def _propose(self) -> None:
         config = self.config
         silent = self._silent()
-        self._lonely = len(silent) == len(config.neighbours)
+        self.neighbours.lonely = len(silent) == len(config.neighbours)
         without = -1
         if len(silent) > 1:
             # One failure explains it only if it is this node's own.
@@ -328,11 +323,11 @@ class Node:
         self.working = self._begun = False
 
         counts = self._counts
-        counts[record.AIRTIME_MS] = min((self._airtime_us + 500) // 1000, 0xFFFF)
+        counts[record.AIRTIME_MS] = min((counts[record.AIRTIME_MS] + 500) // 1000, 0xFFFF)
         counts[record.STALENESS] = int(min(16 * table.staleness(self._rounds), 0xFFFF))
         counts[record.DROPPED] = min(self.relay.dropped, 0xFFFF)
-        self._log(record.HEALTH, 0, self._rounds, counts + list(table.heard))
-        self._airtime_us = self.relay.dropped = 0
+        self._log(record.HEALTH, 0, self._rounds, counts + table.heard)
+        self.relay.dropped = 0
         for i in range(len(counts)):
             counts[i] = 0
 

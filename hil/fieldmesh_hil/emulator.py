@@ -134,7 +134,7 @@ class Emulator:
             self._note_progress(station)
             if ticks.diff(node.epoch, self.epoch & ticks.MASK) > 0 and records[-1][0] == record.READING:
                 self._begin(node.epoch)
-        elif self.epoch >= self._last:
+        elif not node.working and self.epoch >= self._last:
             self._note_progress(station)
 
     def _arrive(self, sent: tuple[int, bytes, int]) -> None:

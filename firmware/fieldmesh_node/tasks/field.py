@@ -10,7 +10,6 @@ Late values call for damping: a = s, b = s^2 / 2 and the cost's step is s sqrt(2
 s = 1 / sqrt(1 + staleness / 2).
 """
 
-from array import array
 from struct import pack_into, unpack_from
 
 from fieldmesh_node import record
@@ -35,10 +34,10 @@ class Task(WeightedTask):
         super().__init__(config)
         count = len(config.neighbours)
         self._quantum: float = config.params["quantum"]
-        self._counted = array("i", [0] * count)  # each neighbour's sum, as far as it has been used
-        self._next = array("i", [0] * count)  # what to use in this round: heard, or else the guess
-        self._guess = array("i", [0] * count)
-        self._age = array("i", [0] * count)  # rounds since it was heard, this one included
+        self._counted = [0] * count  # each neighbour's sum, as far as it has been used
+        self._next = [0] * count  # what to use in this round: heard, or else the guess
+        self._guess = [0] * count
+        self._age = [0] * count  # rounds since it was heard, this one included
         self._overflow = True  # forces a cold start
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
@@ -82,7 +81,7 @@ class Task(WeightedTask):
         total, broken = unpack_from("<ii", frame, at)
         self.broken |= broken
         owed = ((total - self._counted[neighbour] + _HALF) & _MASK) - _HALF
-        self._next[neighbour] = owed
+        self._next[neighbour], self._counted[neighbour] = owed, total
         age = self._age[neighbour]
         if age == 1:
             self._guess[neighbour] = owed
@@ -98,11 +97,12 @@ class Task(WeightedTask):
         m = self.row_sum * q
         j = 0
         for weight in self.weights:
-            value = coming[j]
-            m += weight * (value - q)
-            counted[j] = (counted[j] + value) & _MASK
-            coming[j] = guess[j]
-            age[j] += 1
+            m += weight * (coming[j] - q)
+            if age[j]:
+                counted[j] = (counted[j] + guess[j]) & _MASK
+                age[j] += 1
+            else:
+                coming[j], age[j] = guess[j], 1
             j += 1  # noqa: SIM113 - enumerate allocates a tuple per turn on MicroPython
         x = v = self.x + self._c - self._a * m
         self._c -= self._b * m
