@@ -273,3 +273,11 @@ def test_what_cannot_work_is_refused(gauges, keys, words):
     write_csv(gauges / "short.csv", ["step", "from", "to", "node", "gain", "value"], [(5, 1, 2, 1, 0.5, 3)])
     with pytest.raises(FieldmeshError, match=words):
         make_design(load_project(gauges, keys))
+
+
+def test_a_table_of_truth_may_run_from_the_newest_row(tmp_path):
+    Task().write_starter(tmp_path)
+    header, *rows = (tmp_path / "truth.csv").read_text().splitlines()
+    (tmp_path / "truth.csv").write_text("\n".join([header, *reversed(rows)]))
+    stored = make_design(load_project(tmp_path)).blueprint.arrays["truth"]
+    assert stored.tolist() == [float(row.split(",")[1]) for row in rows]

@@ -10,6 +10,7 @@ from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.network import Network
 from fieldmesh.profiles import usual_range
 from fieldmesh.project import Project, Table
+from fieldmesh.project.times import TimeReader, time_columns
 from fieldmesh.tasks.collaboration.settings import Settings
 
 
@@ -65,7 +66,12 @@ def links_up(project: Project, settings: Settings, network: Network) -> Bools:
 def truth_of(project: Project, settings: Settings) -> Floats:
     if not settings.truth:
         return np.zeros(0)
-    values = project.table(settings.truth).numbers(["value", "truth"])
+    table = project.table(settings.truth)
+    values = table.numbers(["value", "truth"])
+    if columns := time_columns(table):
+        times = TimeReader(project.settings.sensor.date_order, None)
+        times.add(table, columns)
+        values = values[np.argsort(times.finish([np.zeros(len(values), int)])[1], kind="stable")]
     rows = 0 if project.readings is None else len(project.readings.values)
     if len(values) != rows:
         raise project.problem(
