@@ -24,7 +24,7 @@ from fieldmesh.runs import Run
 from fieldmesh_hil import engines
 
 MEAN = 'basis = "constant"\nweights = "metropolis"\nstandby = false\n'
-REPEATS = 3
+REPEATS = 5
 
 
 def ours(project, design, engine, epochs=2):
