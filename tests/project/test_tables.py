@@ -3,6 +3,7 @@ import csv
 import datetime as dt
 import gzip
 import io
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -15,6 +16,9 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Table, cells
 from support.projects import project_of, refusal, warned, write
 
+# With the time in it, a test's name would differ between workers.
+gzipped = partial(gzip.compress, mtime=0)
+
 CLEAN = "id,x,y\n007,1.5,-2\nSüd,1200.25,4\n3,5,6.125\n"
 SEMICOLONS = "id;x;y\n007;1,5;-2\nSüd;1200,25;4\n3;5;6,125\n"
 BODY = CLEAN.partition("\n")[2]
@@ -24,7 +28,7 @@ SPELLINGS = {
     "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "code page": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip": gzipped(CLEAN.encode("utf-16")),
     "Windows lines": CLEAN.replace("\n", "\r\n"),
     "doubled returns": CLEAN.replace("\n", "\r\r\n"),
     "Mac lines": CLEAN.replace("\n", "\r"),
@@ -90,7 +94,7 @@ def test_every_spelling_gives_the_clean_result(tmp_path, kind):
         ("id   x   y\n1    2   3\n2        4\n3    5   6\n", ["line 3", "NA"]),
         ("id,x,X,y\n1,2,3,4\n".replace("X", "x"), ["columns 2 and 3"]),
         ("1,2,3,4\n5,6,7,8\n", ["no header", "node_columns"]),
-        (gzip.compress(CLEAN.encode())[:-9], ["cut short"]),
+        (gzipped(CLEAN.encode())[:-9], ["cut short"]),
         (CLEAN.encode("utf-16")[:-1], ["cut short"]),
         (b"\xd0\xcf\x11\xe0" + bytes(range(200)), ["Excel", "xlsx"]),
         (b"PK\x03\x04 and no more", ["damaged"]),
