@@ -79,3 +79,18 @@ def test_the_measured_links_with_30_percent_loss_on_top(lab, tmp_path):
     run = sites.emulate(project(lab, tmp_path, network, {"standby": False}), **rows)
     readings, basis = learned(lab)
     assert worst_miss(run, basis, readings, rows["epochs"]) < 0.1
+
+
+def test_gather_is_right_or_marked_where_the_absolute_cost_is_nearly_flat(lab, tmp_path):
+    import cvxpy as cp
+
+    task = {"method": "gather", "cost": "absolute", "standby": False}
+    run = sites.emulate(project(lab, tmp_path, task=task), first=1366, epochs=2)
+    readings, basis = learned(lab)
+    assert run.epoch(1366).settled.all()
+    for epoch in run.epochs():  # in the second, fits 0.02 C apart differ in cost by 3e-5
+        row, model = readings[epoch.number], cp.Variable(4)
+        present = np.isfinite(row)
+        cp.Problem(cp.Minimize(cp.norm1(row[present] - basis[present] @ model))).solve(cp.HIGHS)
+        miss = np.abs(epoch.values[:, 0] - basis @ model.value)
+        assert (miss[epoch.settled] < 1e-3).all()

@@ -48,10 +48,15 @@ class Fit:
             width = max(last, width / 8)
             status = self._descend(y, present, width, rest)
             if width == last:
-                return status
+                break
+        # Held by fewer readings than its rank, the fit lies on an edge too flat for single precision to
+        # tell its ends apart. A median's flat stretch is exactly flat, and any point of it is right.
+        held = sum(1 for i in present if abs(self._residuals[i]) <= width)
+        return record.MOVING if cost == "absolute" and 1 < self._rank > held else status
 
     def _descend(self, y: "Sequence[float]", present: "list[int]", width: float, rest: float) -> int:
         residuals, slopes, noises = self._residuals, self._slopes, self._noises
+        short = 0
         for _ in range(_STEPS):
             for i in present:
                 residuals[i] = (y[i] - self.value(i)) / noises[i]
@@ -63,7 +68,9 @@ class Fit:
             length = self._search(present, width)
             for k in range(self._rank):
                 self._model[k] += length * direction[k]
-            if length * max(abs(slopes[i]) for i in present) <= min(rest, width) / 8:
+            # One short step may only have settled the inliers, before a long one along a nearly flat edge.
+            short = short + 1 if length * max(abs(slopes[i]) for i in present) <= min(rest, width) / 8 else 0
+            if short == 3:
                 return record.SETTLED
         return record.MOVING
 
