@@ -24,7 +24,7 @@ campaign: setup
 	PYTHONPATH=tests $(BIN)/python -m support.campaign 1000
 
 intel: setup
-	FIELDMESH_EVERY_ROW=1 $(BIN)/pytest -q -s tests/tasks/test_field_intel_lab.py
+	FIELDMESH_EVERY_ROW=1 $(BIN)/pytest -q -s tests/host/tasks/field/test_field_intel_lab.py
 
 # BENCH="engines soak" picks some.
 BENCH ?= engines subspace_weights kernel_round node_memory soak consensus separation collaboration \

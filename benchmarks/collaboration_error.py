@@ -15,7 +15,7 @@ from fieldmesh.provision import make_design
 from fieldmesh.runs import Run
 from fieldmesh.tasks.collaboration import starter
 from fieldmesh.tasks.starters import write_csv
-from fieldmesh_hil.engines import emulate
+from fieldmesh_hil.emulator.engines import emulate
 
 LAB = Path(__file__).resolve().parents[2] / "shared" / "data" / "intel-lab"
 ANALOGUE = {"task.channel": "analogue", "task.energy": 0.1}

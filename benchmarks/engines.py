@@ -21,7 +21,7 @@ from sites import site
 
 from fieldmesh.design import subspace_weights
 from fieldmesh.runs import Run
-from fieldmesh_hil import engines
+from fieldmesh_hil.emulator import engines
 
 MEAN = 'basis = "constant"\nweights = "metropolis"\nstandby = false\n'
 REPEATS = 5

@@ -12,8 +12,8 @@ from pathlib import Path
 from sites import site
 
 import fieldmesh_node
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.provision import node_config
-from fieldmesh.tasks import task_for
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:

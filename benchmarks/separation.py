@@ -13,12 +13,12 @@ from scipy.io import wavfile
 from separation_cases import NOISE, ORIGIN, grid_case, judged, saving, speakers, within
 from sklearn.decomposition import FastICA
 
+from fieldmesh.contract.lookup import task_named
 from fieldmesh.design.separation import blocks, clip, online, scores
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
 from fieldmesh.runs import Run
-from fieldmesh.tasks import task_named
-from fieldmesh_hil import engines
+from fieldmesh_hil.emulator import engines
 
 MIXING = np.array([[1, 0.5], [0.5, 1], [1, -0.7], [-0.7, 1]])
 PROJECT = f"""

@@ -7,7 +7,7 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design.separation import clip, online, scores
-from fieldmesh.project.wav import read_wav
+from fieldmesh.tables.wav import read_wav
 
 SPEECH = Path(__file__).resolve().parents[2] / "shared" / "data" / "speech"
 NOISE = 0.02

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from sites import site
 
-from fieldmesh.tasks import task_for
-from fieldmesh_hil.emulator import Emulator
+from fieldmesh.contract.lookup import task_for
+from fieldmesh_hil.emulator.firmware_engine import Emulator
 from fieldmesh_node import record
 
 PER_DAY = 288

@@ -1,6 +1,6 @@
 """Fuzzes the firmware's parsers with atheris: `python fuzz/run.py [SECONDS]`, a minute in all by default.
 
-An input that fails is saved under fuzz/findings/. Mend the fault, and add it to tests/node/test_fuzz.py.
+An input that fails is saved under fuzz/findings/. Mend the fault, and add it to tests/firmware/test_fuzz.py.
 """
 
 import subprocess
@@ -12,7 +12,7 @@ SHARES = {"frames": 0.05, "configs": 0.1, "records": 0.1, "kernels": 0.75}
 # Every kind of task, and each method that has a reader of payloads of its own.
 METHODS = ["field-gather", "field-edispo", "separation-scheme1", "separation-scheme2"]
 # These run, but tracing their loops would take most of the time.
-ARITHMETIC = ["fieldmesh_node.tasks.robust_fit", "fieldmesh_node.tasks.separation_solver"]
+ARITHMETIC = ["fieldmesh_node.tasks.field.robust_fit", "fieldmesh_node.tasks.separation.solver"]
 FINDINGS = Path(__file__).with_name("findings")
 
 
@@ -39,7 +39,7 @@ def fuzz(target: str, seconds: str, folder: Path) -> None:
 def main(seconds: float) -> int:
     import targets
 
-    from fieldmesh.tasks import kinds
+    from fieldmesh.contract.lookup import kinds
 
     FINDINGS.mkdir(exist_ok=True)
     failures = 0

@@ -154,9 +154,9 @@ def write_nodes(folder: Path, names: Iterable[str]) -> None:
     """For each KIND or KIND-METHOD: a config and a reading from that task's starter project."""
     import tempfile
 
+    from fieldmesh.contract.lookup import task_for, task_named
     from fieldmesh.project import load_project
     from fieldmesh.provision import make_design, node_config
-    from fieldmesh.tasks import task_for, task_named
 
     for name in names:
         kind, _, method = name.partition("-")

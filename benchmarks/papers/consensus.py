@@ -18,7 +18,7 @@ import numpy as np
 from claims import Claim
 from plotly.graph_objects import Figure, Scatter
 
-from fieldmesh.tasks.agreement import METHODS, lay_out
+from fieldmesh.tasks.agreement.model import METHODS, lay_out
 
 ROOT = Path(__file__).resolve().parents[2]
 sys.path += [str(ROOT / "tests"), str(ROOT / "benchmarks")]

@@ -23,10 +23,10 @@ from pathlib import Path
 
 from claims import Claim
 
+from fieldmesh.contract.parts import Part
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.report.findings import Finding
 from fieldmesh.report.page import Page
-from fieldmesh.report.parts import Part
 
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parents[1] / "build" / "papers.html"

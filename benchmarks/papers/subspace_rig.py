@@ -11,13 +11,14 @@ import networkx
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
+from fieldmesh.contract.lookup import task_named
 from fieldmesh.project import Project, load_project
 from fieldmesh.provision import Design
 from fieldmesh.provision.build import make_design
 from fieldmesh.runs import Run
-from fieldmesh.tasks import Epoch, task_named
+from fieldmesh.tasks import Epoch
 from fieldmesh.tasks.starters import write_csv, write_readings
-from fieldmesh_hil.engines import emulate
+from fieldmesh_hil.emulator.engines import emulate
 
 Estimates = Iterator[Floats]  # every node's, round after round
 

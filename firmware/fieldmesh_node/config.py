@@ -29,7 +29,7 @@ class Config:
     design: str  # 16 hex digits that name the design
     node: int  # this node's index in the design
     name: str  # its id in the user's node table
-    task: str  # a module in fieldmesh_node.tasks, or "user:" and a module on the path
+    task: str  # the name of a built-in algorithm, or "user:" and a module on the path
 
     round_us: int
     slot_us: int  # when in each round this node sends

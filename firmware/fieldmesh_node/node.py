@@ -14,7 +14,7 @@ Rules that this file keeps:
   A dead, rebooted or diverging node holds all others back.
 """
 
-from fieldmesh_node import plan, record, tasks, ticks
+from fieldmesh_node import contract, plan, record, ticks
 from fieldmesh_node.config import Config
 from fieldmesh_node.frame import BEACON, HEADER_SIZE, MAX_SIZE, TAG_SIZE, Seal, airtime_us
 from fieldmesh_node.neighbours import Neighbours
@@ -44,7 +44,7 @@ class Node:
     def __init__(self, config: Config, key: bytes, read: "Reader", now: int, resume: int = 0) -> None:
         self.config = config
         self.seal = Seal(key, config.design)
-        self.task = tasks.load(config)
+        self.task = contract.load(config)
         self.records: "list[bytes]" = []
         self.relay = Relay(config, self.records)
         self.neighbours = Neighbours(config.neighbours)

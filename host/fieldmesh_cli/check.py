@@ -8,15 +8,15 @@ import typer
 from fieldmesh.errors import FieldmeshError
 
 if TYPE_CHECKING:
-    from fieldmesh.project.account import Account
+    from fieldmesh.tables.account import Account
 
 _FILES_SHOWN = 12  # a folder may hold a file for each of a thousand nodes
 
 
 def check(project: Annotated[Path, typer.Argument(help="The project file, or its folder.")]) -> None:
     """Show how a project's files are read, and list all problems."""
-    from fieldmesh.project.account import counted
-    from fieldmesh.project.review import review_project
+    from fieldmesh.provision.review import review_project
+    from fieldmesh.wording import counted
 
     review = review_project(project)
     accounts = review.accounts

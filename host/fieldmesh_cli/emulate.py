@@ -46,11 +46,11 @@ def emulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Run the network on an emulated lossy radio."""
+    from fieldmesh.contract.lookup import task_for
     from fieldmesh.runs.writer import check_free
-    from fieldmesh.tasks import task_for
-    from fieldmesh_hil import engines
-    from fieldmesh_hil.faults import read_schedule
-    from fieldmesh_hil.rig import Rig, by_node
+    from fieldmesh_hil.emulator import engines
+    from fieldmesh_hil.emulator.faults import read_schedule
+    from fieldmesh_hil.mixed.rig import Rig, by_node
 
     check_free(out, overwrite)
     loaded, design = load_and_design(project, loss)
@@ -97,7 +97,7 @@ def demo(
     from fieldmesh.runs import Run
     from fieldmesh.tasks import starters
     from fieldmesh.tasks.field import starter
-    from fieldmesh_hil import engines
+    from fieldmesh_hil.emulator import engines
 
     names = (Path("fieldmesh-demo" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
     folder = out or next(name for name in names if not name.exists())

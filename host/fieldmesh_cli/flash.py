@@ -11,7 +11,7 @@ from rich.progress import Progress, TaskID
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet.flash import DEFAULT_BAUD, Board, flash_boards
 from fieldmesh.fleet.image import read_image, where_to_get
-from fieldmesh.profiles import load_profile, shipped_profiles
+from fieldmesh.project.profiles import load_profile, shipped_profiles
 
 
 def flash(

@@ -8,8 +8,8 @@ import typer
 from fieldmesh_cli.terminal import out, progress_bar, show_facts, warn
 
 if TYPE_CHECKING:
+    from fieldmesh.contract import Design
     from fieldmesh.project import Project
-    from fieldmesh.provision import Design
 
 ProjectPath = Annotated[Path, typer.Argument(metavar="PROJECT", help="fieldmesh.toml, or its folder.")]
 Loss = Annotated[
@@ -45,7 +45,8 @@ def init(
     ] = "field",
 ) -> None:
     """Write a complete, commented project with generated data."""
-    from fieldmesh.tasks import starters, task_named
+    from fieldmesh.contract.lookup import task_named
+    from fieldmesh.tasks import starters
 
     names = starters.create(folder, task_named(task).write_starter)
     out.print(f"Wrote {', '.join(names)} in {folder}. The data is generated. Next:")
@@ -62,9 +63,9 @@ def design(
     overwrite: Overwrite = False,
 ) -> None:
     """Work out what each node needs, and print what it will cost."""
+    from fieldmesh.contract.lookup import task_for
     from fieldmesh.design.export import save_arrays
     from fieldmesh.provision.facts import facts
-    from fieldmesh.tasks import task_for
 
     loaded, made = load_and_design(project, loss)
     show_facts(facts(made))

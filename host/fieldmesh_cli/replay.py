@@ -15,7 +15,7 @@ def replay(
     ] = None,
 ) -> None:
     """Run a node's logged inputs again, and name the first difference."""
-    from fieldmesh_hil.replay import replay
+    from fieldmesh_hil.emulator.rerun import replay
 
     found = replay(log, task)
     if found.cut_short:

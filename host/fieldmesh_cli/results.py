@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.outputs import replacing, spare_inputs
+from fieldmesh.project.outputs import replacing, spare_inputs
 from fieldmesh_cli.terminal import out as screen
 from fieldmesh_cli.terminal import warn
 

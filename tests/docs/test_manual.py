@@ -17,9 +17,9 @@ from urllib.parse import unquote
 import pytest
 import typer.main
 
+from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.fleet import link
 from fieldmesh.project.settings import Board, Network, Sensor
-from fieldmesh.tasks import kinds, task_named
 from fieldmesh_cli.main import app
 from fieldmesh_hil.virtual import VirtualBoards
 from support.pages import PAGES, ROOT

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.provision.build import make_design
 from fieldmesh.provision.configs import node_config
 from fieldmesh.runs import Run
 from fieldmesh.runs.export import export_csv
-from fieldmesh.tasks import task_for
 from fieldmesh.tasks.starters import write_csv
-from fieldmesh_hil import engines
+from fieldmesh_hil.emulator import engines
 from fieldmesh_node import config, frame, tasks
 from support.sites import write_settings
 

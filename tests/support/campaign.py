@@ -10,7 +10,7 @@ import numpy as np
 from fieldmesh import FieldmeshError
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
-from fieldmesh_hil.faults import KINDS, Fault
+from fieldmesh_hil.emulator.faults import KINDS, Fault
 from support import fits, sites
 
 EPOCHS = 7

@@ -9,7 +9,7 @@ from scipy.io import wavfile
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
 from fieldmesh.runs import Run
-from fieldmesh_hil import engines
+from fieldmesh_hil.emulator import engines
 
 MIXING = np.array([[1, 0.5], [0.5, 1], [1, -0.7], [-0.7, 1]])
 NOISE = 0.02

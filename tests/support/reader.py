@@ -10,12 +10,12 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
-from fieldmesh.network import Network
-from fieldmesh.profiles import load_profile, sensor_config
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
-from fieldmesh.tasks import task_for
+from fieldmesh.project.network import Network
+from fieldmesh.project.profiles import load_profile, sensor_config
 from fieldmesh_cli.main import app
-from fieldmesh_hil.faults import read_schedule
+from fieldmesh_hil.emulator.faults import read_schedule
 from support.boards import wait_for
 from support.pages import ROOT
 from support.projects import project_of

@@ -7,7 +7,7 @@ import numpy as np
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
 from fieldmesh.runs import Run
-from fieldmesh_hil import engines
+from fieldmesh_hil.emulator import engines
 
 
 def grid(columns=4, rows=3, seed=0):

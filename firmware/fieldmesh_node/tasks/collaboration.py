@@ -16,7 +16,7 @@ from struct import pack, pack_into, unpack_from
 
 from fieldmesh_node import plan, record
 from fieldmesh_node.config import Config
-from fieldmesh_node.tasks import NodeTask
+from fieldmesh_node.contract import NodeTask
 
 FRAME_HEAD = 6
 PACKET_HEAD = 5

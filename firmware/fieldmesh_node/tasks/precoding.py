@@ -9,7 +9,7 @@ from array import array
 
 from fieldmesh_node import record
 from fieldmesh_node.config import Config
-from fieldmesh_node.tasks import NodeTask
+from fieldmesh_node.contract import NodeTask
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -4,13 +4,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from fieldmesh.contract import Design, HostTask
 from fieldmesh.project import Project
-from fieldmesh.provision import Design
 from fieldmesh.runs import Run
-from fieldmesh.tasks import HostTask
-from fieldmesh_hil.faults import Fault
-from fieldmesh_hil.rig import Rig
-from fieldmesh_hil.station import Reading
+from fieldmesh_hil.emulator.faults import Fault
+from fieldmesh_hil.emulator.station import Reading
+from fieldmesh_hil.mixed.rig import Rig
 from fieldmesh_node import record
 
 

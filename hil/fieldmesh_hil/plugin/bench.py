@@ -15,16 +15,16 @@ from typing import Any
 
 import pytest
 
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.project import load_project, settings
 from fieldmesh.provision import design_for
 from fieldmesh.report import write_report
 from fieldmesh.runs import Run
-from fieldmesh.tasks import task_for
+from fieldmesh_hil.mixed.rig import Rig, by_node
 from fieldmesh_hil.plugin.backend import Backend, Setup
 from fieldmesh_hil.plugin.emulated import Emulated
 from fieldmesh_hil.plugin.network import MeshNetwork, whole_number
-from fieldmesh_hil.rig import Rig, by_node
 
 __tracebackhide__ = True
 

@@ -3,11 +3,11 @@
 from contextlib import ExitStack
 
 from fieldmesh.runs import RunWriter
-from fieldmesh_hil.emulator import Emulator
-from fieldmesh_hil.engines import Recorder
-from fieldmesh_hil.faults import Fault
+from fieldmesh_hil.emulator.engines import Recorder
+from fieldmesh_hil.emulator.faults import Fault
+from fieldmesh_hil.emulator.firmware_engine import Emulator
+from fieldmesh_hil.emulator.station import Reading
 from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
-from fieldmesh_hil.station import Reading
 
 _MOST_TRACED = 6  # epochs whose convergence the report draws
 

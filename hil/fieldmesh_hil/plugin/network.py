@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.errors import ArgumentError, FieldmeshError
-from fieldmesh_hil.faults import Fault, read_schedule
+from fieldmesh_hil.emulator.faults import Fault, read_schedule
+from fieldmesh_hil.emulator.station import Reading
+from fieldmesh_hil.mixed.rig import index_of
 from fieldmesh_hil.plugin.backend import Backend, Setup
 from fieldmesh_hil.plugin.outcome import Outcome
-from fieldmesh_hil.rig import index_of
-from fieldmesh_hil.station import Reading
 
 __tracebackhide__ = True
 

@@ -21,12 +21,12 @@ from fieldmesh.fleet import Collector, Remote, Status, deploy_boards
 from fieldmesh.fleet.link import BoardError, PortLost
 from fieldmesh.provision import node_config
 from fieldmesh.runs import RunWriter
-from fieldmesh_hil.faults import SENSOR_KINDS, Fault
-from fieldmesh_hil.input_log import InputWriter
+from fieldmesh_hil.emulator.faults import SENSOR_KINDS, Fault
+from fieldmesh_hil.emulator.input_log import InputWriter
+from fieldmesh_hil.emulator.station import Reading, Station
+from fieldmesh_hil.mixed.rig import index_of, output
+from fieldmesh_hil.mixed.wired import FOREIGN_MAIN, InputFetcher
 from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
-from fieldmesh_hil.rig import index_of, output
-from fieldmesh_hil.station import Reading, Station
-from fieldmesh_hil.wired import FOREIGN_MAIN, InputFetcher
 
 __tracebackhide__ = True
 

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from fieldmesh_hil.faults import FRAME_KINDS, LINK_KINDS, SENSOR_KINDS, Fault
+from fieldmesh_hil.emulator.faults import FRAME_KINDS, LINK_KINDS, SENSOR_KINDS, Fault
 from fieldmesh_hil.plugin.backend import Setup
 from fieldmesh_hil.plugin.on_boards import OnBoards
 from fieldmesh_hil.virtual import project_boards

@@ -8,8 +8,8 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.runs.health import tally
 from fieldmesh.runs.score import summarise
+from fieldmesh_hil.mixed.rig import index_of
 from fieldmesh_hil.plugin.backend import GrowingRun
-from fieldmesh_hil.rig import index_of
 from fieldmesh_node import record
 
 _MARKS = {

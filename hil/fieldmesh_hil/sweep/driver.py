@@ -12,12 +12,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import ArgumentError, FieldmeshError
-from fieldmesh.network import Network
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import load_project
-from fieldmesh.tasks import task_for
-from fieldmesh_hil.faults import read_schedule
+from fieldmesh.project.network import Network
+from fieldmesh_hil.emulator.faults import read_schedule
 from fieldmesh_hil.sweep import jobs, plot, table
 from fieldmesh_hil.sweep.bundle import Bundle, Packer
 from fieldmesh_hil.sweep.grid import MOST_POINTS, spelt

@@ -7,14 +7,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from fieldmesh.contract import Design
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.provision import Design
 from fieldmesh.provision.build import make_design
 from fieldmesh.report.figures import run_figures
 from fieldmesh.runs import Run
-from fieldmesh.tasks import task_for
-from fieldmesh_hil import engines
-from fieldmesh_hil.faults import Fault
+from fieldmesh_hil.emulator import engines
+from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.sweep.bundle import Bundle
 
 Figures = dict[str, float | None]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fieldmesh.contract.parts import Part, label
 from fieldmesh.report.findings import Finding
 from fieldmesh.report.page import Page
-from fieldmesh.report.parts import Part, label
 from fieldmesh_hil.sweep import table
 from fieldmesh_hil.sweep.grid import spelt
 from fieldmesh_hil.sweep.table import Row

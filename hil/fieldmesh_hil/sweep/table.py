@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fieldmesh.outputs import replacing
+from fieldmesh.project.outputs import replacing
 from fieldmesh.runs.export import as_text
 from fieldmesh_hil.sweep.grid import spelt
 

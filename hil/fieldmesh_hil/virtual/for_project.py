@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.profiles import load_profile
+from fieldmesh.project.profiles import load_profile
 from fieldmesh_hil.virtual.boards import DEFAULT_HEAP_KB, MOST_BOARDS, VirtualBoards
 from fieldmesh_hil.virtual.wiring import I2C_DRIVERS
 

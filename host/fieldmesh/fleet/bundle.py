@@ -10,8 +10,11 @@ from functools import cache
 from pathlib import Path
 from threading import Lock
 
+import fieldmesh_node
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.fleet.repl import FIRMWARE, parse
+from fieldmesh.fleet.repl import parse
+
+FIRMWARE = Path(fieldmesh_node.__file__).parent
 
 _compiling = Lock()  # boards are served in parallel, and mostly need the same
 

@@ -12,15 +12,15 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Self
 
+from fieldmesh.contract import Design
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet import link
 from fieldmesh.fleet.listener import Answered, Heard, Listener, Lost, News, Shared, attach
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.project import Project
-from fieldmesh.provision import Design
 from fieldmesh.runs import Run, RunWriter
 from fieldmesh.runs.writer import check_free, now
-from fieldmesh.tasks import task_for
 from fieldmesh_node import record
 
 _ATTACH_S = 8.0

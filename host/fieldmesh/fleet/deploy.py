@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+from fieldmesh.contract import Design
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.fleet import bundle
 from fieldmesh.fleet.install import Installer, Release, has_foreign_main, stored_name
@@ -11,15 +13,14 @@ from fieldmesh.fleet.link import BoardError, NoAnswer, distinct, on_each
 from fieldmesh.fleet.remote import AtPrompt, Remote
 from fieldmesh.fleet.roster import Roster
 from fieldmesh.fleet.session import HOME, Session, stopped_boards
-from fieldmesh.profiles import load_profile
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
-from fieldmesh.provision import Design, network_key, node_config
-from fieldmesh.tasks import task_for
-from fieldmesh_node import config, tasks, ticks
+from fieldmesh.project.profiles import load_profile
+from fieldmesh.provision import network_key, node_config
+from fieldmesh_node import config, contract, ticks
 from fieldmesh_node.sensors import replay
 
-_PROGRAM = "fieldmesh_node.board"
+_PROGRAM = "fieldmesh_node.board.main"
 _BOOT_S = 20.0
 
 Confirm = Callable[[list[str]], bool]  # given the ports whose main.py is somebody else's: replace them?
@@ -66,7 +67,7 @@ class Releases:
                 raise project.problem(
                     "sensor.replay", f"a board cannot replay {rows} rows of {width} values."
                 )
-        module = tasks.module_of(config.decode(node_config(design, self._task, 0)).task)
+        module = contract.module_of(config.decode(node_config(design, self._task, 0)).task)
         own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
         self._sources = {}
         for profile, board in design.boards.items():

@@ -15,7 +15,7 @@ from typing import TypeVar
 
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet.image import Image, where_to_get
-from fieldmesh.profiles import shipped_profiles
+from fieldmesh.project.profiles import shipped_profiles
 
 DEFAULT_BAUD = 460_800
 

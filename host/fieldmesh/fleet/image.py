@@ -13,7 +13,7 @@ from operator import xor
 from pathlib import Path
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.profiles import Profile
+from fieldmesh.project.profiles import Profile
 
 _PROGRAM_MAGIC = b"\xe9"
 _HEADER_BYTES = 24

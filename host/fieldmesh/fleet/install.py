@@ -17,6 +17,7 @@ from fieldmesh.fleet.repl import CodeError, Repl
 from fieldmesh.fleet.session import CURRENT, HOME, RELEASE_VERSION, Session
 from fieldmesh.shipped import shipped
 
+INSTALLER = "fieldmesh_node.programs.installer"
 MAIN = "/main.py"
 _OUR_MAIN = b"# Fieldmesh launcher."
 _OUR_NAMES = ("code-", "config-", "key-", "replay-", "history-", "draft", "hold")
@@ -88,7 +89,7 @@ class Installer:
 
     def _install(self, release: Release, first: int | None) -> None:
         repl, old = self._repl, self._session.identity.release
-        repl.load("installer")
+        repl.load(INSTALLER)
         listing = json.dumps({path: sha256(data) for path, data in release.code.items()}, sort_keys=True)
         names = {role: stored_name(role, data) for role, data in release.data.items()}
         names["code"] = stored_name("code", listing.encode())

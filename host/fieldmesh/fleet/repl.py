@@ -6,6 +6,7 @@ repeated. Raw-paste's flow control keeps within the board's 259 bytes of input b
 
 import ast
 import contextlib
+import importlib.util
 import json
 import re
 import time
@@ -15,10 +16,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
-import fieldmesh_node
 from fieldmesh.fleet.link import BoardError, Link, NoAnswer
-
-FIRMWARE = Path(fieldmesh_node.__file__).parent
 
 # A board that reboots as its port opens is deaf for about two seconds.
 SILENCE_S = 7.0
@@ -69,8 +67,10 @@ def parse(source: str) -> ast.Module:
 @cache
 def _pieces(module: str) -> list[str]:
     """A firmware module's source, cut between statements so that the board never compiles much at once."""
+    spec = importlib.util.find_spec(module)  # not imported, since it may need a board
+    assert spec and spec.origin
     pieces = [""]
-    for statement in _Bare().visit(parse((FIRMWARE / f"{module}.py").read_text("utf-8"))).body:
+    for statement in _Bare().visit(parse(Path(spec.origin).read_text("utf-8"))).body:
         text = ast.unparse(statement).replace("    ", "\t") + "\n"
         if len(pieces[-1]) + len(text) > 1500:
             pieces.append("")
@@ -125,7 +125,7 @@ class Repl:
             self.link.read_until(b"OK", 1.0)
 
     def load(self, module: str) -> None:
-        """Defines the functions of a module of the firmware, for `call`."""
+        """Defines the functions of a module of the firmware, given by its full name, for `call`."""
         for piece in _pieces(module):
             self._exchange(f"_v=exec({piece!r})", _EXCHANGE_S)
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.outputs import replacing
 from fieldmesh.project import Nodes
+from fieldmesh.project.outputs import replacing
 
 FILE = Path(".fieldmesh", "boards.json")
 _VERSION = 1

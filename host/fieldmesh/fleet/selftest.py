@@ -8,17 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fieldmesh.contract import Design
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet import visit
 from fieldmesh.fleet.link import BoardError, Link
 from fieldmesh.fleet.repl import CodeError, Repl
 from fieldmesh.fleet.session import Session, stopped_boards
 from fieldmesh.project import Project, load_project
-from fieldmesh.provision import Design, make_design, node_config
-from fieldmesh.tasks import task_for
-from fieldmesh_node import config, frame, tasks, ticks
+from fieldmesh.provision import make_design, node_config
+from fieldmesh_node import config, contract, frame, ticks
 
-_MODULE = "fieldmesh_node.selftest"
+_MODULE = "fieldmesh_node.programs.selftest"
 _ROUNDS = 40
 _EXAMPLE = """
 [network]
@@ -151,7 +152,7 @@ def selftest(
         design = make_design(project)
         node = int(design.network.degrees.argmax())
         stored = node_config(design, task_for(project), node)
-    module = tasks.module_of(config.decode(stored).task)
+    module = contract.module_of(config.decode(stored).task)
     own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
     checks: list[Check] = []
     with stopped_boards([port]) as (sessions, failed):

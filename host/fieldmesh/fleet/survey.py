@@ -18,13 +18,13 @@ from fieldmesh.fleet.link import BoardError, Link, distinct, on_each
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.fleet.roster import Roster
 from fieldmesh.fleet.session import Session, stopped_boards
-from fieldmesh.outputs import replacing
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Nodes, Project, load_project
+from fieldmesh.project.outputs import replacing
 from fieldmesh.provision import network_key
 
 DEFAULT_FRAMES = 200
-_PROGRAM = "fieldmesh_node.survey"
+_PROGRAM = "fieldmesh_node.programs.survey"
 _MOST_NODES = 128  # each board holds every board's row
 _WHOLE = 250
 

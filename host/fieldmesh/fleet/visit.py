@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 
 from fieldmesh.fleet import bundle
-from fieldmesh.fleet.install import Installer
+from fieldmesh.fleet.install import INSTALLER, Installer
 from fieldmesh.fleet.link import BoardError
 from fieldmesh.fleet.session import HOME, Session
 
@@ -16,7 +16,7 @@ def arrive(
 ) -> None:
     """Leaves the board at the raw prompt, with the modules on its path and `data` in FOLDER."""
     files = bundle.for_board(bundle.sources(modules, own), session.identity.mpy_version)
-    session.repl.load("installer")
+    session.repl.load(INSTALLER)
     session.repl.call("remove", FOLDER[:-1], timeout_s=30)
     installer = Installer(session)
     for path, content in {**files, **data}.items():
@@ -29,7 +29,7 @@ def leave(session: Session) -> None:
     with contextlib.suppress(BoardError):
         session.link.abandon(False)
         session.stop()
-        session.repl.load("installer")
+        session.repl.load(INSTALLER)
         session.repl.call("remove", FOLDER[:-1], timeout_s=30)
         session.repl.call("remove", f"{HOME}/draft")
         if not session.repl.call("names", HOME):

@@ -4,6 +4,6 @@ from fieldmesh.project.nodes import Nodes
 from fieldmesh.project.project import Project, load_project
 from fieldmesh.project.readings import Readings
 from fieldmesh.project.settings import Section
-from fieldmesh.project.table import Table
+from fieldmesh.tables.table import Table
 
 __all__ = ["Nodes", "Project", "Readings", "Section", "Table", "load_project"]

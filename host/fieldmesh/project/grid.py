@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
-from fieldmesh.project.clock import DAY, SECOND
+from fieldmesh.tables.clock import DAY, SECOND
 
 _ROUND_STEPS_S = (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 86400)
 

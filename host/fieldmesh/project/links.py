@@ -4,12 +4,12 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints, Sparse
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import headers, limits
-from fieldmesh.project.account import counted, listed, raise_all
-from fieldmesh.project.ids import natural_order
 from fieldmesh.project.nodes import EXCLUDED, UNKNOWN, Nodes, Problem
 from fieldmesh.project.settings import Network
-from fieldmesh.project.table import Table
+from fieldmesh.tables import headers, limits
+from fieldmesh.tables.ids import natural_order
+from fieldmesh.tables.table import Table
+from fieldmesh.wording import counted, listed, raise_all
 
 _NAME_THEM = "Name the columns under [network], like link_columns = { from = 1, to = 2, delivery = 3 }."
 

@@ -6,14 +6,15 @@ import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import headers, limits
-from fieldmesh.project.account import Account, listed, quoted, raise_all
-from fieldmesh.project.ids import Roster, as_written, canonical, parse_mac
-from fieldmesh.project.layout import cell_kind
-from fieldmesh.project.numbers import MISSING_WORDS
 from fieldmesh.project.positions import read_positions
 from fieldmesh.project.settings import Network
-from fieldmesh.project.table import Table
+from fieldmesh.tables import headers, limits
+from fieldmesh.tables.account import Account
+from fieldmesh.tables.ids import Roster, as_written, canonical, parse_mac
+from fieldmesh.tables.layout import cell_kind
+from fieldmesh.tables.numbers import MISSING_WORDS
+from fieldmesh.tables.table import Table
+from fieldmesh.wording import listed, quoted, raise_all
 
 EXCLUDED, UNKNOWN = -1, -2
 

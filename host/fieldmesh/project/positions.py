@@ -6,9 +6,9 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import headers
-from fieldmesh.project.account import listed, quoted, raise_all
-from fieldmesh.project.table import Table
+from fieldmesh.tables import headers
+from fieldmesh.tables.table import Table
+from fieldmesh.wording import listed, quoted, raise_all
 
 _METRES = {"km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "feet": 0.3048, "in": 0.0254, "yd": 0.9144}
 _METRES |= dict.fromkeys(["", "-", "m", "meter", "meters", "metre", "metres"], 1.0)

@@ -14,16 +14,18 @@ import numpy as np
 
 from fieldmesh.arrays import Ints, Sparse
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import limits, links
-from fieldmesh.project.account import SHOWN, Account, counted, quoted, raise_all, suggestion
-from fieldmesh.project.clock import parse_zone
-from fieldmesh.project.ids import canonical, lookalikes, natural_order
+from fieldmesh.project import links
 from fieldmesh.project.nodes import Nodes, read_nodes
 from fieldmesh.project.projectfile import ProjectFile
 from fieldmesh.project.readings import Readings, read_readings
 from fieldmesh.project.settings import Section, Settings
 from fieldmesh.project.shapes import Shape, find_shape, first_row_is_ids
-from fieldmesh.project.table import Column, Table
+from fieldmesh.tables import limits
+from fieldmesh.tables.account import Account
+from fieldmesh.tables.clock import parse_zone
+from fieldmesh.tables.ids import canonical, lookalikes, natural_order
+from fieldmesh.tables.table import Column, Table
+from fieldmesh.wording import SHOWN, counted, quoted, raise_all, suggestion
 
 TaskSettings = TypeVar("TaskSettings", bound=Section)
 

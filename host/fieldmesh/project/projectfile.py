@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import limits
-from fieldmesh.project.account import Account, quoted, raise_all, suggestion
 from fieldmesh.project.settings import Board, Network, Sensor
-from fieldmesh.project.text import TextFile
+from fieldmesh.tables import limits
+from fieldmesh.tables.account import Account
+from fieldmesh.tables.text import TextFile
+from fieldmesh.wording import quoted, raise_all, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -8,14 +8,15 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import headers, limits
-from fieldmesh.project.account import Account, counted, listed, quoted, raise_all
-from fieldmesh.project.clock import NO_TIME, SECOND, Clock
 from fieldmesh.project.grid import Series, is_regular
 from fieldmesh.project.nodes import EXCLUDED, UNKNOWN, Nodes
 from fieldmesh.project.settings import Sensor
 from fieldmesh.project.shapes import Shape
-from fieldmesh.project.times import TimeReader
+from fieldmesh.tables import headers, limits
+from fieldmesh.tables.account import Account
+from fieldmesh.tables.clock import NO_TIME, SECOND, Clock
+from fieldmesh.tables.times import TimeReader
+from fieldmesh.wording import counted, listed, quoted, raise_all
 
 # What loggers and archives write for no reading. A DS18B20 that has come loose gives -127.
 _LIKELY_MARKERS = (-99999, -32768, -9999.9, -9999, -999.99, -999.9, -999, -200, -127, -99.9, -99)

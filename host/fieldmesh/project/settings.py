@@ -5,7 +5,7 @@ from unicodedata import normalize
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
-from fieldmesh.project.clock import parse_zone
+from fieldmesh.tables.clock import parse_zone
 
 
 def _options(annotation: Any) -> list[Any]:
@@ -57,7 +57,7 @@ Texts = Annotated[list[str], BeforeValidator(_texts)]
 Columns = Annotated[list[str] | dict[str, str | int] | None, BeforeValidator(_columns)]
 
 
-class Spelling(Section):
+class TableKeys(Section):
     """Keys that settle what a table cannot say of itself."""
 
     encoding: str | None = None
@@ -73,7 +73,7 @@ class Spelling(Section):
         return name
 
 
-class Network(Spelling):
+class Network(TableKeys):
     nodes: str | None = None
     range_m: float | None = Field(None, gt=0)
     links: str | None = None
@@ -95,7 +95,7 @@ class Network(Spelling):
         return links
 
 
-class Sensor(Spelling):
+class Sensor(TableKeys):
     replay: str | None = None
     missing: Texts = []
     period_s: float | None = Field(None, gt=0)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import headers
-from fieldmesh.project.account import listed, quoted
-from fieldmesh.project.ids import canonical, natural_order
 from fieldmesh.project.nodes import UNKNOWN, Nodes
 from fieldmesh.project.settings import Sensor
-from fieldmesh.project.table import Table
-from fieldmesh.project.times import time_columns
+from fieldmesh.tables import headers
+from fieldmesh.tables.ids import canonical, natural_order
+from fieldmesh.tables.table import Table
+from fieldmesh.tables.times import time_columns
+from fieldmesh.wording import listed, quoted
 
 
 @dataclass

@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
+import fieldmesh
+import fieldmesh_node
+from fieldmesh.contract import Design, HostTask
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.design.schedule import slots
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.network import Network
-from fieldmesh.profiles import Profile, load_profile, sensor_config
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.project.profiles import Profile, load_profile, sensor_config
 from fieldmesh.provision.configs import node_config
-from fieldmesh.provision.design import Design
 from fieldmesh.provision.timing import lay_out
-from fieldmesh.tasks import HostTask, task_for
 
 STATE_FOLDER = ".fieldmesh"
 _INDEX_VERSION = 1
@@ -127,9 +129,9 @@ def _inputs(project: Project) -> set[str]:
 def _settings_digest(project: Project) -> str:
     """Of the settings, and of the code that turns them into a design."""
     digest = hashlib.sha256(repr(project.settings).encode())
-    package = Path(__file__).parents[1]
-    for part in ("design", "tasks", "provision", "project"):
-        for source in sorted((package / part).rglob("*.py")):
+    # All of both packages: a list of the parts that matter would fall behind as they change.
+    for package in (fieldmesh, fieldmesh_node):
+        for source in sorted(Path(package.__path__[0]).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 

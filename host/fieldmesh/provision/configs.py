@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fieldmesh.contract import Design, HostTask
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.provision.design import Design
-from fieldmesh.tasks import HostTask
 from fieldmesh_node import config
 
 _HOST_ONLY = ("slot_count", "slot_width_us", "standby")

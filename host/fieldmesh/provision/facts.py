@@ -1,6 +1,6 @@
 """What a user should know of a design before flashing, in words."""
 
-from fieldmesh.provision.design import Design
+from fieldmesh.contract import Design
 from fieldmesh.provision.timing import frame_bytes
 from fieldmesh_node.frame import airtime_us
 

@@ -1,56 +1,22 @@
 """Lays rounds, slots and epochs out in time, and refuses what does not fit."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from fieldmesh.contract import Blueprint, model
+from fieldmesh.contract.timing import STEP_US, Timing
 from fieldmesh.design.schedule import diameter
-from fieldmesh.network import Network
 from fieldmesh.project import Project
-from fieldmesh.tasks import Blueprint, model
+from fieldmesh.project.network import Network
 from fieldmesh_node import frame, plan, record, relay
 
 _GUARD_US = 1400  # between slots: for clock error, and for a board to check the frame
-_STEP_US = 4000  # at the start of a round, for the task's arithmetic
 _SHORTEST_ROUND_US = 30_000  # leaves a board time for its sensor, cable and flash
 _BEACON_US = 5_000_000  # clocks 100 ppm apart part by 0.5 ms in this time
 _LONGEST_ROUND_US = 60_000_000
 _LEVELS = 6
 _LARGEST_RECORD = 1 + record.HEADER_SIZE + 4 * record.MAX_VALUES
-
-
-@dataclass(frozen=True)
-class Timing:
-    """Most fields go into the configs as they are; `fieldmesh_node.config.Config` explains them."""
-
-    slot_count: int
-    slot_width_us: int
-    standby: bool  # whether an epoch is long enough to tell a dead node from loss
-    round_us: int
-    rounds: int
-    idle_rounds: int
-    period_rounds: int
-    beacon_rounds: int
-    listen_us: int
-    lead_rounds: int
-    window: int
-    reach: int
-    flood_rounds: int
-    patience: int
-    levels: int
-    relay_bytes: int
-
-    def slot_us(self, slot: int) -> int:
-        return _STEP_US + slot * self.slot_width_us
-
-    @property
-    def work_s(self) -> float:
-        return self.rounds * self.round_us / 1e6
-
-    @property
-    def epoch_s(self) -> float:
-        return (self.period_rounds or self.rounds + self.idle_rounds) * self.round_us / 1e6
 
 
 def frame_bytes(payload_bytes: int) -> int:
@@ -68,7 +34,7 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
     if not 1 <= blueprint.rounds <= plan.MAX_ROUNDS:
         raise project.problem("task.rounds", f"rounds must be from 1 to {plan.MAX_ROUNDS}.")
     slot_us = _slot_width(project)
-    round_us = max(_SHORTEST_ROUND_US, _STEP_US + slot_count * slot_us)
+    round_us = max(_SHORTEST_ROUND_US, STEP_US + slot_count * slot_us)
     if round_us > _LONGEST_ROUND_US:
         raise project.problem(
             "board.slot_ms", f"{slot_count} slots make a round of over a minute. Shorten them."

@@ -2,13 +2,13 @@
 
 from collections import Counter
 
+from fieldmesh.contract.parts import Part
 from fieldmesh.provision.facts import facts
 from fieldmesh.report import radio
 from fieldmesh.report.convergence import convergence
 from fieldmesh.report.findings import Finding, findings
 from fieldmesh.report.layout import places
 from fieldmesh.report.page import Page
-from fieldmesh.report.parts import Part
 from fieldmesh.report.timeline import Timeline
 from fieldmesh.runs import Run
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.report.parts import Part
+from fieldmesh.contract.parts import Part
 from fieldmesh.report.timeline import Timeline
 from fieldmesh.runs import Run
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from fieldmesh.arrays import Floats
-from fieldmesh.network import Network
+from fieldmesh.project.network import Network
 
 _PIVOTS = 30
 _MOST_SPRUNG = 200  # nodes; a spring layout takes time with their square

@@ -7,9 +7,9 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from fieldmesh.outputs import replacing
+from fieldmesh.contract.parts import Part
+from fieldmesh.project.outputs import replacing
 from fieldmesh.report.findings import Finding
-from fieldmesh.report.parts import Part
 
 
 @dataclass

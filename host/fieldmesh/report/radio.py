@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
+from fieldmesh.contract.parts import Part, label
 from fieldmesh.provision.facts import airtime_s, duration
-from fieldmesh.report.parts import Part, label
 from fieldmesh.report.timeline import MOST_LINKS
 from fieldmesh.runs import Run
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.contract.parts import label
 from fieldmesh.report.page import base64_text
-from fieldmesh.report.parts import label
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS, Score
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldmesh.outputs import replacing
+from fieldmesh.project.outputs import replacing
 from fieldmesh.runs.reader import Run
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
-from fieldmesh.network import Network
+from fieldmesh.project.network import Network
 from fieldmesh_node import plan, record
 
 COUNTERS = {

@@ -10,12 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from fieldmesh.arrays import Floats
+from fieldmesh.contract import Design, Epoch, HostTask
+from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.provision import Design
 from fieldmesh.runs import salvage, schema
 from fieldmesh.runs.health import Health, tally
 from fieldmesh.runs.score import Score, Summary, score, summarise
-from fieldmesh.tasks import Epoch, HostTask, kinds, task_named
 from fieldmesh_node import plan, record
 
 

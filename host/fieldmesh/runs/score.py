@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
-from fieldmesh.tasks import Epoch
+from fieldmesh.contract import Epoch
 from fieldmesh_node import record
 
 REASONS = {

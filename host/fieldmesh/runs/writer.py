@@ -10,11 +10,11 @@ from types import TracebackType
 from typing import Any, Self
 
 from fieldmesh.arrays import Floats
+from fieldmesh.contract import Design, HostTask, Inputs
+from fieldmesh.contract.lookup import kinds
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.provision import Design
 from fieldmesh.runs import schema
 from fieldmesh.runs.reader import Run
-from fieldmesh.tasks import HostTask, Inputs, kinds
 from fieldmesh_node import record
 
 Row = tuple[int, int, int, int, int, int, int, bytes]  # the columns of the table `records`

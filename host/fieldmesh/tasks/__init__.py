@@ -1,54 +1,5 @@
-"""The tasks that a network can run. `HostTask` is the host's half of one."""
+"""The built-in tasks, one package each, and the names that a task of your own builds on."""
 
-import importlib
-import importlib.util
-import pkgutil
-import sys
-from difflib import get_close_matches
-
-from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import Project
-from fieldmesh.tasks.base import Blueprint, Epoch, HostTask, Inputs
+from fieldmesh.contract import Blueprint, Epoch, HostTask, Inputs
 
 __all__ = ["Blueprint", "Epoch", "HostTask", "Inputs"]
-
-
-def kinds() -> list[str]:
-    """Every package here is a task, so a new one needs no entry anywhere."""
-    return sorted(module.name for module in pkgutil.iter_modules(__path__) if module.ispkg)
-
-
-def _no_such(kind: str) -> str:
-    close = get_close_matches(kind.lower(), kinds(), n=1)
-    hint = f" Did you mean {close[0]}?" if close else ""
-    return f"there is no task {kind!r}.{hint} The tasks are {', '.join(kinds())}."
-
-
-def task_named(kind: str) -> HostTask:
-    if kind not in kinds():
-        raise FieldmeshError("T" + _no_such(kind)[1:])
-    task: HostTask = importlib.import_module(f"{__name__}.{kind}").Task()
-    return task
-
-
-def task_for(project: Project) -> HostTask:
-    """The project's task: one of ours, or the class `Task` in the .py file that `kind` names."""
-    kind = project.kind
-    if kind in kinds():
-        return task_named(kind)
-    if not kind.endswith(".py"):
-        raise project.problem("task.kind", _no_such(kind) + " Your own is named by its .py file.")
-    path = project.resolve(kind)
-    spec = importlib.util.spec_from_file_location(f"fieldmesh_user_{path.stem}", path)
-    assert spec and spec.loader
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    try:
-        spec.loader.exec_module(module)
-    except Exception as error:
-        raise project.problem("task.kind", f"{path} fails to import: {error!r}. Mend that file.") from error
-    task = getattr(module, "Task", None)
-    if not (isinstance(task, type) and issubclass(task, HostTask)):
-        raise project.problem(
-            "task.kind", f"{path} needs a class Task that extends fieldmesh.tasks.HostTask."
-        )
-    return task()

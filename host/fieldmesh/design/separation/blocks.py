@@ -3,8 +3,8 @@
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
-from fieldmesh_node.tasks.separation_blocks import COUNTS, TOP
-from fieldmesh_node.tasks.separation_scheme1 import SOFTNESS
+from fieldmesh_node.tasks.separation.blocks import COUNTS, TOP
+from fieldmesh_node.tasks.separation.scheme1 import SOFTNESS
 
 
 def _rounded(values: Floats) -> Floats:

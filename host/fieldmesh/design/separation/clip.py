@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
-from fieldmesh_node.tasks import separation_solver as node
+from fieldmesh_node.tasks.separation import solver as node
 
 _TIE = 1e-3  # the rules for sign and order cannot be held to cases closer than this
 
@@ -101,7 +101,7 @@ def canonical(w: Floats, clips: Floats, near: Floats | None = None) -> Floats:
 
 
 def solve(clips: Floats, outputs: int) -> Solution:
-    """What `fieldmesh_node.tasks.separation_solver` does with these centred clips."""
+    """What `fieldmesh_node.tasks.separation.solver` does with these centred clips."""
     whitener, count = _whitener(clips, outputs), clips.shape[1]
     if whitener is None:
         return Solution(np.zeros((outputs, len(clips))), False, 0)

@@ -1,9 +1,9 @@
-"""`fieldmesh_node.tasks.average` on whole arrays."""
+"""`fieldmesh_node.tasks.agreement.average` on whole arrays."""
 
 import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
-from fieldmesh.tasks.agreement import AgreeingModel, usable
+from fieldmesh.tasks.agreement.model import AgreeingModel, usable
 from fieldmesh_node import record
 
 

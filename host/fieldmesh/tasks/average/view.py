@@ -1,12 +1,11 @@
 """The average task's part of the report."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from fieldmesh.report.parts import Part
-from fieldmesh.tasks.agreement import usable
-from fieldmesh.tasks.agreement_task import (
+from fieldmesh.contract.parts import Part
+from fieldmesh.runs import Run
+from fieldmesh.tasks.agreement.model import usable
+from fieldmesh.tasks.agreement.view import (
     COLOURS,
     GREY,
     agreed,
@@ -16,11 +15,8 @@ from fieldmesh.tasks.agreement_task import (
     time_axis,
 )
 
-if TYPE_CHECKING:
-    from fieldmesh.runs import Run
 
-
-def findings(run: "Run") -> list[tuple[str, bool]]:
+def findings(run: Run) -> list[tuple[str, bool]]:
     epoch = latest_settled(run)
     if epoch is None:
         return []
@@ -28,7 +24,7 @@ def findings(run: "Run") -> list[tuple[str, bool]]:
     return [(f"The latest mean is {agreed(epoch)[0]:.{digits}f}, in epoch {epoch.number}.", True)]
 
 
-def parts(run: "Run") -> list[Part]:
+def parts(run: Run) -> list[Part]:
     from plotly.graph_objects import Scatter
 
     epochs = shown_epochs(run)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from fieldmesh.arrays import Floats
+from fieldmesh.contract import Blueprint
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.network import Network
 from fieldmesh.project import Project
-from fieldmesh.tasks import agreement_plan as planner
-from fieldmesh.tasks.agreement import AgreeingModel, usable
-from fieldmesh.tasks.agreement_task import resolution
-from fieldmesh.tasks.base import Blueprint
+from fieldmesh.project.network import Network
+from fieldmesh.tasks.agreement import tuning
+from fieldmesh.tasks.agreement.model import AgreeingModel, usable
+from fieldmesh.tasks.agreement.node_rows import groups, read_node_rows
+from fieldmesh.tasks.agreement.samples import resolution
 from fieldmesh.tasks.budget.settings import Settings
-from fieldmesh.tasks.node_rows import groups, read_node_rows
 
 _SINGULAR = 1e-10  # an eigenvalue this small beside the largest is none
 
@@ -37,7 +37,7 @@ def response(curvature: Floats, stiffness: Floats | float) -> Floats:
 
 
 class ExchangeModel(AgreeingModel):
-    """`fieldmesh_node.tasks.exchange` on whole arrays."""
+    """`fieldmesh_node.tasks.agreement.exchange` on whole arrays."""
 
     def prepare(self, readings: Floats) -> None:
         self._demand = _demands(self.arrays, readings).astype(self.dtype)
@@ -82,7 +82,7 @@ def _refuse_what_is_for_one_good(project: Project, settings: Settings) -> None:
             )
 
 
-def describe(project: Project, network: Network, settings: Settings) -> tuple[Blueprint, planner.Problem]:
+def describe(project: Project, network: Network, settings: Settings) -> tuple[Blueprint, tuning.Problem]:
     assert settings.costs
     _refuse_what_is_for_one_good(project, settings)
     rows = read_node_rows(project, settings.costs, None)
@@ -115,15 +115,15 @@ def describe(project: Project, network: Network, settings: Settings) -> tuple[Bl
     )
     answer = central(blueprint, demand)
     usual = max(float(np.sqrt(np.mean(answer**2))), float(np.median(np.abs(demand))) / 100) or 1.0
-    blueprint.tolerance = planner.ACCURACY * usual
+    blueprint.tolerance = tuning.ACCURACY * usual
     give = np.linalg.eigvalsh(np.linalg.inv(curvature).mean(axis=0))
-    gap = planner.slowest_mode(network.adjacency)[0]
-    return blueprint, planner.Problem(
+    gap = tuning.slowest_mode(network.adjacency)[0]
+    return blueprint, tuning.Problem(
         model=ExchangeModel,
         widths=size,
         samples=[demand],
         answer=lambda readings: central(blueprint, readings),
-        rho=planner.usual_rho(network, gap, float(np.sqrt(give[0] * give[-1]))),
+        rho=tuning.usual_rho(network, gap, float(np.sqrt(give[0] * give[-1]))),
         gain=None,
         finest=2 * resolution(float(max(np.abs(answer).max(), np.abs(demand).max()))),
         stirred=[demand + np.random.default_rng(0).normal(0, 100 * usual, demand.shape)],

@@ -3,16 +3,16 @@
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
+from fieldmesh.contract import Blueprint
 from fieldmesh.design.schedule import diameter
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.network import Network
 from fieldmesh.project import Project
-from fieldmesh.tasks import agreement_plan as planner
-from fieldmesh.tasks.agreement import AgreeingModel, usable
-from fieldmesh.tasks.agreement_task import hardest, past_readings, resolution, typical_and_spread
-from fieldmesh.tasks.base import Blueprint
+from fieldmesh.project.network import Network
+from fieldmesh.tasks.agreement import tuning
+from fieldmesh.tasks.agreement.model import AgreeingModel, usable
+from fieldmesh.tasks.agreement.samples import hardest, past_readings, resolution, typical_and_spread
 from fieldmesh.tasks.budget.settings import Settings
-from fieldmesh_node.tasks.agreement import UNKNOWN
+from fieldmesh_node.tasks.agreement.base import UNKNOWN
 
 NO_LIMIT = UNKNOWN  # a config is JSON, which has no infinity
 _ROUNDING = 1e-9  # limits that miss the total by this share of it are taken to meet it
@@ -42,7 +42,7 @@ def central(blueprint: Blueprint, readings: Floats, without: int = -1) -> Floats
 
 
 class SharesModel(AgreeingModel):
-    """`fieldmesh_node.tasks.budget` on whole arrays."""
+    """`fieldmesh_node.tasks.agreement.budget` on whole arrays."""
 
     def prepare(self, readings: Floats) -> None:
         self._weight, self._low, self._high = (
@@ -113,7 +113,7 @@ def _shortfall(blueprint: Blueprint, without: int = -1) -> str:
     return ""
 
 
-def describe(project: Project, network: Network, settings: Settings) -> tuple[Blueprint, planner.Problem]:
+def describe(project: Project, network: Network, settings: Settings) -> tuple[Blueprint, tuning.Problem]:
     if isinstance(settings.total, dict):
         raise project.problem(
             "task.total", "must be one number, unless costs names a table of several goods."
@@ -132,20 +132,20 @@ def describe(project: Project, network: Network, settings: Settings) -> tuple[Bl
     if shortfall := _shortfall(blueprint):
         raise project.problem("task.total", shortfall)
 
-    gap, shape = planner.slowest_mode(network.adjacency)
+    gap, shape = tuning.slowest_mode(network.adjacency)
     samples = _samples(project, blueprint, shape)
     answers = np.array([central(blueprint, sample) for sample in samples])
     usual = max(float(np.sqrt(np.mean(answers**2))), float(np.abs(samples).mean()) / 100) or 1.0
-    blueprint.tolerance = planner.ACCURACY * usual
+    blueprint.tolerance = tuning.ACCURACY * usual
     # If all but one node are at a limit, that one bears all that the links leak, or that prices differ by.
     leak, give = len(network.senders) / 2, float((1 / arrays["weight"]).sum())
     distance = diameter(network.adjacency) / 2
-    return blueprint, planner.Problem(
+    return blueprint, tuning.Problem(
         model=SharesModel,
         widths=1,
         samples=samples,
         answer=lambda readings: central(blueprint, readings),
-        rho=planner.usual_rho(network, gap, give / nodes),
+        rho=tuning.usual_rho(network, gap, give / nodes),
         gain=lambda rho: max(1.0, leak, give * distance / rho) / 2,
         finest=resolution(float(np.abs(answers).max()) * nodes),  # each node's rounding adds to the total's
         can_spare=lambda node: not _shortfall(blueprint, node),

@@ -1,11 +1,11 @@
 """The budget task's part of the report."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from fieldmesh.report.parts import Part, label
-from fieldmesh.tasks.agreement_task import (
+from fieldmesh.contract import Epoch
+from fieldmesh.contract.parts import Part, label
+from fieldmesh.runs import Run
+from fieldmesh.tasks.agreement.view import (
     COLOURS,
     GREY,
     agreed,
@@ -14,12 +14,8 @@ from fieldmesh.tasks.agreement_task import (
     shown_epochs,
     time_axis,
 )
-from fieldmesh.tasks.base import Epoch
 from fieldmesh.tasks.budget.shares import NO_LIMIT, demands
 from fieldmesh_node import record
-
-if TYPE_CHECKING:
-    from fieldmesh.runs import Run
 
 _NOTHING = [Part("The shares", "No node published a share in any epoch.")]
 
@@ -31,7 +27,7 @@ def _published(epoch: Epoch) -> float:
     return float(epoch.values[epoch.settled, 0].sum()) if whole and epoch.settled.any() else np.nan
 
 
-def findings(run: "Run") -> list[tuple[str, bool]]:
+def findings(run: Run) -> list[tuple[str, bool]]:
     epoch = latest_settled(run)
     if epoch is None or np.isnan(given := _published(epoch)):
         return []
@@ -42,7 +38,7 @@ def findings(run: "Run") -> list[tuple[str, bool]]:
     ]
 
 
-def parts(run: "Run") -> list[Part]:
+def parts(run: Run) -> list[Part]:
     from plotly.graph_objects import Bar, Scatter
 
     epoch, blueprint = latest_settled(run), run.design.blueprint
@@ -67,7 +63,7 @@ def parts(run: "Run") -> list[Part]:
     return [Part("The shares", text, [plot(traces, "node", "share", xaxis_type="category")]), *_history(run)]
 
 
-def _history(run: "Run") -> list[Part]:
+def _history(run: Run) -> list[Part]:
     from plotly.graph_objects import Scatter
 
     epochs, blueprint = shown_epochs(run), run.design.blueprint
@@ -86,7 +82,7 @@ def _history(run: "Run") -> list[Part]:
     return [Part("The total", text, [plot(traces, title, "sum over nodes")])]
 
 
-def exchange_parts(run: "Run") -> list[Part]:
+def exchange_parts(run: Run) -> list[Part]:
     from plotly.graph_objects import Bar
 
     epoch, blueprint = latest_settled(run), run.design.blueprint

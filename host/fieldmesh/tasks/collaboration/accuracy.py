@@ -2,15 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.runs import Run
 from fieldmesh.tasks.collaboration.model import DISTORTION, ESTIMATE, REVISED, SENT, Estimator
-
-if TYPE_CHECKING:
-    from fieldmesh.runs import Run
 
 _BATCHES = 20  # neighbouring blocks err alike, so the standard error comes from means of longer stretches
 _FEWEST_BLOCKS = 20  # below this, a standard error says too little
@@ -27,7 +24,7 @@ class History:
     truth: Floats  # of a block's steps, latest first, for each epoch; NaN where unknown
 
 
-def history_of(run: "Run") -> History:
+def history_of(run: Run) -> History:
     blueprint = run.design.blueprint
     fusion, steps, truth = blueprint.scalars["fusion"], blueprint.scalars["steps"], blueprint.arrays["truth"]
     rows = [(e.number, e.time, e.values[fusion].copy(), e.status[fusion]) for e in run.epochs()]
@@ -65,7 +62,7 @@ class Accuracy:
         return abs(math.log(self.observed / self.predicted)) <= 3 * self.standard_error / self.observed
 
 
-def accuracy_of(run: "Run", history: History) -> Accuracy:
+def accuracy_of(run: Run, history: History) -> Accuracy:
     """Unsettled blocks count too: the prediction is meant to allow for what was lost."""
     estimator = Estimator(run.design.blueprint)
     designed = float(estimator.designed()[0].trace())

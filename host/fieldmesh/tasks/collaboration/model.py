@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.contract import Blueprint
+from fieldmesh.contract.model import Model
 from fieldmesh.design.collaboration.problem import error_covariance
-from fieldmesh.network import Network
-from fieldmesh.tasks import Blueprint
-from fieldmesh.tasks.model import Model
+from fieldmesh.project.network import Network
 from fieldmesh_node import record
 from fieldmesh_node.tasks.collaboration import emulated_noise
 

@@ -7,10 +7,11 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.design.collaboration import SensorModel, fit_sensor_model
 from fieldmesh.errors import ArgumentError, FieldmeshError
-from fieldmesh.network import Network
-from fieldmesh.profiles import usual_range
-from fieldmesh.project import Project, Table
-from fieldmesh.project.times import TimeReader, time_columns
+from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.project.profiles import usual_range
+from fieldmesh.tables.table import Table
+from fieldmesh.tables.times import TimeReader, time_columns
 from fieldmesh.tasks.collaboration.settings import Settings
 
 

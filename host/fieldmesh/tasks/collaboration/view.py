@@ -1,27 +1,24 @@
 """The task's parts of the report."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from plotly.graph_objects import Bar, Figure, Scatter
 
-from fieldmesh.report.parts import Part, label
+from fieldmesh.contract.parts import Part, label
+from fieldmesh.runs import Run
 from fieldmesh.tasks.collaboration.accuracy import History, accuracy_of, history_of, verdict
 from fieldmesh.tasks.collaboration.model import DEVIATION, ESTIMATE, Estimator
-
-if TYPE_CHECKING:
-    from fieldmesh.runs import Run
 
 _MOST_POINTS = 2000
 
 
-def parts(run: "Run") -> list[Part]:
+def parts(run: Run) -> list[Part]:
     history = history_of(run)
     return [_estimate(run, history), _error(run, history), _weights(run)]
 
 
-def _estimate(run: "Run", history: History) -> Part:
+def _estimate(run: Run, history: History) -> Part:
     shown = slice(None, None, max(1, math.ceil(len(history.epochs) / _MOST_POINTS)))
     epochs, values, marked = history.epochs[shown], history.values[shown], ~history.settled[shown]
     estimates, band, truth = values[:, ESTIMATE], 2 * values[:, DEVIATION], history.truth[shown, 0]
@@ -51,7 +48,7 @@ def _estimate(run: "Run", history: History) -> Part:
     return Part("The estimate", text, [figure])
 
 
-def _error(run: "Run", history: History) -> Part:
+def _error(run: Run, history: History) -> Part:
     scalars, accuracy = run.design.blueprint.scalars, accuracy_of(run, history)
     table = [["", "Distortion per block", "Error, rms"]]
     for name, value, margin in (
@@ -67,7 +64,7 @@ def _error(run: "Run", history: History) -> Part:
     return Part("Predicted and observed error", text, table=table)
 
 
-def _weights(run: "Run") -> Part:
+def _weights(run: Run) -> Part:
     estimator = Estimator(run.design.blueprint)
     arrays, names = estimator.arrays, [label(name) for name in run.design.network.ids]
     signal = np.abs([estimator.mixture(step) for step in range(estimator.steps)] * arrays["gains"]).sum(

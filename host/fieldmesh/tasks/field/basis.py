@@ -8,8 +8,8 @@ from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design import bases
 from fieldmesh.design.placement import choose_sensors
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.network import Network
 from fieldmesh.project import Project
+from fieldmesh.project.network import Network
 from fieldmesh.tasks.field.settings import Settings
 
 _NAMES = ("constant", "plane", "quadratic", "fourier", "graph", "learned")

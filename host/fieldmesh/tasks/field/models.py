@@ -3,13 +3,13 @@
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.contract import Blueprint
+from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.fit import central_fit
-from fieldmesh.network import Network
-from fieldmesh.tasks import Blueprint
-from fieldmesh.tasks.model import Model, per_node
+from fieldmesh.project.network import Network
 from fieldmesh_node import record
-from fieldmesh_node.tasks.field import ABSOLUTE_PULL, RANGE, WILD
-from fieldmesh_node.tasks.gather import CHUNK
+from fieldmesh_node.tasks.field.gather import CHUNK
+from fieldmesh_node.tasks.field.sums import ABSOLUTE_PULL, RANGE, WILD
 
 
 def model_for(network: Network, blueprint: Blueprint) -> Model:

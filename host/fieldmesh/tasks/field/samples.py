@@ -4,8 +4,8 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design.fit import central_fit
-from fieldmesh.profiles import usual_range
 from fieldmesh.project import Project
+from fieldmesh.project.profiles import usual_range
 
 _SCREENED_READINGS = 100_000  # rows times nodes that are searched for hard cases
 _TRIED_NODES = 2000  # samples times nodes that are then run

@@ -1,12 +1,10 @@
 """Which sensors look wrong in a run of the field task."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from fieldmesh.runs import Run
+from fieldmesh.runs import Run
 
 _NAMED = 5
 
@@ -19,7 +17,7 @@ class Suspect:
     residual: float = 0.0  # the largest in size: reading less estimate
 
 
-def _survey(run: "Run") -> list[Suspect]:
+def _survey(run: Run) -> list[Suspect]:
     """Every node, the worst first. Only settled estimates count."""
     nodes = [Suspect(node) for node in range(len(run.design.network))]
     largest = np.zeros(len(nodes))
@@ -36,11 +34,11 @@ def _survey(run: "Run") -> list[Suspect]:
     return sorted(nodes, key=lambda each: (-each.epochs, -abs(each.residual)))
 
 
-def alarms(run: "Run") -> list[Suspect]:
+def alarms(run: Run) -> list[Suspect]:
     return [each for each in _survey(run) if each.epochs]
 
 
-def findings(run: "Run") -> list[tuple[str, bool]]:
+def findings(run: Run) -> list[tuple[str, bool]]:
     network, nodes = run.design.network, _survey(run)
     raised = [each for each in nodes if each.epochs]
     found = [

@@ -9,9 +9,9 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design import subspace
 from fieldmesh.errors import ArgumentError
-from fieldmesh.network import Network
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
+from fieldmesh.project.network import Network
 from fieldmesh.tasks.field.settings import Settings
 
 _MOST_FOR_STANDBY = 100  # a node stores one row per other node, and the host solves one problem for each

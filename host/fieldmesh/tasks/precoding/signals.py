@@ -1,19 +1,16 @@
 """Blocks of symbols and samples as a run holds them, and the powers that they imply."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fieldmesh.arrays import Bools, Complexes, Floats, Ints
+from fieldmesh.contract import Blueprint, Epoch
+from fieldmesh.contract.model import Model
 from fieldmesh.design.precoding import Precoding, received_powers
-from fieldmesh.tasks import Blueprint, Epoch
-from fieldmesh.tasks.model import Model
-from fieldmesh.tasks.precoding.planning import stored
+from fieldmesh.runs import Run
+from fieldmesh.tasks.precoding.designer import stored
 from fieldmesh_node import record
-
-if TYPE_CHECKING:
-    from fieldmesh.runs import Run
 
 _WORST_CONDITION = 1e4  # of the symbols' correlation; beyond it, rounding would show in the measurement
 
@@ -81,7 +78,7 @@ class Measurement:
     deviation: float  # of the table of received powers from the designed one, in 2-norms
 
 
-def measure(run: "Run") -> Measurement | None:
+def measure(run: Run) -> Measurement | None:
     """Fit each node's output to its symbols, and pass the fitted precoders through the channels.
 
     None unless every node has sent enough independent symbols to tell the streams apart.

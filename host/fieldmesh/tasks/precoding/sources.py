@@ -11,7 +11,7 @@ from fieldmesh.design import checks
 from fieldmesh.design.precoding import Layout, hexagonal_layout
 from fieldmesh.errors import ArgumentError
 from fieldmesh.project import Project
-from fieldmesh.project.arrays import read_arrays
+from fieldmesh.tables.arrays import read_arrays
 from fieldmesh.tasks.precoding.settings import Settings
 
 _LIMITS = ("power", "leakage_limit", "noise", "alpha", "fronthaul")

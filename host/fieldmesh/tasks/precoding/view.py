@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from plotly.graph_objects import Bar, Figure, Heatmap, Scatter
 
+from fieldmesh.contract.parts import Part, label
 from fieldmesh.design.precoding import Precoding
-from fieldmesh.report.parts import Part, label
 from fieldmesh.runs import Run
-from fieldmesh.tasks.precoding.planning import stored, unserved_users
+from fieldmesh.tasks.precoding.designer import stored, unserved_users
 from fieldmesh.tasks.precoding.signals import measure
 
 _BLUE, _ORANGE, _RED, _GREY = "#2a6fb0", "#e08a1e", "#c43c35", "#808890"

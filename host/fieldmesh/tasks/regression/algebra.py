@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fieldmesh.arrays import Floats, Sparse
-from fieldmesh.network import Network
-from fieldmesh.tasks.agreement import usable
-from fieldmesh.tasks.base import Blueprint
+from fieldmesh.contract import Blueprint
+from fieldmesh.project.network import Network
+from fieldmesh.tasks.agreement.model import usable
 
 _LOOSEST = 1e6  # a probe beyond this shows that the data fix no answer
 _SHIFT = 1e-11  # lets repeated constraints and free unknowns through the factorisation

@@ -8,9 +8,11 @@ import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.network import Network
-from fieldmesh.project import Project, Table, headers
-from fieldmesh.tasks.node_rows import read_numbers
+from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.tables import headers
+from fieldmesh.tables.table import Table
+from fieldmesh.tasks.agreement.node_rows import read_numbers
 
 
 @dataclass(frozen=True, eq=False)

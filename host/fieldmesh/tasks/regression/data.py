@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.arrays import Floats
+from fieldmesh.contract import Blueprint, Inputs
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
-from fieldmesh.tasks.agreement_task import past_readings, typical_and_spread
-from fieldmesh.tasks.base import Blueprint, Inputs
-from fieldmesh.tasks.node_rows import NodeRows, groups, read_node_rows
+from fieldmesh.tasks.agreement.node_rows import NodeRows, groups, read_node_rows
+from fieldmesh.tasks.agreement.samples import past_readings, typical_and_spread
 from fieldmesh.tasks.regression.settings import Settings
 
 _DEPENDENT = 1e-9  # a singular value this small, among columns of equal length, is none

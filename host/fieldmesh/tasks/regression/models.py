@@ -1,16 +1,16 @@
-"""`fieldmesh_node.tasks.regression` and `constrained` on whole arrays."""
+"""`fieldmesh_node.tasks.agreement.regression` and `constrained` on whole arrays."""
 
 from typing import Any
 
 import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
-from fieldmesh.network import Network
-from fieldmesh.tasks.agreement import AgreeingModel
-from fieldmesh.tasks.base import Blueprint
+from fieldmesh.contract import Blueprint
+from fieldmesh.project.network import Network
+from fieldmesh.tasks.agreement.model import AgreeingModel
 from fieldmesh.tasks.regression import algebra
 from fieldmesh_node import record
-from fieldmesh_node.tasks.regression import LOOSE, SINGULAR
+from fieldmesh_node.tasks.agreement.regression import LOOSE, SINGULAR
 
 
 class RegressionModel(AgreeingModel):

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from fieldmesh.project.settings import Texts
-from fieldmesh.tasks.agreement_plan import AgreementSettings
+from fieldmesh.tasks.agreement.tuning import AgreementSettings
 
 
 class Settings(AgreementSettings):

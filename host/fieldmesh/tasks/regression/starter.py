@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldmesh.tasks.agreement_task import NETWORK_SECTION, write_grid
+from fieldmesh.tasks.agreement.starter import NETWORK_SECTION, write_grid
 from fieldmesh.tasks.starters import write_csv
 
 _PROJECT = f"""\

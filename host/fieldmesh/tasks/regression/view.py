@@ -1,11 +1,13 @@
 """The regression task's part of the report."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from fieldmesh.report.parts import Part, label
-from fieldmesh.tasks.agreement_task import (
+from fieldmesh.contract import Epoch
+from fieldmesh.contract.parts import Part, label
+from fieldmesh.runs import Run
+from fieldmesh.tasks.agreement.view import (
     COLOURS,
     GREY,
     agreed,
@@ -14,16 +16,12 @@ from fieldmesh.tasks.agreement_task import (
     shown_epochs,
     time_axis,
 )
-from fieldmesh.tasks.base import Epoch
-
-if TYPE_CHECKING:
-    from fieldmesh.runs import Run
 
 _MOST_PLOTS = 6
 _MOST_IN_WORDS = 6
 
 
-def findings(run: "Run") -> list[tuple[str, bool]]:
+def findings(run: Run) -> list[tuple[str, bool]]:
     blueprint, epoch = run.design.blueprint, latest_settled(run)
     if epoch is None or "ties" in blueprint.arrays or len(blueprint.names) > _MOST_IN_WORDS:
         return []
@@ -33,7 +31,7 @@ def findings(run: "Run") -> list[tuple[str, bool]]:
     return [(f"The latest model, of epoch {epoch.number}: {terms}.", True)]
 
 
-def parts(run: "Run") -> list[Part]:
+def parts(run: Run) -> list[Part]:
     epoch = latest_settled(run)
     if epoch is None:
         return [Part("The model", "No node vouched for its coefficients in any epoch.")]
@@ -45,7 +43,7 @@ def parts(run: "Run") -> list[Part]:
     return [_shared(run, epoch, central)]
 
 
-def _shared(run: "Run", epoch: Epoch, central: Any) -> Part:
+def _shared(run: Run, epoch: Epoch, central: Any) -> Part:
     from plotly.graph_objects import Scatter
 
     names, settled = run.design.blueprint.names, epoch.values[epoch.settled]
@@ -69,7 +67,7 @@ def _shared(run: "Run", epoch: Epoch, central: Any) -> Part:
     return Part("The model", text, figures, table)
 
 
-def _per_node(run: "Run", epoch: Epoch, central: Any) -> Part:
+def _per_node(run: Run, epoch: Epoch, central: Any) -> Part:
     from plotly.graph_objects import Bar, Scatter
 
     ids, figures = [label(name) for name in run.design.network.ids], []

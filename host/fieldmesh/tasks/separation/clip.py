@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.contract import Blueprint, Epoch
+from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import clip
-from fieldmesh.network import Network
-from fieldmesh.tasks import Blueprint, Epoch
-from fieldmesh.tasks.model import Model, per_node
+from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation.method import SAMPLE_BYTES, Demixer, Job, Method, as_read, ranges
 from fieldmesh_node import record
-from fieldmesh_node.tasks import separation as wire
-from fieldmesh_node.tasks import separation_solver as solver
+from fieldmesh_node.tasks.separation import clip as wire
+from fieldmesh_node.tasks.separation import solver
 
 _MOST_SAMPLES = 2200
 _SPARE_SENSORS = 5  # in a group, beyond one for each source; more would only shorten the clip

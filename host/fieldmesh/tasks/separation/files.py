@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.outputs import replacing
+from fieldmesh.project.outputs import replacing
 from fieldmesh.tasks.starters import write_csv
 
 _PEAK = 0.9  # of full scale

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
-from fieldmesh.network import Network
+from fieldmesh.contract import Blueprint, Epoch
+from fieldmesh.contract.model import Model, rounds_to_settle
 from fieldmesh.project import Project
-from fieldmesh.tasks import Blueprint, Epoch
-from fieldmesh.tasks.model import Model, rounds_to_settle
+from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation.recordings import Recording
 from fieldmesh.tasks.separation.settings import Settings
 from fieldmesh_node import plan

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from fieldmesh.arrays import Bools, Floats
+from fieldmesh.contract import Blueprint, Epoch
+from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.separation import consensus, online
 from fieldmesh.design.separation.clip import instants
 from fieldmesh.design.subspace import subspace_weights
-from fieldmesh.network import Network
-from fieldmesh.tasks import Blueprint, Epoch
-from fieldmesh.tasks.model import Model, per_node
+from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation import method
 from fieldmesh.tasks.separation.method import Demixer, Job, Method
 from fieldmesh_node import plan, record

@@ -6,11 +6,12 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.design.separation.scores import explain
-from fieldmesh.project import Project, headers
-from fieldmesh.project.account import counted
+from fieldmesh.project import Project
 from fieldmesh.project.nodes import UNKNOWN
-from fieldmesh.project.wav import read_wav
+from fieldmesh.tables import headers
+from fieldmesh.tables.wav import read_wav
 from fieldmesh.tasks.separation.settings import Settings
+from fieldmesh.wording import counted
 
 FEWEST_SAMPLES = 200
 _MOST_VALUES = 30_000_000  # the mixtures are stored in the design and in every run

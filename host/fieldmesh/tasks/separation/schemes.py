@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
+from fieldmesh.contract import Blueprint, Epoch
+from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import blocks
 from fieldmesh.design.separation.clip import instants
 from fieldmesh.design.separation.online import LEVEL, start_for
-from fieldmesh.network import Network
-from fieldmesh.tasks import Blueprint, Epoch
-from fieldmesh.tasks.model import Model, per_node
+from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation import method
 from fieldmesh.tasks.separation.method import Demixer, Job, Method
 from fieldmesh_node.frame import MAX_PAYLOAD
-from fieldmesh_node.tasks.separation_blocks import HEADER_SIZE
+from fieldmesh_node.tasks.separation.blocks import HEADER_SIZE
 
 _SAMPLES = 2500
 _LEAST_TOLERANCE = 0.01

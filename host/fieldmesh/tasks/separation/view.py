@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.report.parts import Part, label
+from fieldmesh.contract.parts import Part, label
 from fieldmesh.tasks.separation.files import wav_bytes
-from fieldmesh.tasks.separation.outcome import Outcome
+from fieldmesh.tasks.separation.quality import Outcome
 
 _AUDIBLE_HZ = 3000, 384_000  # the rates that browsers play
 _MOST_PLAYED = 480_000  # samples of each track

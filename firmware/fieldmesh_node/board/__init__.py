@@ -1,0 +1,1 @@
+"""All that touches a board's hardware."""

@@ -1,0 +1,18 @@
+"""The program that a deployed board runs: the loop, with the commands that it answers."""
+
+import gc
+
+from fieldmesh_node.board import commands
+from fieldmesh_node.board.loop import Board
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+def run(home: str, release: "dict[str, Any]") -> None:
+    gc.collect()  # what the imports left would otherwise lie between the node's arrays
+    board = Board(home, release, commands.TABLE)
+    print("fieldmesh: node %s of design %s" % (board.node.config.name, board.node.config.design))
+    while True:
+        board.turn()

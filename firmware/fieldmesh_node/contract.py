@@ -1,0 +1,79 @@
+"""What the kernel asks of a task. Each algorithm is a module with a class named `Task`."""
+
+from fieldmesh_node.config import Config
+
+# Stored configs name an algorithm and not its module, so that modules are free to move. These algorithms
+# lie in a family's package; any other name is a module of `fieldmesh_node.tasks`.
+_MODULES = {
+    "field": "field.sums",
+    "dispo": "field.dispo",
+    "edispo": "field.edispo",
+    "gather": "field.gather",
+    "average": "agreement.average",
+    "budget": "agreement.budget",
+    "constrained": "agreement.constrained",
+    "exchange": "agreement.exchange",
+    "regression": "agreement.regression",
+    "separation": "separation.clip",
+    "separation_scheme1": "separation.scheme1",
+    "separation_scheme2": "separation.scheme2",
+}
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from fieldmesh_node.frame import Buffer
+
+
+class NodeTask:
+    """One node's share of an algorithm. Allocate all state in `__init__`, from `config.params`.
+
+    In each round the kernel calls `send` at most once and `hear` at most once per neighbour, in any
+    order, and then `step` exactly once. So `hear` must not change what `send` writes.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
+        """Starts an epoch.
+
+        `without` is the index of a node that all have agreed to do without, or -1. Each `level`
+        above 0 doubles the staleness of neighbours' values that the network has met.
+        """
+        raise NotImplementedError
+
+    def send(self, frame: bytearray, at: int) -> int:
+        """Writes this round's payload into `frame` from `at` on, and returns its size."""
+        raise NotImplementedError
+
+    def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
+        """Takes in this round's payload from `config.neighbours[neighbour]`. The buffer is reused."""
+        raise NotImplementedError
+
+    def step(self) -> bool:
+        """Ends the round. True if this node's state has all but stopped changing.
+
+        The kernel vouches for the result once that has held for `config.window` rounds at every node.
+        """
+        raise NotImplementedError
+
+    def result(self) -> "Sequence[float]":
+        """The values to log. May be called after any round, and must not disturb the algorithm."""
+        raise NotImplementedError
+
+    def doubt(self) -> int:
+        """A status from `record` if the task knows that `result` is not to be trusted, otherwise 0."""
+        return 0
+
+
+def module_of(task: str) -> str:
+    """The module that a config's `task` names."""
+    return task[5:] if task.startswith("user:") else "fieldmesh_node.tasks." + _MODULES.get(task, task)
+
+
+def load(config: Config) -> NodeTask:
+    """Imports the config's task, and no other."""
+    task: NodeTask = __import__(module_of(config.task), None, None, ("Task",)).Task(config)
+    return task

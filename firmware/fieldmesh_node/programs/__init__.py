@@ -1,0 +1,1 @@
+"""What a board can be told to run besides the node."""

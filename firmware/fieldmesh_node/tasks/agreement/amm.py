@@ -1,0 +1,30 @@
+"""The asynchronous augmented method of multipliers (AMM). On a price, it is DDBi-ADMM.
+
+With the other end's latest side s and multiplier u, and alpha = relax rho:
+
+    pull = u + rho s        send side, and alpha (side - s) - u
+"""
+
+from fieldmesh_node.tasks.agreement.method import Method
+
+
+class Amm(Method):
+    parts = 2
+
+    def take(self) -> None:
+        pull, side, inbox, rho = self.pull, self.side, self.inbox, self.rho
+        for k in range(len(pull)):
+            if self.fresh[k]:
+                new = inbox[2 * k + 1] + rho * inbox[2 * k]
+                self.residual[k] = abs(new - pull[k]) + rho * abs(inbox[2 * k] - side[k])
+                pull[k] = new
+
+    def give(self) -> None:
+        out, side, inbox, alpha = self.out, self.side, self.inbox, self.relax * self.rho
+        for k in range(len(side)):
+            out[2 * k] = side[k]
+            out[2 * k + 1] = alpha * (side[k] - inbox[2 * k]) - inbox[2 * k + 1]
+
+    def release(self, slot: int) -> None:
+        super().release(slot)
+        self.inbox[2 * slot], self.inbox[2 * slot + 1] = self.side[slot], 0.0

@@ -1,0 +1,52 @@
+"""A share of a total, at the cost weight / 2 (share - demand)^2 and within limits.
+
+Nodes agree on a price. Each starts with an equal part of the total, and its pulls are what it has been
+lent by its neighbours; so the shares add up to the total only at rest.
+"""
+
+from fieldmesh_node.config import Config
+from fieldmesh_node.tasks.agreement.base import AgreeingTask, usable
+from fieldmesh_node.tasks.agreement.method import floats
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+
+class Task(AgreeingTask):
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        params = config.params
+        self._weight: float = params["weight"]
+        self._low: float = params["low"]
+        self._high: float = params["high"]
+        self._at_most: bool = params["at_most"]
+        self._stiffness = self.rho * len(config.neighbours)
+        self._slope, self._result = floats(1), floats(2)  # the cost's slope is minus the price
+        self._demand = self._part = 0.0
+
+    def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
+        params = self.config.params
+        reading = usable(reading, 1)
+        self._demand = params["demand"] if reading is None else reading[0]
+        self._part = params["total"] / (params["nodes"] - (1 if without >= 0 else 0))
+
+    def solve(self) -> float:
+        self.total_pull(self._slope)
+        held = self._part + self._slope[0]
+        # Written from `held`, which is near the share even if the demand is far from it.
+        slope = self._weight * (held - self._demand) / (1 + self._weight * self._stiffness)
+        share = held - self._stiffness * slope
+        if not self._low <= share <= self._high:
+            share = self._low if share < self._low else self._high
+            if self._stiffness:
+                slope = (held - share) / self._stiffness
+        if self._at_most and slope > 0:  # there is enough for all, so it is free
+            share, slope = max(self._low, min(self._high, self._demand)), 0.0
+        self._slope[0], self._result[0], self._result[1] = slope, share, 0.0 - slope
+        self.offer(self._slope)
+        return 1.0
+
+    def result(self) -> "Sequence[float]":
+        """The share and the price."""
+        return self._result

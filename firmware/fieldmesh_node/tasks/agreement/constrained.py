@@ -1,0 +1,47 @@
+"""Least squares in which each node has unknowns of its own, tied to its neighbours' by linear constraints.
+
+A constraint has two slots, for the fit and the probe. This end's side is `coefficients . unknowns - level`.
+One that was measured with noise has a firmness below 1: its side also holds a slack, which gives way.
+"""
+
+from fieldmesh_node.config import Config
+from fieldmesh_node.tasks.agreement import regression
+from fieldmesh_node.tasks.agreement.method import clear
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from array import array
+
+
+class Task(regression.Task):
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._ties: "array[float]" = config.params["ties"]  # a row of coefficients for each constraint
+        self._levels: "array[float]" = config.params["levels"]
+        self._firmness: "array[float]" = config.params["firmness"]
+
+    def add_links(self) -> None:
+        for tie in range(len(self._levels)):
+            self.add_curvature(self._ties, tie * self.size, self.rho * self._firmness[tie])
+
+    def gather(self) -> None:
+        size, force, ties = self.size, self.force, self._ties
+        clear(force)
+        for tie in range(len(self._levels)):
+            fit = self._firmness[tie] * (self.pull[2 * tie] + self.rho * self._levels[tie])
+            probe = self._firmness[tie] * self.pull[2 * tie + 1]
+            for i in range(size):
+                force[2 * i] += ties[tie * size + i] * fit
+                force[2 * i + 1] += ties[tie * size + i] * probe
+
+    def scatter(self) -> None:
+        size, unknowns, ties = self.size, self.unknowns, self._ties
+        for tie in range(len(self._levels)):
+            fit, probe = -self._levels[tie], 0.0
+            for i in range(size):
+                fit += ties[tie * size + i] * unknowns[2 * i]
+                probe += ties[tie * size + i] * unknowns[2 * i + 1]
+            firmness = self._firmness[tie]
+            give = (1 - firmness) / self.rho
+            self.side[2 * tie] = firmness * fit + give * self.pull[2 * tie]
+            self.side[2 * tie + 1] = firmness * probe + give * self.pull[2 * tie + 1]

@@ -1,0 +1,126 @@
+"""The field task's default: a fit to a subspace that is exact under loss, with one scalar per frame.
+
+A node broadcasts not its estimate x but the running sum of all its estimates in this epoch, as an
+integer. For a lost frame the receiver puts in a guess, and the next frame that arrives repays the
+difference exactly. So nothing is ever lost, only late. With m = (Lx)_i formed from these values:
+
+    v = x + c - a m        c = c - b m        x = prox of the node's cost at v
+
+Late values call for damping: a = s, b = s^2 / 2 and the cost's step is s sqrt(2 (1 - rate)), where
+s = 1 / sqrt(1 + staleness / 2).
+"""
+
+from struct import pack_into, unpack_from
+
+from fieldmesh_node import record
+from fieldmesh_node.config import Config
+from fieldmesh_node.tasks.field.weights import WeightedTask
+
+_MASK = 0x1FFFFFFF  # sums wrap at 2^29, so that differences stay below 2^30
+_HALF = 0x10000000
+RANGE = 0x4000000  # of an estimate, in quanta
+WILD = 8  # motion of this many spreads is no approach to an answer
+ABSOLUTE_PULL = 0.1  # the absolute cost's step, in spreads
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from fieldmesh_node.frame import Buffer
+
+
+class Task(WeightedTask):
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        count = len(config.neighbours)
+        self._quantum: float = config.params["quantum"]
+        self._counted = [0] * count  # each neighbour's sum, as far as it has been used
+        self._next = [0] * count  # what to use in this round: heard, or else the guess
+        self._guess = [0] * count
+        self._age = [0] * count  # rounds since it was heard, this one included
+        self._overflow = True  # forces a cold start
+
+    def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
+        self.prepare(reading, without)
+        y, unsure = self.y or 0.0, self._overflow or self.motion > self.rest
+        if self._overflow:
+            edge = RANGE // 2 * self._quantum
+            self.x = max(-edge, min(edge, y))
+        elif unsure and abs(self.x - y) > abs(y) + self.spread:
+            # The last epoch went astray, and a robust cost would be slow to walk back.
+            self.x = 0.0
+        self._overflow = False
+        self._c = 0.0
+        self.smooth = self.x
+        self._q = round(self.x / self._quantum)
+        self._sum = self._q & _MASK
+        for j in range(len(self._age)):
+            if unsure:
+                self._guess[j] = self._q
+            self._next[j] = self._guess[j]
+            self._counted[j] = 0
+            self._age[j] = 1
+
+        slower = 0.5 ** (level / 2)
+        s = self.config.params["damping"] * slower
+        self.follow *= slower
+        self._a = s * self._quantum
+        self._b = s * s / 2 * self._quantum
+        step = self.config.params["boost"] * s * (2 * self.gap) ** 0.5 / self.noise
+        if self.cost == "absolute":
+            self._gain, self._pull = 1.0, step * ABSOLUTE_PULL * self.spread
+        else:
+            self._gain = step / (self.noise + step)
+            self._pull = step * self.width if self.cost == "huber" else 1e30
+
+    def send(self, frame: bytearray, at: int) -> int:
+        pack_into("<ii", frame, at, self._sum, self.broken)
+        return 8
+
+    def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
+        total, broken = unpack_from("<ii", frame, at)
+        self.broken |= broken
+        owed = ((total - self._counted[neighbour] + _HALF) & _MASK) - _HALF
+        self._next[neighbour], self._counted[neighbour] = owed, total
+        age = self._age[neighbour]
+        if age == 1:
+            self._guess[neighbour] = owed
+        else:
+            self._guess[neighbour] += (owed - self._guess[neighbour]) // age
+            if abs(owed) > 2 * RANGE:  # so large a debt may have wrapped
+                self._overflow = True
+        self._age[neighbour] = 0
+
+    def step(self) -> bool:
+        q, counted, coming, guess, age = self._q, self._counted, self._next, self._guess, self._age
+        # Differences from q keep a constant field exact although the weights are rounded.
+        m = self.row_sum * q
+        j = 0
+        for weight in self.weights:
+            m += weight * (coming[j] - q)
+            if age[j]:
+                counted[j] = (counted[j] + guess[j]) & _MASK
+                age[j] += 1
+            else:
+                coming[j], age[j] = guess[j], 1
+            j += 1  # noqa: SIM113 - enumerate allocates a tuple per turn on MicroPython
+        x = v = self.x + self._c - self._a * m
+        self._c -= self._b * m
+        if self.y is not None:
+            pull = self._gain * (self.y - v)
+            x += pull if abs(pull) < self._pull else self._pull if pull > 0 else -self._pull
+
+        quanta = x / self._quantum
+        if not abs(quanta) < RANGE:
+            self._overflow = True
+            x = v = quanta = self._c = 0.0
+        self.x = x
+        self._q = q = round(quanta)
+        self._sum = (self._sum + q) & _MASK
+        # v also shows the motion of c, which the absolute cost can hide from x.
+        return self.quiet(v) and not self._overflow
+
+    def doubt(self) -> int:
+        if self._overflow or self.motion > WILD * self.spread:
+            return record.RUNAWAY
+        return super().doubt()

@@ -1,0 +1,193 @@
+"""Runs a design on either engine and writes the run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from fieldmesh.contract import Design, HostTask, Inputs
+from fieldmesh.contract.lookup import task_for
+from fieldmesh.contract.model import Trial
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.progress import Progress, silent
+from fieldmesh.project import Project
+from fieldmesh.provision.configs import require_firmware
+from fieldmesh.runs import RunWriter
+from fieldmesh.runs.writer import Row
+from fieldmesh_hil.emulator.faults import Fault
+from fieldmesh_hil.emulator.firmware_engine import Emulator
+from fieldmesh_node import frame, record
+
+_TRACED_ROUNDS = 60  # per traced epoch
+_TRACED_VALUES = 500_000  # per traced epoch
+_PROGRESS_ROUNDS = 25
+
+
+def replayed(project: Project, design: Design, task: HostTask) -> Inputs:
+    inputs = task.inputs(project, design)
+    if inputs is None:
+        raise project.problem("sensor.replay", "there are no readings to emulate. Name a table of them here.")
+    return inputs
+
+
+def emulate(
+    project: Project,
+    design: Design,
+    out: Path,
+    *,
+    engine: str = "firmware",
+    seed: int = 0,
+    first: int = 0,
+    epochs: int | None = None,
+    faults: Sequence[Fault] = (),
+    overwrite: bool = False,
+    progress: Progress = silent,
+    prepare: Callable[[Emulator], None] | None = None,
+) -> None:
+    """Emulates `epochs` from row `first`: by default to the last row, and past it from the top again.
+
+    `prepare` sees the emulator before it starts. An interruption leaves the epochs done so far.
+    """
+    task = task_for(project)
+    inputs = replayed(project, design, task)
+    rows = len(inputs.values)
+    if not 0 <= first < rows:
+        raise FieldmeshError(f"--first {first}: the readings have rows 0 to {rows - 1}. Choose one of those.")
+    span = range(first, rows if epochs is None else first + epochs)
+    if engine == "model" and (faults or prepare):
+        raise FieldmeshError("The engine model has no frames, clocks or faults. Use --engine firmware.")
+    if engine != "model":
+        require_firmware(design)
+    model = task.model(design) if engine == "model" else None
+    about = {"source": engine, "seed": seed, "project": project.folder.resolve().name}
+    with RunWriter(out, design, task, about, inputs, overwrite=overwrite) as writer:
+        if model is not None:
+            timing = design.timing
+            _run_model(
+                Trial(design.network, model, timing.window, timing.reach, seed),
+                inputs,
+                span,
+                writer,
+                progress,
+            )
+            return
+        emulator = Emulator(design, task, inputs, seed, first)
+        Recorder(emulator, writer, _traced(span), span, progress)
+        if prepare:
+            prepare(emulator)
+        for fault in faults:
+            emulator.add(fault)
+        for epoch in span:
+            emulator.run_through(epoch)
+            writer.commit()
+
+
+def _traced(span: range) -> set[int]:
+    """The epochs whose every few rounds are kept: a cold start, a middling one and the last."""
+    return {span[0], span[len(span) // 2], span[-1]}
+
+
+def _traced_rounds(design: Design) -> set[int]:
+    values = len(design.network) * len(design.blueprint.names)
+    count = max(2, min(_TRACED_ROUNDS, _TRACED_VALUES // values))
+    return set(np.linspace(1, design.timing.rounds - 1, count).round().astype(int).tolist())
+
+
+class Recorder:
+    """Writes what happens in an emulator into a run. With `span`, records of other epochs are left out."""
+
+    def __init__(
+        self,
+        emulator: Emulator,
+        writer: RunWriter,
+        traced: set[int],
+        span: range | None = None,
+        progress: Progress = silent,
+    ) -> None:
+        self._emulator, self._writer, self._traced, self._span = emulator, writer, traced, span
+        self._progress = progress
+        emulator.on_record, emulator.on_fault, emulator.on_epoch = self._record, self._fault, self._epoch
+
+    def _record(self, data: bytes) -> None:
+        if self._span is None or record.Record(data).epoch in self._span:
+            self._writer.add(data)
+
+    def _fault(self, fault: Fault, starts: bool) -> None:
+        if starts or fault.kind != "reboot":
+            nodes = replace(fault, link=()).indices(self._emulator.design.network)
+            node = nodes[0] if len(nodes) == 1 else None
+            text = str(fault) if starts else f"end of {fault}"
+            self._writer.event(max(self._emulator.epoch, 0), node, "fault", text)
+
+    def _epoch(self, epoch: int) -> None:
+        emulator, timing = self._emulator, self._emulator.design.timing
+        if self._span is not None:
+            for round in range(0, timing.rounds, _PROGRESS_ROUNDS):
+                done = epoch - self._span.start + round / timing.rounds
+                tell = partial(self._progress, "Emulating", done, len(self._span))
+                emulator.at(emulator.now + round * timing.round_us, tell)
+        if epoch in self._traced:
+            for round in _traced_rounds(emulator.design):
+                # Late in the next round, when every node has stepped.
+                time = (
+                    emulator.now
+                    + (round + 1) * timing.round_us
+                    - timing.slot_us(0)
+                    - timing.slot_width_us // 2
+                )
+                emulator.at(time, partial(self._trace, epoch, round))
+
+    def _trace(self, epoch: int, round: int) -> None:
+        stations = self._emulator.stations
+        values = np.full((len(stations), len(self._emulator.design.blueprint.names)), np.nan)
+        for station in stations:
+            station.catch_up()
+            node = station.node
+            if node is not None and node.working and node.epoch == epoch:
+                values[station.index] = node.task.result()
+        self._writer.trace(epoch, round, values)
+
+
+def _run_model(trial: Trial, inputs: Inputs, span: range, writer: RunWriter, progress: Progress) -> None:
+    design = writer.design
+    rounds = design.timing.rounds
+    for done, epoch in enumerate(span):
+        readings = inputs.row(epoch).astype(np.float32)
+        traced = _traced_rounds(design) if epoch in _traced(span) else ()
+        trial.begin(epoch, readings.astype(float))
+        for round in range(rounds):
+            if round in traced:
+                writer.trace(epoch, round, trial.model.result())
+            if not round % _PROGRESS_ROUNDS:
+                progress("Emulating", done + round / rounds, len(span))
+            trial.step()
+        writer.open_epoch(epoch)
+        writer.add_rows(_model_records(design, trial, epoch, readings))
+        writer.commit()
+
+
+def _model_records(design: Design, trial: Trial, epoch: int, readings: np.ndarray) -> list[Row]:
+    """The records that kernels would have logged, but unsplit. Staleness is the radio's own, not measured."""
+    network, rounds = design.network, design.timing.rounds
+    results, status = trial.model.result().astype("<f4"), trial.status().tolist()
+    counts = np.zeros((len(network), record.HEARD))
+    counts[:, record.SENT] = rounds
+    size = frame.HEADER_SIZE + design.blueprint.payload_bytes + frame.TAG_SIZE
+    counts[:, record.AIRTIME_MS] = round(rounds * frame.airtime_us(size) / 1000)
+    staleness = np.bincount(network.receivers, network.link_staleness, len(network))
+    counts[:, record.STALENESS] = 16 * staleness / np.maximum(network.degrees, 1)
+    counters, heard = np.minimum(counts, 0xFFFF).astype("<u2"), trial.heard.astype("<u2")
+    wide = record.TOO_WIDE if readings.shape[1] > record.MAX_VALUES else record.PRESENT
+    states = np.where(np.isnan(readings).all(axis=1), record.ABSENT, wide).tolist()
+    rows: list[Row] = []
+    for node, settled_round in enumerate(trial.settled_round.tolist()):
+        reading = readings[node].astype("<f4").tobytes() if states[node] == record.PRESENT else b""
+        health = counters[node].tobytes() + heard[network.links_of(node)].tobytes()
+        rows += [
+            (epoch, record.READING, node, 0, states[node], 0, 0, reading),
+            (epoch, record.RESULT, node, 0, status[node], 0, settled_round, results[node].tobytes()),
+            (epoch, record.HEALTH, node, 0, 0, 0, rounds, health),
+        ]
+    return rows

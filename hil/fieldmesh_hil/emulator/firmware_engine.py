@@ -1,0 +1,292 @@
+"""The engine `firmware`: real kernels and real frames, in virtual time. One seed gives one run."""
+
+import itertools
+import sys
+from collections.abc import Callable
+from functools import partial
+from heapq import heappop, heappush
+from pathlib import PurePath
+from random import Random
+from types import ModuleType
+from typing import Any
+
+from fieldmesh.contract import Design, HostTask, Inputs
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.provision import node_config
+from fieldmesh_hil.emulator.faults import FRAME_KINDS, LINK_KINDS, SENSOR_KINDS, Fault
+from fieldmesh_hil.emulator.radio import Impairment, Radio
+from fieldmesh_hil.emulator.station import Station
+from fieldmesh_hil.emulator.tampering import Tampering
+from fieldmesh_node import config, record, ticks
+from fieldmesh_node.frame import HEADER_SIZE, TAG_SIZE, Seal
+from fieldmesh_node.node import Node
+
+_REBOOT_US = 700_000
+_CRYSTAL_PPM = 50
+_IN_STEP_US = 250  # the kernel does not follow a clock that is ahead by less than this
+_FRAMING = HEADER_SIZE + TAG_SIZE
+
+
+def _ignore(*what: object) -> None:
+    pass
+
+
+class Emulator:
+    """A network whose nodes boot at random moments, with clocks that drift and ticks that soon wrap.
+
+    Times are microseconds. Set the `on_...` attributes to watch it, and a station's `boot`, before the
+    first `run`, to put something else in its kernel's place.
+    """
+
+    def __init__(
+        self, design: Design, task: HostTask, inputs: Inputs | None, seed: int = 0, first: int = 0
+    ) -> None:
+        self.design = design
+        self.now = 0
+        self._round_us, self._rounds = design.timing.round_us, design.timing.rounds
+        self.epoch = first - 1  # the latest that any node has begun
+        self.on_record: Callable[[bytes], object] = _ignore
+        self.on_frame: Callable[[int, int, bytes], object] = _ignore  # time, sender, frame
+        self.on_fault: Callable[[Fault, bool], object] = _ignore  # and whether it starts or ends
+        self.on_epoch: Callable[[int], object] = _ignore  # when the first node begins it
+        self._random = random = Random(seed)
+        # The project's own key stays out of the emulator, and so out of its captures.
+        self.key = random.randbytes(32)
+        self._seal = Seal(self.key, design.id)
+        self.radio = Radio(design.network, Random(random.random()))
+        self._tampering = Tampering(design, self.key, Random(random.random()))
+        self._overhearing = False
+        self._events: list[tuple[int, int, Callable[[Any], None], Any]] = []
+        self._order = itertools.count()
+        self._awaited: list[tuple[int, int, Callable[[], None]]] = []  # (epoch, round, action)
+        self._active: list[Fault] = []
+        self._last, self._unfinished = first, set[int]()
+
+        if design.firmware_source is not None:
+            install_task(design.blueprint.firmware, design.firmware_source)
+        self.configs = [node_config(design, task, node) for node in range(len(design.network))]
+        self.stations = [
+            Station(
+                node, partial(self._boot, node), inputs, first, random.uniform(-_CRYSTAL_PPM, _CRYSTAL_PPM)
+            )
+            for node in range(len(design.network))
+        ]
+        for station in self.stations:
+            self.at(random.randrange(design.timing.listen_us), partial(self._power_on, station))
+
+    def _boot(self, node: int, read: Any, now: int, resume: int) -> Node:
+        return Node(config.decode(self.configs[node]), self.key, read, now, resume)
+
+    # Running
+
+    def at(self, time: int, action: Callable[[], None]) -> None:
+        heappush(self._events, (time, next(self._order), _call, action))
+
+    def run_through(self, last: int) -> None:
+        """Runs until every node that is on has left the work of epoch `last` behind."""
+        self._last = last
+        self._unfinished = {station.index for station in self.stations}
+        for station in self.stations:
+            self._note_progress(station)
+        events = self._events
+        while events and (self._unfinished or (self.epoch < last and self._any_alive())):
+            self.now, _, handle, subject = heappop(events)
+            handle(subject)
+
+    def run_for(self, duration_us: int) -> None:
+        end, events = self.now + duration_us, self._events
+        while events and events[0][0] <= end:
+            self.now, _, handle, subject = heappop(events)
+            handle(subject)
+        self.now = end
+
+    def _any_alive(self) -> bool:
+        return any(not (station.outages or station.stalls) for station in self.stations)
+
+    def _note_progress(self, station: Station) -> None:
+        node = station.node
+        if station.outages or station.stalls or (node is not None and node.is_past(self._last)):
+            self._unfinished.discard(station.index)
+
+    def _wake(self, station: Station) -> None:
+        node, now = station.node, self.now
+        if station.alarm != now or node is None or station.stalls:
+            return
+        station.catch_up()
+        frame = node.poll(station.ticks(now))
+        if frame is not None:
+            end = self.radio.send(station.index, len(frame), now)
+            heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))
+            self.on_frame(now, station.index, frame)
+        self._attend(station, node)
+
+    def _attend(self, station: Station, node: Node) -> None:
+        """Sets the station's alarm for the kernel's deadline, and takes its records."""
+        station.deadline = node.deadline
+        wait = ticks.diff(node.deadline, station.ticks(self.now))
+        station.alarm = self.now + (int(wait / station.rate) + 2 if wait > 0 else 0)
+        heappush(self._events, (station.alarm, next(self._order), self._wake, station))
+        if node.records:
+            records = node.records[:]
+            node.records.clear()
+            for data in records:
+                self.on_record(data)
+            self._note_progress(station)
+            if ticks.diff(node.epoch, self.epoch & ticks.MASK) > 0 and records[-1][0] == record.READING:
+                self._begin(node.epoch)
+        elif not node.working and self.epoch >= self._last:
+            self._note_progress(station)
+
+    def _arrive(self, sent: tuple[int, bytes, int]) -> None:
+        sender, frame, began = sent
+        now, stations, tampering = self.now, self.stations, self._tampering
+        # All nodes hold the same key, so the tag is checked once for all who hear the same bytes.
+        header = self._seal.open(frame)
+        epoch, origin, soon = None, 0, now + self._round_us
+        if header is not None:
+            epoch, origin = header[3], began - header[5] - header[4] * self._round_us
+            if stations[sender].node is not None and not stations[sender].stalls:
+                stations[sender].epoch, stations[sender].origin = epoch, origin - _IN_STEP_US
+            # A frame that can change nothing before the receiver next wakes waits until then, with its
+            # time of arrival. The kernel sees the same calls, but in a row, which in a large network
+            # keeps its state in the processor's cache.
+            if tampering.active or len(frame) > _FRAMING + header[9] or header[4] >= self._rounds:
+                epoch = None
+        waiting = header, frame, now
+        for receiver in self.radio.receivers(sender, began):
+            station = stations[receiver]
+            if station.epoch == epoch and station.origin < origin and station.alarm <= soon:
+                station.inbox.append(waiting)
+                continue
+            node = station.node
+            if node is None:
+                continue
+            station.catch_up()
+            if header is None or station.stalls:
+                self._hand_over(station, frame)
+            elif tampering.active:
+                for delay, copy in tampering.deliveries(sender, receiver, frame, header):
+                    self.at(now + delay, partial(self._hand_over, station, copy))
+            else:
+                node.accept(header, frame, station.ticks(now))
+                if node.deadline != station.deadline or node.records:
+                    self._attend(station, node)
+        if self._overhearing:
+            tampering.overhear(sender, frame)
+
+    def _hand_over(self, station: Station, frame: bytes) -> None:
+        if station.stalls:
+            station.buffer(frame)
+        elif (node := station.node) is not None:
+            station.catch_up()
+            node.receive(frame, station.ticks(self.now))
+            if node.deadline != station.deadline or node.records:
+                self._attend(station, node)
+
+    def _begin(self, epoch: int) -> None:
+        self.epoch = epoch
+        due = [entry for entry in self._awaited if entry[0] <= epoch]
+        self._awaited = [entry for entry in self._awaited if entry[0] > epoch]
+        for _, round, action in due:
+            self.at(self.now + round * self.design.timing.round_us, action)
+        self.on_epoch(epoch)
+
+    def _power_on(self, station: Station) -> None:
+        if station.node is None and not station.outages:
+            station.power_on(self.now, ticks.MASK - self._random.randrange(20_000_000))
+            assert station.node is not None
+            self._attend(station, station.node)
+
+    # Faults
+
+    def add(self, fault: Fault) -> None:
+        """Starts the fault at its time, or at once."""
+        nodes = fault.indices(self.design.network)
+        self._overhearing |= fault.kind == "replay"
+        if fault.kind in SENSOR_KINDS:
+            # A sensor is read as its epoch begins, so the station must know beforehand.
+            since = self.epoch + 1 if fault.epoch is None else fault.epoch + (fault.round > 0)
+            for node in nodes:
+                self.stations[node].sensor_faults[fault] = since, None
+        if fault.epoch is not None and fault.epoch > self.epoch:
+            self._awaited.append((fault.epoch, fault.round, partial(self._start, fault)))
+        elif fault.round:
+            self._awaited.append((self.epoch + 1, fault.round, partial(self._start, fault)))
+        else:
+            self._start(fault, between_epochs=True)
+
+    def _start(self, fault: Fault, between_epochs: bool = False) -> None:
+        self._active.append(fault)
+        self.on_fault(fault, True)
+        self._switch(fault, 1)
+        if fault.epochs:
+            self._awaited.append(
+                (self.epoch + between_epochs + fault.epochs, fault.round, partial(self.end, fault))
+            )
+        elif fault.rounds:
+            self.at(self.now + fault.rounds * self.design.timing.round_us, partial(self.end, fault))
+        elif fault.kind == "reboot":
+            self.at(self.now + _REBOOT_US, partial(self.end, fault))
+
+    def end(self, fault: Fault | None = None) -> None:
+        """Ends a fault, or every one that is on."""
+        for each in [active for active in self._active if fault in (None, active)]:
+            self._active.remove(each)
+            self.on_fault(each, False)
+            self._switch(each, -1)
+
+    def _switch(self, fault: Fault, sign: int) -> None:
+        if fault.kind in LINK_KINDS:
+            self.radio.impair([self._impairment(each) for each in self._active if each.kind in LINK_KINDS])
+        elif fault.kind in FRAME_KINDS and sign > 0:
+            self._tampering.start(fault)
+        elif fault.kind in FRAME_KINDS:
+            del self._tampering.active[fault]
+        else:
+            for node in fault.indices(self.design.network):
+                self._switch_station(self.stations[node], fault, sign)
+                self._note_progress(self.stations[node])
+
+    def _switch_station(self, station: Station, fault: Fault, sign: int) -> None:
+        station.catch_up()
+        station.epoch = -1
+        if fault.kind in ("reboot", "death"):
+            station.outages += sign
+            if sign > 0:
+                station.power_off()
+            self._power_on(station)
+        elif fault.kind in SENSOR_KINDS and sign < 0:
+            del station.sensor_faults[fault]
+        elif fault.kind == "clock":
+            station.shift_rate(self.now, sign * (fault.ppm or 0))
+        elif fault.kind == "stall":
+            station.stalls += sign
+            while station.ring and not station.stalls:
+                self._hand_over(station, station.ring.pop(0))
+        if station.node is not None:
+            self._attend(station, station.node)
+
+    def _impairment(self, fault: Fault) -> Impairment:
+        loss = 1.0 if fault.share is None else fault.share
+        return lambda senders, receivers: (
+            fault.touches(self.design.network, senders, receivers),
+            loss,
+            fault.burst,
+        )
+
+
+def _call(action: Callable[[], None]) -> None:
+    action()
+
+
+def install_task(file: str, source: str) -> None:
+    """Makes a user's own firmware module importable, as `deploy` does by copying it to the board."""
+    module = ModuleType(PurePath(file).stem)
+    taken = sys.modules.get(module.__name__)
+    if module.__name__ in sys.stdlib_module_names or (taken is not None and not hasattr(taken, "Task")):
+        raise FieldmeshError(f"{file}: Python already has a module of this name. Rename the file.")
+    try:
+        exec(compile(source, file, "exec"), module.__dict__)
+    except Exception as error:
+        raise FieldmeshError(f"{file} fails to import: {error!r}. Mend that file.") from error
+    sys.modules[module.__name__] = module

@@ -1,0 +1,88 @@
+"""One emulated board: its power, clock, sensor and receive buffer, around a real kernel."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from fieldmesh.contract import Inputs
+from fieldmesh_hil.emulator.faults import Fault
+from fieldmesh_hil.emulator.radio import RING_OVERHEAD
+from fieldmesh_node import ticks
+from fieldmesh_node.frame import RING_BYTES
+from fieldmesh_node.node import Node
+
+Reading = Sequence[float] | None
+Boot = Callable[[Callable[[int], Reading], int, int], Node]  # (read, now, resume) -> a kernel, or its like
+
+
+class Station:
+    __slots__ = (
+        "alarm", "boot", "deadline", "epoch", "fed", "inbox", "index", "inputs", "node", "origin", "outages",
+        "rate", "resume", "ring", "sensor_faults", "stalls", "zero",
+    )  # fmt: skip
+
+    def __init__(self, index: int, boot: Boot, inputs: Inputs | None, resume: int, ppm: float) -> None:
+        self.index, self.boot, self.inputs = index, boot, inputs
+        self.resume = resume  # what a board keeps on flash
+        self.node: Node | None = None  # None while it is off
+        self.zero, self.rate = 0, 1 + ppm / 1e6  # its ticks are zero + rate * time
+        self.deadline = self.alarm = -1  # the kernel's deadline, and the same in the emulator's time
+        self.outages = self.stalls = 0  # faults that keep it off, or hung
+        self.ring: list[bytes] = []
+        self.inbox: list[tuple[Any, bytes, int]] = []  # opened frames that can wait, with their arrival
+        self.epoch, self.origin = -1, 0  # of its latest frame; by its clock that epoch began after `origin`
+        self.fed: dict[int, Reading] = {}  # readings that replace the replayed ones, by epoch
+        self.sensor_faults: dict[
+            Fault, tuple[int, Reading]
+        ] = {}  # with the first epoch of each, and its reading
+
+    def ticks(self, time: int) -> int:
+        return (self.zero + int(time * self.rate)) & ticks.MASK
+
+    def catch_up(self) -> None:
+        """Hands the kernel the frames that have waited. Call this before looking at `node`."""
+        if self.inbox and self.node is not None:
+            accept, zero, rate = self.node.accept, self.zero, self.rate
+            for header, frame, time in self.inbox:
+                accept(header, frame, (zero + int(time * rate)) & ticks.MASK)
+            self.inbox.clear()
+
+    def power_on(self, time: int, first_tick: int) -> None:
+        self.zero = first_tick - int(time * self.rate)
+        self.node = self.boot(self.read, self.ticks(time), self.resume)
+
+    def power_off(self) -> None:
+        if self.node is not None:
+            self.resume = self.node.resume
+        self.node, self.ring, self.deadline, self.alarm = None, [], -1, -1
+
+    def shift_rate(self, time: int, ppm: float) -> None:
+        before = int(time * self.rate)
+        self.rate += ppm / 1e6
+        self.zero += before - int(time * self.rate)
+
+    def buffer(self, frame: bytes) -> None:
+        """Keeps a frame for a stalled program. ESP-NOW drops the new one when its ring is full."""
+        used = sum(len(waiting) + RING_OVERHEAD for waiting in self.ring)
+        if used + len(frame) + RING_OVERHEAD < RING_BYTES - 1:
+            self.ring.append(frame)
+
+    def read(self, epoch: int) -> Reading:
+        reading: Reading = None
+        if epoch in self.fed:
+            reading = self.fed.pop(epoch)
+        elif self.inputs is not None:
+            reading = self.inputs.row(epoch)[self.index].astype("f").tolist()
+        if reading is not None and all(map(math.isnan, reading)):
+            reading = None
+        for fault, (since, first) in self.sensor_faults.items():
+            if epoch < since or (fault.epochs and epoch >= since + fault.epochs):
+                continue
+            if fault.kind == "missing":
+                reading = None
+            elif fault.kind == "drift" and reading is not None:
+                reading = [value + (fault.value or 0) * (epoch - since + 1) for value in reading]
+            elif fault.kind == "stuck":
+                held = first or reading if fault.value is None else [fault.value] * len(reading or [0])
+                self.sensor_faults[fault], reading = (since, held), held
+        return reading

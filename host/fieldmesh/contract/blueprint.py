@@ -1,0 +1,25 @@
+"""A task's share of a design."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(eq=False)
+class Blueprint:
+    """What a task has worked out for a network. It is stored in designs and runs, so it holds only data."""
+
+    firmware: str  # a built-in algorithm's name, a .py file in the project's folder, or "" for none
+    rounds: int  # of work in an epoch
+    payload_bytes: int  # the most that a node sends in a frame
+    names: list[str]  # of the values in a node's result; the first is its estimate
+    tolerance: float  # a settled value is right if it is this close to the central one
+    window: int = 1  # quiet rounds in a row that count as being at rest
+    self_certain: bool = False  # a quiet node is right, whatever the others do: no evidence need spread
+    adapts: bool = True  # whether epochs may lengthen when the network meets more loss than expected
+    state_bytes: int = 0  # a node's largest working memory, apart from its parameters
+    spare: list[int] = field(default_factory=list)  # nodes, any one of which the task can do without
+    stretch: list[float] = field(default_factory=list)  # per node, or empty: factor on rounds without it
+    scalars: dict[str, Any] = field(default_factory=dict)  # the task's own; must suit JSON
+    arrays: dict[str, Any] = field(default_factory=dict)  # the task's own numpy arrays
+    facts: dict[str, str] = field(default_factory=dict)  # printed by `design`, shown in the report
+    warnings: list[str] = field(default_factory=list)

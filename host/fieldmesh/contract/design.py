@@ -1,0 +1,126 @@
+"""A design, and its stored form: an NPZ archive of arrays with one entry of JSON."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fieldmesh.arrays import Ints
+from fieldmesh.contract.blueprint import Blueprint
+from fieldmesh.contract.timing import Timing
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.project.network import Network
+
+VERSION = 1
+# What zipfile, numpy and json raise for bytes that are not what they should be.
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, KeyError, TypeError, ValueError
+
+
+@dataclass(eq=False)
+class Design:
+    kind: str
+    network: Network
+    blueprint: Blueprint
+    timing: Timing
+    slots: Ints  # per node
+    profiles: list[str]  # per node: the name of its board profile
+    boards: dict[str, dict[str, Any]]  # per profile: the `board` part of a config
+    firmware_source: str | None = None  # of a user's own task
+    heap_bytes: int = 0  # what the hungriest node needs
+    warnings: list[str] = field(default_factory=list)
+    id: str = ""  # 16 hex digits, from all that reaches the nodes
+
+    @cached_property
+    def spare(self) -> frozenset[int]:
+        return frozenset(self.blueprint.spare if self.timing.standby else ())
+
+    def _parts(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        network, blueprint = self.network, self.blueprint
+        text = {
+            "version": VERSION,
+            **{name: getattr(self, name) for name in _PLAIN},
+            "network": {"ids": network.ids, "loss": network.loss, "burst": network.burst},
+            "blueprint": {
+                f.name: getattr(blueprint, f.name) for f in fields(blueprint) if f.name != "arrays"
+            },
+            "timing": asdict(self.timing),
+        }
+        arrays = {f"task.{name}": np.asarray(values) for name, values in blueprint.arrays.items()}
+        arrays["slots"] = self.slots
+        if network.positions is not None:
+            arrays["positions"] = network.positions
+        for name in ("delivery", "adjacency"):
+            matrix = getattr(network, name)
+            arrays |= {f"{name}.{part}": getattr(matrix, part) for part in ("data", "indices", "indptr")}
+        return text, arrays
+
+    def fingerprint(self) -> str:
+        """Leaves out wording, and rounds as a config does, so that the same project gives the same id."""
+        text, arrays = self._parts()
+        del text["id"], text["warnings"], text["heap_bytes"]
+        del text["blueprint"]["facts"], text["blueprint"]["warnings"]
+        digest = hashlib.sha256(json.dumps(text, sort_keys=True, default=_plain).encode())
+        for name, values in sorted(arrays.items()):
+            rounded = {"f": np.float32, "c": np.complex64, "i": np.int64}.get(values.dtype.kind, values.dtype)
+            digest.update(name.encode() + values.astype(rounded).tobytes())
+        return digest.hexdigest()[:16]
+
+    def to_bytes(self) -> bytes:
+        text, arrays = self._parts()
+        arrays["design.json"] = np.frombuffer(json.dumps(text, default=_plain).encode(), np.uint8)
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, data: bytes, source: object) -> "Design":
+        """`source` names the file, for messages."""
+        try:
+            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+                arrays = dict(archive)
+            text = json.loads(arrays["design.json"].tobytes())
+            if text["version"] != VERSION:
+                raise FieldmeshError(
+                    f"{source}: its design has format {text['version']}, and this release reads {VERSION}. "
+                    "Upgrade Fieldmesh."
+                )
+            return cls._assemble(text, arrays)
+        except _DAMAGE as error:
+            raise FieldmeshError(f"{source}: the design in it is damaged. Restore it from a copy.") from error
+
+    @classmethod
+    def _assemble(cls, text: dict[str, Any], arrays: dict[str, Any]) -> "Design":
+        ids = tuple(text["network"]["ids"])
+        delivery, adjacency = (
+            sparse.csr_array(
+                tuple(arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr")),
+                (len(ids), len(ids)),
+            )
+            for name in ("delivery", "adjacency")
+        )
+        loss, burst = text["network"]["loss"], text["network"]["burst"]
+        own = {
+            name.removeprefix("task."): values for name, values in arrays.items() if name.startswith("task.")
+        }
+        return cls(
+            network=Network(ids, arrays.get("positions"), delivery, adjacency, loss, burst),
+            blueprint=Blueprint(**text["blueprint"], arrays=own),
+            timing=Timing(**text["timing"]),
+            slots=arrays["slots"],
+            **{name: text[name] for name in _PLAIN},
+        )
+
+
+_PLAIN = ("id", "kind", "profiles", "boards", "firmware_source", "heap_bytes", "warnings")
+
+
+def _plain(value: Any) -> Any:
+    """Lets numpy's scalars into JSON."""
+    return value.tolist()

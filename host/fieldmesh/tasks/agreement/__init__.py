@@ -1,0 +1,1 @@
+"""What the tasks average, regression and budget share: neighbours that must agree on a few values."""

@@ -1,0 +1,41 @@
+"""Picks, from a project's readings, the samples that a design is tried on."""
+
+import numpy as np
+
+from fieldmesh.arrays import Floats
+from fieldmesh.project import Project
+from fieldmesh.project.profiles import usual_range
+from fieldmesh_node.tasks.agreement.base import UNKNOWN
+
+_SCREENED_READINGS = 1_000_000  # rows times nodes that are searched for hard cases
+
+
+def past_readings(project: Project) -> Floats:
+    """(rows, N): rows of the project's readings that hold any, evenly spaced if there are very many."""
+    if project.readings is None:
+        return np.zeros((0, len(project.nodes)))
+    values = project.readings.values
+    values = values[:: max(1, -(-values.size // _SCREENED_READINGS))]
+    values = np.where(np.abs(values) < UNKNOWN, values, np.nan)
+    return values[np.isfinite(values).any(axis=1)]
+
+
+def typical_and_spread(project: Project, rows: Floats) -> tuple[float, float]:
+    """From the project file, else from the readings, else from what the sensor usually measures."""
+    sensor = project.settings.sensor
+    typical, spread = usual_range(sensor) if sensor.driver else (0.0, 1.0)
+    if len(rows):
+        low, typical, high = np.nanquantile(rows, [0.16, 0.5, 0.84])
+        spread = (high - low) / 2 or float(np.nanstd(rows)) or abs(typical) / 100 or 1.0
+    typical = typical if sensor.typical is None else sensor.typical
+    return float(np.float32(typical)), float(np.float32(sensor.spread or spread))
+
+
+def hardest(rows: Floats, *measures: Floats) -> list[Floats]:
+    """For each measure the row that has most of it, without repeats."""
+    return [rows[k] for k in dict.fromkeys(int(np.argmax(m)) for m in measures)] if len(rows) else []
+
+
+def resolution(size: float) -> float:
+    """The tolerance that a result of this size allows in single precision."""
+    return 2 * float(np.spacing(np.float32(size)))

@@ -1,0 +1,64 @@
+"""The host's half of the budget task, as the rest of Fieldmesh calls it."""
+
+from pathlib import Path
+from typing import Any
+
+from fieldmesh.arrays import Floats
+from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
+from fieldmesh.contract.model import Model
+from fieldmesh.contract.parts import Part
+from fieldmesh.progress import Progress
+from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.runs import Run
+from fieldmesh.tasks.agreement import tuning
+from fieldmesh.tasks.agreement.model import link_params
+from fieldmesh.tasks.budget import exchange, shares, starter, view
+from fieldmesh.tasks.budget.settings import Settings
+
+
+def _is_exchange(design: Design) -> bool:
+    return design.blueprint.firmware == "exchange"
+
+
+class Task(HostTask):
+    Settings = Settings
+    summary = "each node's share of a total, by its own cost and limits"
+
+    def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
+        settings = project.task_settings(Settings)
+        describe = exchange.describe if settings.costs else shares.describe
+        blueprint, problem = describe(project, network, settings)
+        return tuning.complete(project, network, blueprint, problem, settings, settings.method, progress)
+
+    def node_params(self, design: Design, node: int) -> dict[str, Any]:
+        blueprint, arrays = design.blueprint, design.blueprint.arrays
+        params = link_params(design.network, blueprint, node) | {"demand": arrays["demand"][node]}
+        if not _is_exchange(design):
+            return params | {name: arrays[name][node] for name in ("weight", "low", "high")}
+        stiffness = blueprint.scalars["rho"] * design.network.degrees[node]
+        return params | {
+            "total": arrays["total"],
+            "response": exchange.response(arrays["curvature"][node], stiffness),
+        }
+
+    def inputs(self, project: Project, design: Design) -> Inputs | None:
+        fixed = design.blueprint.arrays["demand"].reshape(1, len(design.network), -1)
+        return super().inputs(project, design) or Inputs(fixed)
+
+    def central(self, design: Design, epoch: Epoch, without: int) -> Floats | None:
+        solve = exchange.central if _is_exchange(design) else shares.central
+        return solve(design.blueprint, epoch.readings, without)
+
+    def model(self, design: Design) -> Model:
+        model = exchange.ExchangeModel if _is_exchange(design) else shares.SharesModel
+        return model(design.network, design.blueprint)
+
+    def findings(self, run: Run) -> list[tuple[str, bool]]:
+        return [] if _is_exchange(run.design) else view.findings(run)
+
+    def view(self, run: Run) -> list[Part]:
+        return view.exchange_parts(run) if _is_exchange(run.design) else view.parts(run)
+
+    def write_starter(self, folder: Path) -> None:
+        starter.write(folder)

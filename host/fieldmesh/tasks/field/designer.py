@@ -1,0 +1,240 @@
+"""Designs the field task: scales, weights, step sizes and the rounds that an epoch needs."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats
+from fieldmesh.contract import Blueprint
+from fieldmesh.contract.model import reach, rounds_to_settle
+from fieldmesh.design.placement import quorums
+from fieldmesh.design.schedule import removable
+from fieldmesh.progress import Progress
+from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.provision.facts import airtime_s, duration
+from fieldmesh.tasks.field import samples, weights
+from fieldmesh.tasks.field.basis import basis_for, relative_noise, sensing_nodes
+from fieldmesh.tasks.field.models import model_for
+from fieldmesh.tasks.field.settings import Settings
+from fieldmesh_node.tasks.field.gather import CHUNK
+
+_FIRMWARE = {"sums": "field", "projection": "dispo", "dispo": "dispo", "edispo": "edispo", "gather": "gather"}
+_SCALAR_BYTES = 8
+_ACCURACY = 1e-3  # of the readings' spread
+_MOST_ROUNDS = 30_000
+_DISPO_ROUNDS = 3000
+_MOST_FOR_TRIALS = 300  # nodes up to which rounds that were not asked for are still worked out
+
+
+def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
+    settings = project.task_settings(Settings)
+    warnings: list[str] = []
+    name, basis = basis_for(project, network, settings, warnings)
+    sensing = sensing_nodes(project, network, settings, basis)
+    noise = relative_noise(project, network)
+    _check(project, settings, noise, sensing)
+
+    typical, spread = samples.typical_and_spread(project, sensing)
+    rows = samples.past_or_generated(project, basis, sensing, typical, spread)
+    tolerance = settings.tolerance or _ACCURACY * spread
+    # Only a basis that holds the constant lets the nodes take an offset out of their readings.
+    offset, spread = (
+        (typical, spread) if weights.holds_constant(basis) else (0.0, math.hypot(typical, spread))
+    )
+    offset = float(np.float32(offset))
+    finest = max(1e-4 * spread, 4 * float(np.spacing(np.float32(abs(typical) + 4 * spread))))
+    if tolerance < finest:
+        warnings.append(f"Single precision allows a tolerance of no less than {finest:.2g}, so that is used.")
+        tolerance = finest
+    cost = "huber" if settings.cost == "sparse" else settings.cost
+    width = settings.width or max(1.345 * samples.usual_residual(rows, basis), spread / 10)
+    trials, firmness = samples.hardest(rows, basis, cost, width, noise)
+
+    blueprint = Blueprint(
+        firmware=_FIRMWARE[settings.method],
+        rounds=0,
+        payload_bytes=_SCALAR_BYTES,
+        names=["estimate", "anomaly", "alarm"],
+        tolerance=tolerance,
+        scalars={
+            **{"method": settings.method, "cost": cost, "width": width, "alarm": settings.alarm or 0},
+            **{"offset": offset, "spread": spread, "rest": tolerance / 16},
+        },
+        arrays={"basis": basis, "sensing": sensing, "noise": noise},
+        facts={
+            "Basis": f"{name}, rank {basis.shape[1]}",
+            "Cost": settings.cost + (f", width {width:.3g}" if cost == "huber" else ""),
+            "Method": settings.method,
+            "Tolerance": f"{tolerance:.2g}, in the readings' unit",
+        },
+        warnings=warnings,
+    )
+    if not sensing.all():
+        few = sensing.sum() <= len(network) / 2
+        listed = network.names(np.flatnonzero(sensing == few), most=100)
+        blueprint.facts["Sensors"] = f"on {listed}" if few else f"on all but {listed}"
+
+    gather = _as_gather(network, blueprint, settings)
+    if settings.method == "gather":
+        chosen = gather
+        other = _scalar_estimate(network, gather, basis)
+    else:
+        _add_weights(project, network, settings, blueprint, progress)
+        _tune(network, settings, blueprint, trials, firmness, progress)
+        chosen, other = blueprint, _airtime(gather.rounds, gather.payload_bytes)
+    if settings.rounds:
+        if settings.rounds < chosen.rounds / 1.5:
+            warnings.append(
+                f"With {settings.rounds} rounds, estimates may be marked unsettled. "
+                f"The default is {chosen.rounds}."
+            )
+        chosen.rounds = settings.rounds
+    chosen.facts["With method sums" if chosen is gather else "With method gather"] = other
+    return chosen
+
+
+def _check(project: Project, settings: Settings, noise: Floats, sensing: Bools) -> None:
+    plain = settings.cost == "squared" and (noise == 1).all() and sensing.all()
+    if settings.method == "projection" and not plain:
+        raise project.problem(
+            "task.method",
+            "projection needs the squared cost, equal noise and a sensor on every node. Leave method out.",
+        )
+    if settings.method not in ("dispo", "edispo") and (settings.step or settings.diminishing):
+        key = "task.step" if settings.step else "task.diminishing"
+        raise project.problem(key, f"{settings.method} chooses its own steps. Remove this key.")
+    if settings.method == "edispo" and settings.diminishing:
+        raise project.problem(
+            "task.diminishing", "edispo has a constant step. Remove this key, or use dispo."
+        )
+
+
+def _airtime(rounds: int, payload_bytes: int) -> str:
+    return f"{rounds} rounds, {duration(airtime_s(rounds, payload_bytes))} of airtime per node and reading"
+
+
+def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Blueprint:
+    basis, sensing = common.arrays["basis"], common.arrays["sensing"]
+    gather = replace(
+        common,
+        firmware="gather",
+        payload_bytes=2 + 4 * min(len(network), CHUNK),
+        self_certain=True,
+        state_bytes=24 * len(network) + 2500,
+        scalars=common.scalars | {"method": "gather"},
+        facts=dict(common.facts),
+    )
+    chunks = math.ceil(len(network) / CHUNK)
+    if settings.method == "gather" and settings.standby and len(network) > 1:
+        candidates = np.flatnonzero(removable(network.adjacency)).tolist()
+        gather.spare = [node for node in candidates if weights.can_spare(basis, sensing, node)]
+    gather.rounds = 2 * reach(network) * chunks + network.longest_silence(1e-6)
+    if len(network) <= _MOST_FOR_TRIALS:
+        tries = [np.zeros((len(network), 1))] * 6
+        found = rounds_to_settle(network, lambda: model_for(network, gather), tries, 1, self_certain=True)
+        # A death can lengthen the longest path.
+        gather.rounds = (found or _MOST_ROUNDS) + reach(network) * chunks
+    return gather
+
+
+def _scalar_estimate(network: Network, gather: Blueprint, basis: Floats) -> str:
+    """What the default method would cost, from its usual ratio of rounds to step size."""
+    from fieldmesh.design.subspace import Infeasible, subspace_weights
+
+    try:
+        gap = 1 - subspace_weights(network.adjacency, basis, gap=1e-5).rate
+    except Infeasible:
+        return "not possible: the network is too sparse for this basis"
+    staleness = network.link_staleness.mean() if len(network) > 1 else 0.0
+    rounds = 60 * math.sqrt(1 + staleness / 2) / math.sqrt(2 * gap) + 2 * network.longest_silence(1e-4)
+    return "roughly " + _airtime(int(float(f"{rounds:.2g}")), _SCALAR_BYTES)
+
+
+def _add_weights(
+    project: Project, network: Network, settings: Settings, blueprint: Blueprint, progress: Progress
+) -> None:
+    basis, sensing = blueprint.arrays["basis"], blueprint.arrays["sensing"]
+    rows = weights.rows_for(project, network, settings, basis, sensing, progress)
+    membership = np.zeros(len(network), np.int32)
+    groups = quorums(basis, sensing)
+    for bit, members in enumerate(groups):
+        membership[members] |= 1 << bit
+    blueprint.arrays |= {"links": rows.links, "row_sums": rows.sums, "gaps": rows.gaps, "quorums": membership}
+    blueprint.scalars["all_quorums"] = (1 << len(groups)) - 1
+    blueprint.spare = np.flatnonzero(rows.gaps[1:] > 0).tolist()
+    blueprint.stretch = [
+        max(1.0, 1.1 * math.sqrt(rows.gaps[0] / gap)) if gap else 1.0 for gap in rows.gaps[1:]
+    ]
+    blueprint.facts["Rate"] = f"{1 - float(rows.gaps[0]):.6f}, from {rows.method} weights"
+
+
+def _tune(
+    network: Network,
+    settings: Settings,
+    blueprint: Blueprint,
+    trials: list[Floats],
+    firmness: float,
+    progress: Progress,
+) -> None:
+    """Sets the step sizes, the test for rest, and the rounds."""
+    scalars, arrays = blueprint.scalars, blueprint.arrays
+    gap, squares = float(arrays["gaps"][0]), arrays["links"][0].astype(float) ** 2
+    staleness = squares @ network.link_staleness / squares.sum() if squares.sum() else 0.0
+    damping = 1 / math.sqrt(1 + staleness / 2)
+    # With few sensors the readings hold the fit loosely, and each must pull harder.
+    boost = 1 / math.sqrt(min(1.0, 2 * firmness))
+    step = boost * damping * math.sqrt(2 * gap)
+    # The running mean that a node judges rest by spans about the rounds in which the error falls by e.
+    memory = max(1.5 * boost / step, (1 + step) / (step * firmness))
+    scalars |= {
+        "damping": damping,
+        "boost": boost,
+        "quantum": 2.0 ** math.floor(math.log2(scalars["rest"] / 8)),
+    }
+    trial_network = network
+    if settings.method != "sums":
+        scalars |= _paper_steps(settings, blueprint, gap)
+        memory = max(1 / gap, 1 / (scalars["step"] * firmness) if settings.method == "edispo" else 0.0, 3.0)
+        blueprint.adapts = False
+        trial_network = replace(network, delivery=network.adjacency.astype(float), burst=None)
+        if (network.link_delivery < 1).any() and settings.method != "dispo":
+            blueprint.warnings.append(
+                f"{settings.method} goes wrong when a frame is lost. The default does not."
+            )
+    elif scalars["cost"] == "absolute":
+        memory *= 12
+    scalars["follow"] = 1 / memory
+    blueprint.window = math.ceil(1.3 * memory)
+
+    if settings.method == "dispo":
+        blueprint.rounds = settings.rounds or _DISPO_ROUNDS
+        return
+    if settings.rounds and len(network) > _MOST_FOR_TRIALS:
+        blueprint.rounds = settings.rounds
+        return
+    progress("Trying the design out", 0, 1)
+    found = rounds_to_settle(
+        trial_network,
+        lambda: model_for(network, blueprint),
+        trials,
+        blueprint.window,
+        limit=_MOST_ROUNDS,
+    )
+    blueprint.rounds = found or _MOST_ROUNDS
+    if found is None:
+        blueprint.warnings.append(
+            f"Some readings do not settle within {_MOST_ROUNDS} rounds, and will be marked. "
+            'Try a larger tolerance, a wider Huber cost, or method = "gather".'
+        )
+
+
+def _paper_steps(settings: Settings, blueprint: Blueprint, gap: float) -> dict[str, Any]:
+    scalars = blueprint.scalars
+    usual = {"projection": 0.0, "edispo": min(0.4, math.sqrt(2 * gap)), "dispo": min(0.01, gap / 2)}
+    step = 1.0 if settings.diminishing else usual[settings.method]
+    step *= min(1.0, float(blueprint.arrays["noise"].min())) ** 2
+    step *= scalars["spread"] / 10 if scalars["cost"] == "absolute" else 1.0
+    return {"step": settings.step or step, "diminishing": settings.diminishing}

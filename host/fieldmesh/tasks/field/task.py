@@ -1,0 +1,103 @@
+"""The host's half of the field task, as the rest of Fieldmesh calls it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.arrays import Floats
+from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
+from fieldmesh.contract.model import Model
+from fieldmesh.design.fit import central_fit
+from fieldmesh.progress import Progress
+from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.runs import Run
+from fieldmesh.tasks.field import designer, starter, suspects
+from fieldmesh.tasks.field.models import model_for
+from fieldmesh.tasks.field.settings import Settings
+
+
+class Task(HostTask):
+    Settings = Settings
+    summary = "the field at every node, fitted to all readings"
+
+    def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
+        return designer.plan(project, network, progress)
+
+    def node_params(self, design: Design, node: int) -> dict[str, Any]:
+        arrays = design.blueprint.arrays
+        params = design.blueprint.scalars | {
+            "noise": arrays["noise"][node],
+            "sensing": arrays["sensing"][node],
+        }
+        if params.pop("method") == "gather":
+            return params | {"basis": arrays["basis"], "noises": arrays["noise"]}
+        gaps = arrays["gaps"]
+        return params | {
+            "rows": np.column_stack(
+                [arrays["links"][:, design.network.links_of(node)], arrays["row_sums"][:, node]]
+            ),
+            "gaps": gaps,
+            "quorums": arrays["quorums"][node],
+            "lost_quorums": np.concatenate([[0], arrays["quorums"][: len(gaps) - 1]]),
+        }
+
+    def inputs(self, project: Project, design: Design) -> Inputs | None:
+        readings, sensing = project.readings, design.blueprint.arrays["sensing"]
+        if readings is None:
+            return None
+        values = readings.values if sensing.all() else np.where(sensing, readings.values, np.nan)
+        return Inputs(values[:, :, None], readings.times)
+
+    def central(self, design: Design, epoch: Epoch, without: int) -> Floats | None:
+        scalars, arrays = design.blueprint.scalars, design.blueprint.arrays
+        readings = epoch.readings[:, 0]
+        readings = np.where(arrays["sensing"] & (np.abs(readings) < 1e30), readings, np.nan)
+        # A robust cost can have many best fits, and then any of them is right.
+        near = None
+        if epoch.settled.sum() >= arrays["basis"].shape[1]:
+            basis = arrays["basis"]
+            near = basis @ np.linalg.lstsq(basis[epoch.settled], epoch.values[epoch.settled, 0])[0]
+        fit = central_fit(arrays["basis"], readings, scalars["cost"], scalars["width"], arrays["noise"], near)
+        return None if fit is None else fit[:, None]
+
+    def model(self, design: Design) -> Model:
+        return model_for(design.network, design.blueprint)
+
+    def quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
+        has_reading = np.isfinite(epoch.readings[node, 0])
+        if has_reading:
+            yield "reading", epoch.readings[node, 0]
+        if epoch.status[node] >= 0:
+            yield "unsettled" if epoch.status[node] else "estimate", epoch.values[node, 0]
+        if has_reading and epoch.status[node] == 0 and design.blueprint.scalars["cost"] != "squared":
+            yield "anomaly", epoch.values[node, 1]
+
+    def extra_quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
+        if design.blueprint.scalars["alarm"] and epoch.status[node] == 0:
+            yield "alarm", epoch.values[node, 2]
+
+    def provisions(self, design: Design) -> dict[str, Any]:
+        network, arrays = design.network, design.blueprint.arrays
+        if "links" not in arrays:
+            return {"basis": arrays["basis"]}
+        off_diagonal = np.bincount(network.receivers, arrays["links"][0], len(network))
+        return {
+            "basis": arrays["basis"],
+            "link_to": network.receivers,
+            "link_from": network.senders,
+            "link_weights": -arrays["links"][0],
+            "own_weights": 1 + off_diagonal - arrays["row_sums"][0],
+        }
+
+    def figures(self, run: Run) -> dict[str, Any]:
+        """`alarms`: for each node that raised one, in how many settled epochs."""
+        return {"alarms": {run.design.network.ids[each.node]: each.epochs for each in suspects.alarms(run)}}
+
+    def findings(self, run: Run) -> list[tuple[str, bool]]:
+        return suspects.findings(run)
+
+    def write_starter(self, folder: Path) -> None:
+        starter.write(folder)

@@ -1,0 +1,137 @@
+"""What a run separated: the weights that it ended with, the sources they give, and how good those are."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fieldmesh.arrays import Floats
+from fieldmesh.contract import Design, Epoch
+from fieldmesh.design.separation.scores import Separation, likely_sources, score
+from fieldmesh.runs import Run
+from fieldmesh.tasks.separation import recordings
+from fieldmesh.tasks.separation.designer import method_of
+from fieldmesh.tasks.separation.method import Demixer
+from fieldmesh.tasks.separation.printed import link_powers
+from fieldmesh_node import record
+
+_GOOD_DB = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    design: Design
+    epoch: Epoch
+    demixers: list[Demixer]  # the first gives the sources
+    settled: bool
+
+    @cached_property
+    def mixtures(self) -> Floats:
+        return recordings.centred(self.design.blueprint.arrays["mixtures"])
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(sources, nodes). They are chosen without the truth, and then put in its order if it is known."""
+        weights, count = self.demixers[0].weights, self.design.blueprint.scalars["sources"]
+        if len(weights) > count:
+            weights = weights[likely_sources(weights, recordings.usable(self.mixtures), count)]
+        result = self.scored(weights)
+        if result is not None:
+            matched = result.outputs[result.outputs >= 0].tolist()
+            weights = weights[matched + [row for row in range(len(weights)) if row not in matched]]
+        return weights
+
+    @cached_property
+    def sources(self) -> Floats:
+        """(sources, time), each as the sensor that carries most of it hears it. Gaps are NaN."""
+        mixtures = recordings.usable(self.mixtures)
+        outputs = self.weights @ mixtures
+        heard = outputs @ mixtures.T / np.maximum((outputs**2).sum(axis=1, keepdims=True), 1e-300)
+        gain = np.take_along_axis(heard, np.abs(heard).argmax(axis=1, keepdims=True), axis=1)
+        return np.asarray(gain * self.weights @ self.mixtures)
+
+    def scored(self, weights: Floats) -> Separation | None:
+        arrays = self.design.blueprint.arrays
+        return score(weights, arrays["mixing"], arrays["noise"]) if "mixing" in arrays else None
+
+    def by_node(self) -> dict[str, Separation]:
+        """For the method in which each node separates alone."""
+        alone = {each.node: self.scored(each.weights) for each in self.demixers if each.node is not None}
+        return {self.design.network.ids[node]: found for node, found in sorted(alone.items()) if found}
+
+    def unprocessed(self) -> Separation | None:
+        """What the best sensor for each source gives."""
+        return self.scored(np.eye(len(self.mixtures)))
+
+    def traffic(self) -> dict[str, float]:
+        """For Algorithms 10 to 12: messages and power per sample, and the shares saved by keeping silent."""
+        network = self.design.network
+        if self.design.blueprint.names[-1] != "power":
+            return {}
+        messages, power = self.epoch.values[:, -2:].sum(axis=0).tolist()
+        return {
+            "messages_per_sample": messages,
+            "power_per_sample": power,
+            "messages_saved": round(1 - messages / len(network.senders), 5) + 0.0,
+            "power_saved": round(1 - power / (float(link_powers(network).sum()) or 1), 5) + 0.0,
+        }
+
+
+def outcome_of(run: Run) -> Outcome | None:
+    """From the last epoch with settled weights; failing that, from the last with any."""
+    design, method = run.design, method_of(run.design.blueprint)
+    for settled in (True, False):
+        for number in reversed(run.numbers):
+            epoch = run.epoch(number)
+            use = epoch.settled if settled else (epoch.status >= 0) & (epoch.status != record.LEFT_OUT)
+            # The weight of a node that gave no signal never met the mixtures, and must not be applied.
+            mute = np.isin(np.arange(len(use)), epoch.without[use])
+            if design.blueprint.names[-1] == "range":
+                mute |= epoch.values[:, -1] == 0
+            values = np.nan_to_num(epoch.values, posinf=0, neginf=0)
+            found = method.demixers(design.network, design.blueprint, values, use | mute) if use.any() else []
+            found = [
+                Demixer(each.weights * ~mute, each.node)
+                for each in found
+                if each.node is None or use[each.node]
+            ]
+            if found:
+                return Outcome(design, epoch, found, settled)
+    return None
+
+
+def figures(outcome: Outcome | None) -> dict[str, Any]:
+    found: dict[str, Any] = dict.fromkeys(("sir_db", "sinr_db", "unprocessed_sir_db"))
+    if outcome is None:
+        return found
+    result, raw = outcome.scored(outcome.weights), outcome.unprocessed()
+    if result and raw:
+        found = {"sir_db": result.sir, "sinr_db": result.sinr, "unprocessed_sir_db": raw.sir}
+        found["sir_db_by_source"] = [None if np.isnan(value) else value for value in result.sir_db.tolist()]
+        found["sir_db_by_node"] = {name: each.sir for name, each in outcome.by_node().items()}
+    return (
+        found
+        | {"weights_epoch": outcome.epoch.number, "weights_settled": outcome.settled}
+        | outcome.traffic()
+    )
+
+
+def findings(outcome: Outcome | None) -> list[tuple[str, bool]]:
+    if outcome is None:
+        return [("No epoch gave weights, so nothing was separated.", False)]
+    result, raw, traffic = outcome.scored(outcome.weights), outcome.unprocessed(), outcome.traffic()
+    text = f"Separated {len(outcome.weights)} sources" + (
+        "" if outcome.settled else " with unsettled weights"
+    )
+    if result and raw:
+        good = result.sir >= _GOOD_DB
+        text = text if good else "Poorly s" + text[1:]
+        text += f": SIR {result.sir:.1f} dB, SINR {result.sinr:.1f} dB. The best sensors alone give an SIR of"
+        found = [(f"{text} {raw.sir:.1f} dB.", good and outcome.settled)]
+    else:
+        found = [(f"{text}. With no truth to compare, judge them in the report.", outcome.settled)]
+    if outcome.design.blueprint.scalars["method"] == "algorithm12":
+        saved = f"{traffic['messages_saved']:.0%} of the messages and {traffic['power_saved']:.0%}"
+        found.append((f"Keeping silent saved {saved} of the transmit power.", True))
+    return found

@@ -1,0 +1,78 @@
+"""The host's half of the separation task, as the rest of Fieldmesh calls it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from fieldmesh.arrays import Floats
+from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
+from fieldmesh.contract.model import Model
+from fieldmesh.contract.parts import Part
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.progress import Progress
+from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.runs import Run
+from fieldmesh.tasks.separation import designer, files, quality, starter
+from fieldmesh.tasks.separation.designer import method_of
+from fieldmesh.tasks.separation.settings import Settings
+
+
+class Task(HostTask):
+    Settings = Settings
+    summary = "the weights that separate mixed sources"
+
+    def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
+        progress("Trying the design out", 0, 1)
+        return designer.plan(project, network)
+
+    def node_params(self, design: Design, node: int) -> dict[str, Any]:
+        return method_of(design.blueprint).node_params(design.network, design.blueprint, node)
+
+    def inputs(self, project: Project, design: Design) -> Inputs:
+        return Inputs(design.blueprint.arrays["clips"][None].astype(float))
+
+    def central(self, design: Design, epoch: Epoch, without: int) -> Floats:
+        return method_of(design.blueprint).central(design.network, design.blueprint, epoch)
+
+    def model(self, design: Design) -> Model:
+        return method_of(design.blueprint).model(design.network, design.blueprint)
+
+    def quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
+        """A weight is named for the node whose signal it multiplies, and applies to that signal as read."""
+        arrays = design.blueprint.arrays
+        for name, value in super().quantities(design, epoch, node):
+            stem, weight, place = name.partition("weight")
+            if not weight:
+                yield name, value
+            elif (other := arrays["groups"][node, int(place) - 1] if place else node) >= 0:
+                gain = arrays["gain"][other] if "gain" in arrays else 1
+                yield f"{stem}weight of node {design.network.ids[other]}", value * gain
+
+    def export(self, run: Run, path: Path) -> list[Path]:
+        found = quality.outcome_of(run)
+        if found is None:
+            raise FieldmeshError(
+                f"{run.path}: no epoch gave weights, so there are no sources to write. `fieldmesh report` "
+                "says why."
+            )
+        return files.write_sources(found.sources, run.design.blueprint.scalars["rate_hz"], path)
+
+    def provisions(self, design: Design) -> dict[str, Any]:
+        network, blueprint, method = design.network, design.blueprint, method_of(design.blueprint)
+        found = method.demixers(network, blueprint, *method.lossless(network, blueprint))
+        return {"clips": blueprint.arrays["clips"]} | ({"demixer": found[0].weights} if found else {})
+
+    def figures(self, run: Run) -> dict[str, Any]:
+        return quality.figures(quality.outcome_of(run))
+
+    def findings(self, run: Run) -> list[tuple[str, bool]]:
+        return quality.findings(quality.outcome_of(run))
+
+    def view(self, run: Run) -> list[Part]:
+        from fieldmesh.tasks.separation.view import parts
+
+        return parts(quality.outcome_of(run))
+
+    def write_starter(self, folder: Path) -> None:
+        starter.write(folder)

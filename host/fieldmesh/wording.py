@@ -1,0 +1,37 @@
+"""The wording that messages share."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+from fieldmesh.errors import FieldmeshError
+
+SHOWN = 5  # examples in one message
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Sequence[object], total: int | None = None, shown: int = SHOWN) -> str:
+    more = (len(items) if total is None else total) - min(shown, len(items))
+    return ", ".join(str(item) for item in items[:shown]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def quoted(text: str) -> str:
+    """A piece of a user's file, safe to print on one line."""
+    text = "".join(c if c.isprintable() else " " for c in text.strip()[:61])
+    return f'"{text[:57]}..."' if len(text) > 60 else f'"{text}"'
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(word.lower(), by_lower, n=1)
+    close = close or [choice for choice in by_lower if choice.startswith(word.lower() + "_")]
+    return f" Did you mean {by_lower[close[0]]}?" if close else ""
+
+
+def raise_all(problems: Sequence[str]) -> None:
+    """Raises one error with a problem on each line, if there are any."""
+    if problems:
+        more = [f"... and {len(problems) - 20:,} more problems."] if len(problems) > 20 else []
+        raise FieldmeshError("\n".join([*problems[:20], *more]))
