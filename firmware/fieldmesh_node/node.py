@@ -6,7 +6,7 @@ returns and empties `records`. Times are microsecond ticks that wrap at 2^30.
 Rules that this file keeps:
 
 - Time only moves forward. Each frame carries its sender's time and the clock furthest ahead wins,
-  so no node is in charge and a replayed frame, being behind, moves nothing.
+  so no node is in charge and an old frame sent again, being behind, moves nothing.
 - The task steps once per round, also for rounds in which the node was stalled.
 - A node takes part in an epoch at most once. After a reboot it only beacons until the next one.
 - A result is settled only on evidence. A node at rest is one calmer than its least calm neighbour

@@ -9,7 +9,7 @@ from rich.markup import escape
 from rich.progress import Progress, TaskID
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.fleet.flash import DEFAULT_BAUD, Board, flash_boards
+from fieldmesh.fleet.flash import DEFAULT_BAUD, FoundChip, flash_boards
 from fieldmesh.fleet.image import read_image, where_to_get
 from fieldmesh.project.profiles import load_profile, shipped_profiles
 
@@ -51,7 +51,7 @@ def flash(
                 typer.echo(message, err=True)
                 reported.add(name)
 
-    def confirm(boards: list[Board], failed: dict[str, str]) -> bool:
+    def confirm(boards: list[FoundChip], failed: dict[str, str]) -> bool:
         report(failed)
         for board in boards:
             typer.echo(f"{board.port}: {board.chip}, MAC {board.mac}")

@@ -15,9 +15,9 @@ def replay(
     ] = None,
 ) -> None:
     """Run a node's logged inputs again, and name the first difference."""
-    from fieldmesh_hil.emulator.rerun import replay
+    from fieldmesh_hil.emulator.rerun import rerun
 
-    found = replay(log, task)
+    found = rerun(log, task)
     if found.cut_short:
         warn([f"{log} lacks its end, and was replayed as far as it goes."])
     precision = "single" if found.single else "double"

@@ -19,7 +19,7 @@ import typer.main
 
 from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.fleet import link
-from fieldmesh.project.settings import Board, Network, Sensor
+from fieldmesh.project.settings import BoardSettings, NetworkSettings, SensorSettings
 from fieldmesh_cli.main import app
 from fieldmesh_hil.virtual import VirtualBoards
 from support.pages import PAGES, ROOT
@@ -151,7 +151,9 @@ def test_every_command_and_option_is_in_the_manual():
 
 
 def test_the_project_file_has_the_keys_that_its_page_lists():
-    keys = {key for section in (Network, Sensor, Board) for key in section.model_fields}
+    keys = {
+        key for section in (NetworkSettings, SensorSettings, BoardSettings) for key in section.model_fields
+    }
     assert PAGES["docs/project-file.md"].keys == keys
 
 

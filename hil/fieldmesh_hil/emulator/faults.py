@@ -11,7 +11,7 @@ from fieldmesh.arrays import Bools, Ints
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.network import Network
 from fieldmesh.project.projectfile import read_toml
-from fieldmesh.tables.ids import Roster
+from fieldmesh.tables.ids import IdLookup
 
 VERSION = 1
 
@@ -144,7 +144,7 @@ def read_schedule(path: Path, network: Network) -> list[Fault]:
         raise FieldmeshError(
             f"{path}: each fault needs the heading [[fault]], and nothing else may be in the file."
         )
-    roster = Roster(network.ids)
+    roster = IdLookup(network.ids)
 
     def as_listed(names: tuple[str, ...]) -> tuple[str, ...]:
         """Ids are matched as in tables."""

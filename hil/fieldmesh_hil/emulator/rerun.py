@@ -1,6 +1,6 @@
 """Runs a node's logged inputs through the kernel on this computer, and finds where the two first differ.
 
-A log made in double precision must match to the byte. One from a real board is replayed in single
+A log made in double precision must match to the byte. One from a real board is rerun in single
 precision. Even so the last bit of a power or a parsed number may differ, so there values need only be
 close, and what hangs on the last bit (payloads, calm, the round of settling) is not compared.
 """
@@ -36,7 +36,7 @@ class Difference:
 
 
 @dataclass
-class Replay:
+class Rerun:
     node: str
     single: bool = False  # whether the node computed in single precision
     rounds: int = 0  # of work, in which the two agreed
@@ -45,15 +45,15 @@ class Replay:
     difference: Difference | None = None
 
 
-def replay(path: Path, task_file: Path | None = None) -> Replay:
+def rerun(path: Path, task_file: Path | None = None) -> Rerun:
     """`task_file` is the node's half of a user's own task. A log never brings code with it."""
     log = InputLog(path)
     player = _Player(log, _own_task(log, task_file))
     for call, *rest in _calls(log):
-        player.outcome.difference = player.play(call, rest)
-        if player.outcome.difference:
+        player.found.difference = player.play(call, rest)
+        if player.found.difference:
             break
-    return player.outcome
+    return player.found
 
 
 def _own_task(log: InputLog, file: Path | None) -> dict[str, str]:
@@ -86,7 +86,7 @@ def _calls(log: InputLog) -> Iterator[list[bytes]]:
 
 class _Player:
     def __init__(self, log: InputLog, sources: dict[str, str]) -> None:
-        self.outcome = Replay(log.config.name, cut_short=log.cut_short)
+        self.found = Rerun(log.config.name, cut_short=log.cut_short)
         self._log = log
         self._narrow = NarrowFirmware(sources, check_integers=False)
         self._seal = frame.Seal(_KEY, log.config.design)
@@ -110,15 +110,15 @@ class _Player:
             epoch, round, ours = done or (self._node.epoch, self._node.round, None)
             if text := self._compare(theirs, ours):
                 return Difference(epoch, round, text)
-            self.outcome.rounds += theirs[0] == witness.STEPPED
+            self.found.rounds += theirs[0] == witness.STEPPED
         return None
 
     def _call(self, call: bytes) -> None:
         kind, number = struct.unpack_from("<BI", call)
         body = call[5:]
         if kind == witness.BOOT:
-            resume, self.outcome.single = struct.unpack("<I?", body)
-            load = self._narrow.module if self.outcome.single else importlib.import_module
+            resume, self.found.single = struct.unpack("<I?", body)
+            load = self._narrow.module if self.found.single else importlib.import_module
             config = load("fieldmesh_node.config").decode(self._log.stored_config)
             self._node = load(witness.__name__).Witness(config, _KEY, self._read, number, resume, self._note)
         elif kind == witness.POLL:
@@ -128,7 +128,7 @@ class _Player:
         elif kind == witness.COLLECT:
             self._node.relay.collect(bool(body[0]), number)
         else:
-            self.outcome.frames += 1
+            self.found.frames += 1
             self._node.receive(self._signed(body) if kind == witness.HEARD else body, number)
         self._node.records.clear()
 
@@ -167,13 +167,13 @@ class _Player:
     def _agree(self, there: object, here: object) -> bool:
         if not (isinstance(there, float) and isinstance(here, float)):
             return there == here
-        share = 0.1 if self.outcome.single else 1e-6
+        share = 0.1 if self.found.single else 1e-6
         return (math.isnan(there) and math.isnan(here)) or math.isclose(
-            there, here, rel_tol=2**-21 if self.outcome.single else 1e-12, abs_tol=share * self._log.tolerance
+            there, here, rel_tol=2**-21 if self.found.single else 1e-12, abs_tol=share * self._log.tolerance
         )
 
     def _of_step(self, data: bytes) -> dict[str, Any]:
-        values = _floats(data[8:], "f" if self.outcome.single else "d")
+        values = _floats(data[8:], "f" if self.found.single else "d")
         epoch, round = struct.unpack_from("<II", data)
         return {"the epoch": epoch, "the round": round, **dict(zip(self._log.names, values, strict=False))}
 
@@ -182,7 +182,7 @@ class _Player:
         if header is None:
             return {"the frame": "malformed"}
         fields: dict[str, Any] = dict(zip(_HEADER_FIELDS, header[2:], strict=True))
-        if self.outcome.single:
+        if self.found.single:
             del fields["calm"]
         else:
             fields["content"] = data[frame.HEADER_SIZE :].hex()
@@ -191,7 +191,7 @@ class _Player:
     def _of_record(self, data: bytes) -> dict[str, Any]:
         entry = record.Record(data)
         fields: dict[str, Any] = {"status": entry.status, "epoch": entry.epoch, "plan": entry.plan}
-        if not (self.outcome.single and entry.kind == record.RESULT):
+        if not (self.found.single and entry.kind == record.RESULT):
             fields["round"] = entry.round
         fields |= {f"value {at}": value for at, value in enumerate(entry.values, entry.first)}
         return {f"the {_RECORDS.get(entry.kind)} record's {name}": value for name, value in fields.items()}

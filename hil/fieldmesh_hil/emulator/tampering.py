@@ -10,7 +10,7 @@ from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import ticks
 from fieldmesh_node.frame import HEADER_SIZE, TAG_SIZE, Seal
 
-_RECENT, _OLD = 16, 16  # frames kept per sender for replaying
+_RECENT, _OLD = 16, 16  # frames kept per sender to send again
 
 
 class Tampering:

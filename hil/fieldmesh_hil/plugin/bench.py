@@ -30,9 +30,9 @@ __tracebackhide__ = True
 
 _FAILURES = "fieldmesh-failures"
 _SECTIONS: dict[str, type[settings.Section]] = {
-    "network": settings.Network,
-    "sensor": settings.Sensor,
-    "board": settings.Board,
+    "network": settings.NetworkSettings,
+    "sensor": settings.SensorSettings,
+    "board": settings.BoardSettings,
 }
 _LONGEST_NAME = 80
 

@@ -11,7 +11,7 @@ from fieldmesh_hil.emulator.faults import Fault, read_schedule
 from fieldmesh_hil.emulator.station import Reading
 from fieldmesh_hil.mixed.rig import index_of
 from fieldmesh_hil.plugin.backend import Backend, Setup
-from fieldmesh_hil.plugin.outcome import Outcome
+from fieldmesh_hil.plugin.outcome import NetworkOutcome
 
 __tracebackhide__ = True
 
@@ -44,9 +44,9 @@ class MeshNetwork:
         """The next epoch that `run` or `wait` will cover, as schedules count them."""
         return self._running.epoch
 
-    def run(self, epochs: int = 1) -> Outcome:
+    def run(self, epochs: int = 1) -> NetworkOutcome:
         """Lets the next epochs pass, and returns what they gave."""
-        return Outcome(self._backend.reader, self._backend.run(whole_number("epochs", epochs, 1)))
+        return NetworkOutcome(self._backend.reader, self._backend.run(whole_number("epochs", epochs, 1)))
 
     def wait(self, epochs: int = 1) -> None:
         """`run`, for epochs that are of no interest."""

@@ -112,7 +112,7 @@ class OnBoards(Backend):
 
     def run(self, epochs: int) -> range:
         counted = range(self.epoch, self.epoch + epochs)
-        self._plan_feeding(counted)
+        self._schedule_feeding(counted)
         if self._live():
             self._find_start()
         span = range(counted.start + self._skipped, counted.stop + self._skipped)
@@ -200,7 +200,7 @@ class OnBoards(Backend):
             pytest.skip(f"a reading fed to a board can have at most {_WIDEST_FED} values")
         self._stations[node].fed[epoch] = reading
 
-    def _plan_feeding(self, epochs: range) -> None:
+    def _schedule_feeding(self, epochs: range) -> None:
         rows = self._started and self._inputs is not None and self._inputs.values.shape[2] == 1
         self._to_feed = {}
         for epoch, station in itertools.product(epochs, self._stations):

@@ -25,7 +25,7 @@ _MARKS = {
 }
 
 
-class Outcome:
+class NetworkOutcome:
     """Arrays are (epochs, nodes), with NaN where no result came. Counters and airtime are (nodes,)."""
 
     def __init__(self, run: GrowingRun, epochs: range) -> None:

@@ -29,7 +29,7 @@ STORE, TABLE, PLOT = "points.store", "sweep.csv", "sweep.html"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FinishedSweep:
     rows: list[Row]
     reused: int  # points that the store had already
     table: Path
@@ -62,7 +62,7 @@ def sweep(
     scheduler: str | None = None,
     progress: Progress = silent,
     warn: Callable[[str], None] = lambda text: None,
-) -> Outcome:
+) -> FinishedSweep:
     """`vary` gives values by dotted key; None is the key's default. `out` is a folder, new or to resume."""
     vary = {key: list({spelt(value): value for value in values}.values()) for key, values in vary.items()}
     _check(math.prod(map(len, vary.values())) * len(seeds), out, engine, faults, workers, scheduler)
@@ -100,7 +100,7 @@ def sweep(
     ]
     table.write(rows, out / TABLE)
     plot.write(rows, engine, out / PLOT)
-    return Outcome(rows, reused, out / TABLE, out / PLOT)
+    return FinishedSweep(rows, reused, out / TABLE, out / PLOT)
 
 
 def _check(

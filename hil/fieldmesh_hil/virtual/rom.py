@@ -26,7 +26,7 @@ _BAD_MESSAGE, _FAILED, _BAD_CHECKSUM, _BAD_DEFLATE = 0x05, 0x06, 0x07, 0x0B
 
 
 @dataclass(frozen=True)
-class _Chip:
+class _RomFacts:
     magic: int  # older chips are told apart by this word of their ROM,
     chip_id: int | None  # and newer ones by this, in their security information
     mac_register: int
@@ -36,11 +36,11 @@ class _Chip:
 
 
 _CHIPS = {
-    "esp32": _Chip(0x00F01D83, None, 0x3FF5A004, 0x3FF42000, 0x24, 0x80),
-    "esp32s2": _Chip(0x000007C6, None, 0x3F41A044, 0x3F402000),
-    "esp32s3": _Chip(0x00000009, 9, 0x60007044, 0x60002000),
-    "esp32c3": _Chip(0x1B31506F, 5, 0x60008844, 0x60002000),
-    "esp32c6": _Chip(0x2CE0806F, 13, 0x600B0844, 0x60003000),
+    "esp32": _RomFacts(0x00F01D83, None, 0x3FF5A004, 0x3FF42000, 0x24, 0x80),
+    "esp32s2": _RomFacts(0x000007C6, None, 0x3F41A044, 0x3F402000),
+    "esp32s3": _RomFacts(0x00000009, 9, 0x60007044, 0x60002000),
+    "esp32c3": _RomFacts(0x1B31506F, 5, 0x60008844, 0x60002000),
+    "esp32c6": _RomFacts(0x2CE0806F, 13, 0x600B0844, 0x60003000),
 }
 
 # The original chip measures its crystal against an 8 MHz clock. These two words work out to 40 MHz.

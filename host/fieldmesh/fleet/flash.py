@@ -48,7 +48,7 @@ _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class Board:
+class FoundChip:
     """What a chip's loader tells of it."""
 
     port: str
@@ -58,8 +58,8 @@ class Board:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    written: list[Board]
+class FlashReport:
+    written: list[FoundChip]
     failed: dict[str, str]  # by port, a message that names it
     declined: bool
 
@@ -67,10 +67,10 @@ class Outcome:
 def flash_boards(
     image: Image,
     ports: Sequence[str],
-    confirm: Callable[[list[Board], dict[str, str]], bool],
+    confirm: Callable[[list[FoundChip], dict[str, str]], bool],
     baud: int = DEFAULT_BAUD,
     progress: Callable[[str, float], None] = lambda port, fraction: None,
-) -> Outcome:
+) -> FlashReport:
     """Erase the boards that suit `image` and write it, all at once. A port that fails holds up no other.
 
     Nothing is erased until `confirm`, given those boards and the other ports' messages, returns True.
@@ -80,7 +80,7 @@ def flash_boards(
     distinct = {os.path.realpath(port) if os.path.exists(port) else port: port for port in ports}
     suited, failed = _on_each({port: partial(_inspect, esptool, port, image) for port in distinct.values()})
     if not suited:
-        return Outcome([], failed, declined=False)
+        return FlashReport([], failed, declined=False)
     agreed = False
     try:
         agreed = confirm(suited, dict(failed))
@@ -88,11 +88,11 @@ def flash_boards(
         if not agreed:
             _on_each({board.port: partial(_release, esptool, board.port) for board in suited})
     if not agreed:
-        return Outcome([], failed, declined=True)
+        return FlashReport([], failed, declined=True)
     written, broken = _on_each(
         {b.port: partial(_write, esptool, b, image, baud, partial(progress, b.port)) for b in suited}
     )
-    return Outcome(written, failed | broken, declined=False)
+    return FlashReport(written, failed | broken, declined=False)
 
 
 def _on_each(jobs: dict[str, Callable[[], _Result]]) -> tuple[list[_Result], dict[str, str]]:
@@ -154,7 +154,7 @@ def _explain(output: str) -> str:
     return f"esptool says: {(said[1] if said else last_line).strip().rstrip('.')}."
 
 
-def _inspect(esptool: list[str], port: str, image: Image) -> Board:
+def _inspect(esptool: list[str], port: str, image: Image) -> FoundChip:
     # The chip stays in its loader, since the user may have had to put it there by hand.
     output = _run(esptool, port, ["--chip=auto", "--no-stub", "--after=no-reset", "flash-id"])
     chip = re.search(r"Connected to (\S+)", output)
@@ -163,14 +163,14 @@ def _inspect(esptool: list[str], port: str, image: Image) -> Board:
     if not chip or not mac:
         raise FieldmeshError(f"esptool did not say which chip this is. {_INSTALL}")
     flash_bytes = int(size[1]) << {"K": 10, "M": 20}[size[2]] if size else None
-    board = Board(port, chip[1].lower().replace("-", ""), mac[1], flash_bytes)
+    board = FoundChip(port, chip[1].lower().replace("-", ""), mac[1], flash_bytes)
     if misfit := _misfit(board, image):
         _release(esptool, port)
         raise FieldmeshError(misfit)
     return board
 
 
-def _misfit(board: Board, image: Image) -> str:
+def _misfit(board: FoundChip, image: Image) -> str:
     if board.chip != image.profile.chip:
         profiles = [profile for profile in shipped_profiles() if profile.chip == board.chip]
         remedy = where_to_get(profiles) if profiles else "Fieldmesh ships no profile for that chip."
@@ -194,8 +194,8 @@ def _release(esptool: list[str], port: str) -> None:
 
 
 def _write(
-    esptool: list[str], board: Board, image: Image, baud: int, progress: Callable[[float], None]
-) -> Board:
+    esptool: list[str], board: FoundChip, image: Image, baud: int, progress: Callable[[float], None]
+) -> FoundChip:
     # Naming the chip makes esptool refuse a board that was exchanged while the user was being asked.
     options = [f"--chip={board.chip}", f"--baud={baud}", "--after=hard-reset"]
     # Whatever earlier firmware left where the filesystem goes would stop MicroPython from starting.

@@ -4,8 +4,8 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints, Sparse
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project.nodes import EXCLUDED, UNKNOWN, Nodes, Problem
-from fieldmesh.project.settings import Network
+from fieldmesh.project.nodes import EXCLUDED, UNKNOWN, MakeError, Nodes
+from fieldmesh.project.settings import NetworkSettings
 from fieldmesh.tables import headers, limits
 from fieldmesh.tables.ids import natural_order
 from fieldmesh.tables.table import Table
@@ -22,7 +22,7 @@ def _matrix(delivery: Floats, senders: Ints, receivers: Ints, count: int) -> Spa
     return matrix
 
 
-def all_links(count: int, problem: Problem) -> Sparse:
+def all_links(count: int, problem: MakeError) -> Sparse:
     if count * (count - 1) > limits.LINKS:
         raise problem(
             "network",
@@ -33,7 +33,7 @@ def all_links(count: int, problem: Problem) -> Sparse:
     return _matrix(np.ones(len(senders)), senders, receivers, count)
 
 
-def links_in_range(nodes: Nodes, range_m: float, problem: Problem) -> Sparse:
+def links_in_range(nodes: Nodes, range_m: float, problem: MakeError) -> Sparse:
     from scipy.spatial import KDTree
 
     if nodes.positions is None:
@@ -51,7 +51,7 @@ def links_in_range(nodes: Nodes, range_m: float, problem: Problem) -> Sparse:
     return _matrix(np.ones(2 * len(a)), np.concatenate([a, b]), np.concatenate([b, a]), len(nodes))
 
 
-def name_link_columns(table: Table, network: Network) -> None:
+def name_link_columns(table: Table, network: NetworkSettings) -> None:
     table.assign(network.link_columns, "link_columns")
     if not any(table.columns):
         if len(table.columns) not in (2, 3):
@@ -97,7 +97,7 @@ def _share(table: Table, column: int, rows: Bools, declared: str | None) -> Floa
     return values / largest
 
 
-def _delivery(table: Table, rows: Bools, network: Network) -> Floats | None:
+def _delivery(table: Table, rows: Bools, network: NetworkSettings) -> Floats | None:
     if (column := table.find(headers.DELIVERY)) is not None:
         return _share(table, column, rows, network.delivery_unit)
     if (column := table.find(headers.LOSS)) is not None:
@@ -188,7 +188,7 @@ def _usable_rows(table: Table, nodes: Nodes) -> tuple[Ints, Ints, Bools]:
     return senders, receivers, (lowest >= 0) & (senders != receivers)
 
 
-def measured_links(table: Table, nodes: Nodes, network: Network) -> Sparse:
+def measured_links(table: Table, nodes: Nodes, network: NetworkSettings) -> Sparse:
     count = len(nodes)
     senders, receivers, usable = _usable_rows(table, nodes)
     channels, usable = _channels(table, usable, network.link_channels)

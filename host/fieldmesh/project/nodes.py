@@ -7,10 +7,10 @@ import numpy as np
 from fieldmesh.arrays import Floats, Ints
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.positions import read_positions
-from fieldmesh.project.settings import Network
+from fieldmesh.project.settings import NetworkSettings
 from fieldmesh.tables import headers, limits
 from fieldmesh.tables.account import Account
-from fieldmesh.tables.ids import Roster, as_written, canonical, parse_mac
+from fieldmesh.tables.ids import IdLookup, as_written, canonical, parse_mac
 from fieldmesh.tables.layout import cell_kind
 from fieldmesh.tables.numbers import MISSING_WORDS
 from fieldmesh.tables.table import Table
@@ -18,16 +18,16 @@ from fieldmesh.wording import listed, quoted, raise_all
 
 EXCLUDED, UNKNOWN = -1, -2
 
-Problem = Callable[[str, str], FieldmeshError]  # Project.problem
+MakeError = Callable[[str, str], FieldmeshError]  # Project.problem
 
 
 class Nodes:
     """The nodes in use, in the order of their table. Excluded nodes are left out of everything."""
 
-    def __init__(self, ids: Sequence[str], source: str, network: Network, problem: Problem) -> None:
+    def __init__(self, ids: Sequence[str], source: str, network: NetworkSettings, problem: MakeError) -> None:
         check_count(source, len(ids))
         self._source = source
-        self._roster = Roster(as_written(ids))
+        self._roster = IdLookup(as_written(ids))
         found = [self._roster.find(name) for name in network.exclude]
         if None in found:
             strangers = [name for name, row in zip(network.exclude, found, strict=True) if row is None]
@@ -165,7 +165,7 @@ def _id_column(table: Table) -> int:
     return table.need(("id", "sensor", *headers.MAC), remedy)
 
 
-def read_nodes(table: Table, network: Network, problem: Problem) -> Nodes:
+def read_nodes(table: Table, network: NetworkSettings, problem: MakeError) -> Nodes:
     check_count(table.name, len(table))
     table.assign(network.node_columns, "node_columns")
     if not any(table.columns):

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project.settings import Board, Network, Sensor
+from fieldmesh.project.settings import BoardSettings, NetworkSettings, SensorSettings
 from fieldmesh.tables import limits
 from fieldmesh.tables.account import Account
 from fieldmesh.tables.text import TextFile
@@ -18,7 +18,11 @@ from fieldmesh.wording import quoted, raise_all, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_SECTIONS: dict[str, type[BaseModel]] = {"network": Network, "sensor": Sensor, "board": Board}
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "network": NetworkSettings,
+    "sensor": SensorSettings,
+    "board": BoardSettings,
+}
 _TOKEN = re.compile(
     r"""#.*|'[^'\n]*'|"(?:[^"\\\n]|\\.)*"|"[^"\n]*\\"|[\u201c\u201e][^"\u201c\u201d\n]*[\u201c\u201d]"""
     r"|\b(?:True|TRUE|False|FALSE)\b|[\xa0\u3000]|^```.*",

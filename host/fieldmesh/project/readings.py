@@ -10,7 +10,7 @@ from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.grid import Series, is_regular
 from fieldmesh.project.nodes import EXCLUDED, UNKNOWN, Nodes
-from fieldmesh.project.settings import Sensor
+from fieldmesh.project.settings import SensorSettings
 from fieldmesh.project.shapes import Shape
 from fieldmesh.tables import headers, limits
 from fieldmesh.tables.account import Account
@@ -43,7 +43,7 @@ class _Block:
         return self.nodes[:, 0] if self.shape.node is not None else np.zeros(len(self.rows), np.int8)
 
 
-def _chosen_quantity(shape: Shape, sensor: Sensor) -> Bools:
+def _chosen_quantity(shape: Shape, sensor: SensorSettings) -> Bools:
     """In a log of several quantities under one value column, the rows of the one wanted."""
     table = shape.table
     column = table.find(headers.QUANTITY)
@@ -63,7 +63,7 @@ def _chosen_quantity(shape: Shape, sensor: Sensor) -> Bools:
     )
 
 
-def _long_block(shape: Shape, node_column: int, nodes: Nodes, sensor: Sensor) -> _Block:
+def _long_block(shape: Shape, node_column: int, nodes: Nodes, sensor: SensorSettings) -> _Block:
     table = shape.table
     rows = _chosen_quantity(shape, sensor)
     indices, unknown = nodes.match_column(table, node_column)
@@ -76,7 +76,7 @@ def _long_block(shape: Shape, node_column: int, nodes: Nodes, sensor: Sensor) ->
     return _Block(shape, values[:, None], indices[:, None], rows)
 
 
-def _wide_block(shape: Shape, nodes: Nodes, sensor: Sensor) -> _Block:
+def _wide_block(shape: Shape, nodes: Nodes, sensor: SensorSettings) -> _Block:
     table = shape.table
     indices = nodes.match(shape.titles, table.account, titles=True)
     strangers = [quoted(title) for title, i in zip(shape.titles, indices, strict=True) if i == UNKNOWN]
@@ -132,7 +132,7 @@ def _occurrences(series: Ints) -> Ints:
 
 
 def _read_blocks(
-    shapes: list[Shape], nodes: Nodes, sensor: Sensor, zone: dt.tzinfo | None
+    shapes: list[Shape], nodes: Nodes, sensor: SensorSettings, zone: dt.tzinfo | None
 ) -> tuple[list[_Block], Clock, Ints]:
     times = TimeReader(sensor.date_order, zone)
     blocks: list[_Block] = []
@@ -216,7 +216,7 @@ def _series(blocks: list[_Block], ticks: list[Ints]) -> Series:
     return Series.sorted(nodes, stamps, values)
 
 
-def _step(sensor: Sensor, clock: Clock, spacing: int) -> tuple[int, str]:
+def _step(sensor: SensorSettings, clock: Clock, spacing: int) -> tuple[int, str]:
     if not clock.in_seconds:
         return spacing if clock.kind == "count" else SECOND, ""
     if sensor.step_s:
@@ -228,7 +228,12 @@ def _step(sensor: Sensor, clock: Clock, spacing: int) -> tuple[int, str]:
 
 
 def _on_grid(
-    series: Series, clock: Clock, nodes: Nodes, sensor: Sensor, account: Account, place: Callable[[int], str]
+    series: Series,
+    clock: Clock,
+    nodes: Nodes,
+    sensor: SensorSettings,
+    account: Account,
+    place: Callable[[int], str],
 ) -> Readings:
     def text(tick: int) -> str:
         return clock.texts(np.array([tick]))[0]
@@ -264,7 +269,7 @@ def _on_grid(
 
 
 def read_readings(
-    shapes: list[Shape], nodes: Nodes, sensor: Sensor, zone: dt.tzinfo | None, account: Account
+    shapes: list[Shape], nodes: Nodes, sensor: SensorSettings, zone: dt.tzinfo | None, account: Account
 ) -> Readings:
     """`account` is that of the one file, or of the files together."""
     blocks, clock, all_ticks = _read_blocks(shapes, nodes, sensor, zone)

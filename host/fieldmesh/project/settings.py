@@ -73,7 +73,7 @@ class TableKeys(Section):
         return name
 
 
-class Network(TableKeys):
+class NetworkSettings(TableKeys):
     nodes: str | None = None
     range_m: float | None = Field(None, gt=0)
     links: str | None = None
@@ -95,7 +95,7 @@ class Network(TableKeys):
         return links
 
 
-class Sensor(TableKeys):
+class SensorSettings(TableKeys):
     replay: str | None = None
     missing: Texts = []
     period_s: float | None = Field(None, gt=0)
@@ -131,7 +131,7 @@ class Sensor(TableKeys):
         return zone
 
 
-class Board(Section):
+class BoardSettings(Section):
     profile: str = "esp32"
     slot_ms: int | None = Field(None, gt=0)
     log_kb: int = Field(64, ge=0)
@@ -139,7 +139,7 @@ class Board(Section):
 
 class Settings(Section):
     version: Literal[1] = 1
-    network: Network = Network.model_validate({})
-    sensor: Sensor = Sensor.model_validate({})
+    network: NetworkSettings = NetworkSettings.model_validate({})
+    sensor: SensorSettings = SensorSettings.model_validate({})
     task: dict[str, Any] = {}
-    board: Board = Board.model_validate({})
+    board: BoardSettings = BoardSettings.model_validate({})

@@ -7,7 +7,7 @@ import numpy as np
 
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.nodes import UNKNOWN, Nodes
-from fieldmesh.project.settings import Sensor
+from fieldmesh.project.settings import SensorSettings
 from fieldmesh.tables import headers
 from fieldmesh.tables.ids import canonical, natural_order
 from fieldmesh.tables.table import Table
@@ -79,7 +79,7 @@ def _name_evident_columns(table: Table, time: list[int], nodes: Nodes | None, se
     table.take_as([names[column] for column in range(len(names))])
 
 
-def _value_column(table: Table, others: list[int], sensor: Sensor) -> int:
+def _value_column(table: Table, others: list[int], sensor: SensorSettings) -> int:
     named = table.find(headers.QUANTITIES[sensor.column_quantity])
     plain = table.find(headers.VALUE)
     chosen = "quantity" in sensor.model_fields_set
@@ -121,7 +121,7 @@ def _first_is_time(table: Table, known_to_be_no_node: bool) -> bool:
     return _counts_rows(table, 0) and (known_to_be_no_node or cells[0] in ("0", "1"))
 
 
-def find_shape(table: Table, sensor: Sensor, nodes: Nodes | None, several: bool) -> Shape:
+def find_shape(table: Table, sensor: SensorSettings, nodes: Nodes | None, several: bool) -> Shape:
     """`nodes` is None where the readings themselves name the nodes; `several` if there are more files."""
     table.assign(sensor.columns, "columns")
     time = time_columns(table)
@@ -153,7 +153,7 @@ def find_shape(table: Table, sensor: Sensor, nodes: Nodes | None, several: bool)
     return _wide(Shape(table, time), others, nodes is None)
 
 
-def _one_value(shape: Shape, others: list[int], sensor: Sensor) -> Shape:
+def _one_value(shape: Shape, others: list[int], sensor: SensorSettings) -> Shape:
     shape.columns = [_value_column(shape.table, others, sensor)]
     shape.table.account.note(f"readings from {shape.table.label(shape.columns[0])}")
     return shape

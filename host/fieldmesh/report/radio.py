@@ -125,10 +125,13 @@ def airtime(run: Run) -> Part:
     if not len(reported):
         return Part("Airtime", "No node reported on its radio.")
     used_ms = health.counters["airtime_ms"][reported] / health.epochs[reported]
-    planned_s, mean_s = airtime_s(design.timing.rounds, design.blueprint.payload_bytes), used_ms.mean() / 1000
+    expected_s, mean_s = (
+        airtime_s(design.timing.rounds, design.blueprint.payload_bytes),
+        used_ms.mean() / 1000,
+    )
     text = (
         f"A node was on the air for {duration(mean_s)} per reading on average. The design expects "
-        f"{duration(planned_s)} for the rounds of work alone. The busiest was "
+        f"{duration(expected_s)} for the rounds of work alone. The busiest was "
         f"{design.network.names([reported[used_ms.argmax()]])}, with {duration(used_ms.max() / 1000)}."
     )
     caption = {"text": "ms per reading"}

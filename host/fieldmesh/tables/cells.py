@@ -11,7 +11,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.tables import limits
 from fieldmesh.tables.account import Account
 from fieldmesh.tables.delimited import SAMPLE_LINES, SEPARATORS, Delimited, Row
-from fieldmesh.tables.layout import Layout, cell_kind, column_kinds, find_layout
+from fieldmesh.tables.layout import TableLayout, cell_kind, column_kinds, find_layout
 from fieldmesh.tables.text import TextFile
 from fieldmesh.tables.workbook import is_zip, sheet_rows
 from fieldmesh.wording import SHOWN, counted, quoted, raise_all
@@ -84,7 +84,7 @@ def _collect(rows: Iterator[Row], table: Cells, account: Account, line_count: in
     sample = _sample(rows, account)
     layout = find_layout([cells for _, cells in sample])
     if headed and layout.header is None:
-        layout = Layout(layout.start, layout.start + 1)
+        layout = TableLayout(layout.start, layout.start + 1)
     body = [cells for _, cells in sample[layout.start :]]
     above = layout.start if layout.header is None else layout.header
     account.skip("above the table", [number for number, _ in sample[:above]])

@@ -69,7 +69,7 @@ def _loose(text: str) -> str:
     return mac.hex() if mac else re.sub(r"^0+(?=\d+$)", "", canonical(text).casefold())
 
 
-class Roster:
+class IdLookup:
     """Looks ids up: by their exact spelling, else by a looser one that fits only one node."""
 
     def __init__(self, ids: Sequence[str]) -> None:

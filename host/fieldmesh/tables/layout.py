@@ -36,7 +36,7 @@ def column_kinds(rows: list[list[str]]) -> list[str]:
 
 
 @dataclass
-class Layout:
+class TableLayout:
     header: int | None  # index among the rows given
     start: int  # of the data
     units: list[str] = field(default_factory=list)
@@ -105,7 +105,7 @@ class _Sample:
         return sum(map(_is_unit, over_values)) * 2 > len(over_values)
 
 
-def find_layout(rows: list[list[str]]) -> Layout:
+def find_layout(rows: list[list[str]]) -> TableLayout:
     """`rows` are the first rows that are neither empty nor comments."""
     sample = _Sample(rows)
     start = next((i for i in range(len(rows)) if sample.is_data(i)), len(rows))
@@ -123,7 +123,7 @@ def find_layout(rows: list[list[str]]) -> Layout:
         # With no header, a row that may be faulty data is kept, so that its fault is reported.
         while start and any(cell_kind(cell) in ("number", "time") for cell in _filled(rows[start - 1])[:2]):
             start -= 1
-        return Layout(None, start)
+        return TableLayout(None, start)
 
     def merit(index: int) -> tuple[bool, int, int, int, int]:
         cells = _filled(rows[index])
@@ -137,7 +137,7 @@ def find_layout(rows: list[list[str]]) -> Layout:
         )
 
     header = max(candidates, key=merit)
-    layout = Layout(header, header + 1)
+    layout = TableLayout(header, header + 1)
     while layout.start < min(len(rows), header + 3) and sample.is_units(rows[layout.start]):
         layout.units = layout.units or [cell.strip(" ()[]").lower() for cell in rows[layout.start]]
         layout.start += 1

@@ -1,4 +1,4 @@
-"""Captures, logs of inputs and their replay, and a board as one node of an emulated network."""
+"""Captures, logs of inputs and their rerun, and a board as one node of an emulated network."""
 
 import gzip
 import inspect
@@ -16,7 +16,7 @@ from fieldmesh_cli.main import app
 from fieldmesh_hil.emulator import narrow
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.input_log import InputLog
-from fieldmesh_hil.emulator.rerun import replay
+from fieldmesh_hil.emulator.rerun import rerun
 from fieldmesh_hil.mixed.rig import Rig, by_node
 from fieldmesh_hil.virtual import VirtualBoards
 from fieldmesh_node import frame, witness
@@ -106,13 +106,13 @@ def logged(folder):
     return path, *rigged(folder, Rig(log_inputs={4: path}), epochs=3, faults=TROUBLE)
 
 
-def test_logging_changes_nothing_and_a_log_replays_through_reboots_and_hostile_frames(folder, logged):
+def test_logging_changes_nothing_and_a_log_reruns_through_reboots_and_hostile_frames(folder, logged):
     path, run, _ = logged
     assert list(run.records()) == list(sites.emulate(folder, epochs=3, faults=TROUBLE).records())
     kinds = [entry[0] for entry in InputLog(path).entries()]
     assert kinds.count(witness.BOOT) == 2
     assert {witness.REFUSED, witness.NO_READING} < set(kinds)
-    found = replay(path)
+    found = rerun(path)
     assert (found.difference, found.rounds) == (None, kinds.count(witness.STEPPED))
     assert found.rounds > run.design.timing.rounds
 
@@ -151,7 +151,7 @@ def test_replay_names_the_first_round_in_which_a_node_went_astray(folder, tmp_pa
     assert "First difference: epoch 1, round 17: estimate is " in done.output
 
 
-def test_replay_allows_for_a_board_whose_last_bits_differ(folder, tmp_path, monkeypatch):
+def test_a_rerun_allows_for_a_board_whose_last_bits_differ(folder, tmp_path, monkeypatch):
     source = inspect.getsource(sums)
     nudged = source.replace("s * self._quantum", "s * self._quantum * 1.0000002")
     assert nudged != source
@@ -162,17 +162,17 @@ def test_replay_allows_for_a_board_whose_last_bits_differ(folder, tmp_path, monk
             "fieldmesh_hil.mixed.rig.NarrowFirmware", lambda sources, firmware=firmware: firmware
         )
         rigged(folder, Rig(log_inputs={1: path}, single_precision=True), epochs=1)
-        found = replay(path)
+        found = rerun(path)
         assert found.single and found.rounds and found.difference is None
     assert list(InputLog(paths[0]).entries()) != list(InputLog(paths[1]).entries())
 
 
-def test_a_log_that_lacks_its_end_is_replayed_as_far_as_it_goes(logged, tmp_path):
+def test_a_log_that_lacks_its_end_is_rerun_as_far_as_it_goes(logged, tmp_path):
     data = logged[0].read_bytes()
     (tmp_path / "half").write_bytes(data[: len(data) // 2])
-    found = replay(tmp_path / "half")
+    found = rerun(tmp_path / "half")
     assert found.cut_short and found.difference is None
-    assert 0 < found.rounds < replay(logged[0]).rounds
+    assert 0 < found.rounds < rerun(logged[0]).rounds
 
 
 @pytest.mark.parametrize(
@@ -188,7 +188,7 @@ def test_a_log_that_lacks_its_end_is_replayed_as_far_as_it_goes(logged, tmp_path
 def test_a_bad_log_is_not_taken_for_a_difference(logged, tmp_path, spoil, message):
     (tmp_path / "bad").write_bytes(spoil(logged[0].read_bytes()))
     with pytest.raises(FieldmeshError, match=f"bad.*{message}"):
-        replay(tmp_path / "bad")
+        rerun(tmp_path / "bad")
 
 
 def test_one_board_among_fifty_sends_the_very_frames_that_an_emulated_node_would(tmp_path, program):
@@ -217,5 +217,5 @@ def test_one_board_among_fifty_sends_the_very_frames_that_an_emulated_node_would
         plane = fits.plane(positions)
         expected = plane @ np.linalg.lstsq(plane, readings[0])[0]
         np.testing.assert_allclose(run.epoch(0).values[:, 0], expected, atol=1e-3)
-    found = replay(folder / "log")
+    found = rerun(folder / "log")
     assert found.rounds and found.difference is None

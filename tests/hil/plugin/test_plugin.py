@@ -17,7 +17,7 @@ from fieldmesh.fleet import Remote
 from fieldmesh.runs import Run
 from fieldmesh_hil.emulator.faults import KINDS
 from fieldmesh_hil.emulator.narrow import WideInteger
-from fieldmesh_hil.emulator.rerun import replay
+from fieldmesh_hil.emulator.rerun import rerun
 from fieldmesh_hil.virtual import VirtualBoards
 from fieldmesh_node.frame import airtime_us
 from support.boards import wait_for
@@ -246,8 +246,8 @@ def test_virtual_boards_die_return_are_cut_off_and_log_their_inputs(run_pytest, 
     result.assert_outcomes(skipped=1)
     result.stdout.fnmatch_lines(["SKIPPED*test_it.py:11: the fault forge needs the emulator: *"])
     with pytest.raises(FieldmeshError, match="--task my_node"):
-        replay(Path("north.inputs"))
-    found = replay(Path("north.inputs"), Path("own-task/my_node.py"))
+        rerun(Path("north.inputs"))
+    found = rerun(Path("north.inputs"), Path("own-task/my_node.py"))
     assert found.rounds > 30 and found.difference is None
 
 

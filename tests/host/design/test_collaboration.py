@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from fieldmesh.design import collaboration_weights
 from fieldmesh.design.collaboration import admm, fit_sensor_model, penalty
-from fieldmesh.design.collaboration.problem import Problem, checked_model
+from fieldmesh.design.collaboration.problem import CollaborationProblem, checked_model
 from fieldmesh.errors import ArgumentError
 
 
@@ -91,7 +91,7 @@ def test_the_papers_methods_come_close_and_say_how_close(method, constant):
 
 @pytest.mark.parametrize("constant", [False, True])
 def test_admm_solves_the_same_program_as_cvxpy(constant):
-    problem = Problem(checked_model(**network(1, 4, 3, 2, changing=True)), constant)
+    problem = CollaborationProblem(checked_model(**network(1, 4, 3, 2, changing=True)), constant)
     lifted, anchor = penalty.Lifted(problem), problem.random_start(0)
     weights, objective = admm.Admm(lifted, tolerance=1e-6)(anchor, 0.5)
     expected_weights, expected_objective = penalty.cvxpy_step(lifted)(anchor, 0.5)

@@ -7,8 +7,8 @@ from scipy.io import loadmat
 from fieldmesh.design import precoders
 from fieldmesh.design.precoding import hexagonal_layout
 from fieldmesh.design.precoding.distributed import metropolis
-from fieldmesh.design.precoding.problem import Problem, adjoint
-from fieldmesh.design.precoding.transmitters import Rule, Transmitters
+from fieldmesh.design.precoding.problem import PrecodingProblem, adjoint
+from fieldmesh.design.precoding.transmitters import StepRule, Transmitters
 from fieldmesh.errors import ArgumentError
 
 LIMIT, NOISE = 1e-4, 5e-4
@@ -166,10 +166,12 @@ def test_separate_transmitters_that_only_swap_messages_give_the_same_steps(capac
     def problem(channels):
         count = len(channels)
         capacity = None if capacity_nats is None else np.full(count, capacity_nats)
-        return Problem(adjoint(channels) @ channels / LIMIT, np.full(count, 0.5), np.full(6, 5.0), capacity)
+        return PrecodingProblem(
+            adjoint(channels) @ channels / LIMIT, np.full(count, 0.5), np.full(6, 5.0), capacity
+        )
 
-    together = Transmitters(problem(SMALL), 3, Rule())
-    apart = [Transmitters(problem(SMALL[q : q + 1]), 3, Rule()) for q in range(3)]
+    together = Transmitters(problem(SMALL), 3, StepRule())
+    apart = [Transmitters(problem(SMALL[q : q + 1]), 3, StepRule()) for q in range(3)]
     line = metropolis(np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]], dtype=bool))
     for _ in range(40):
         together.hear(np.tensordot(line, together.step(), axes=1))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
 
-class _Chip:
+class _SensorChip:
     def __init__(self, measure: "Callable[[], dict[str, float]]", now_ms: "Callable[[], float]") -> None:
         self._measure = measure
         self._now_ms = now_ms
@@ -61,7 +61,7 @@ _HEATER = 0x2000
 _ALERT_AND_RESET = 0x8010
 
 
-class Sht3x(_Chip):
+class Sht3x(_SensorChip):
     """Single and periodic measurement, status, reset and the heater's flag. Alerts are not modelled."""
 
     def _reset(self) -> None:
@@ -171,7 +171,7 @@ def _search(rising: "Callable[[int], int]", target: float, bits: int) -> int:
     return raw
 
 
-class Bme280(_Chip):
+class Bme280(_SensorChip):
     """Sleep, forced and normal mode, oversampling, status and reset. The filter is not modelled."""
 
     def _reset(self) -> None:

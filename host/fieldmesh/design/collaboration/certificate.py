@@ -9,18 +9,18 @@ energy, given a multiplier mu_m > 0 for each budget. Any y and mu give a true bo
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.design.collaboration.problem import Problem, Score, error_covariance
+from fieldmesh.design.collaboration.problem import CollaborationProblem, Performance, error_covariance
 from fieldmesh.design.collaboration.whitening import Constant, Varying
 
 _TINY = 1e-150
 
 
-def noiseless_bound(problem: Problem) -> float:
+def noiseless_bound(problem: CollaborationProblem) -> float:
     """The distortion of a fusion node that is handed every reading that any sender hears."""
     return float(error_covariance(problem.prior, (problem.observation**2).sum(axis=1)).trace())
 
 
-def varying_bound(problem: Problem, whitening: Varying, score: Score) -> float:
+def varying_bound(problem: CollaborationProblem, whitening: Varying, score: Performance) -> float:
     """Holds for all weights, and meets the optimum when `score` is the optimum's. Costs one gradient."""
     price, unused = score.price, score.unused
     reach = problem.per_sender(whitening.pull_back(unused[:, problem.sensor] * problem.link_channel) ** 2)
@@ -32,7 +32,7 @@ def varying_bound(problem: Problem, whitening: Varying, score: Score) -> float:
     return _bound(problem, score, scale[:, None] * unused, float(multipliers.sum()))
 
 
-def constant_bound(problem: Problem, whitening: Constant, score: Score) -> float:
+def constant_bound(problem: CollaborationProblem, whitening: Constant, score: Performance) -> float:
     """Holds for constant weights. Their problem is not convex, so a gap may remain at the optimum."""
     if not problem.channel_noise:  # energy then buys nothing, so its price cannot bound the information
         return noiseless_bound(problem)
@@ -44,6 +44,6 @@ def constant_bound(problem: Problem, whitening: Constant, score: Score) -> float
     return _bound(problem, score, score.unused, float(largest * multipliers.sum()))
 
 
-def _bound(problem: Problem, score: Score, y: Floats, priced_energy: float) -> float:
+def _bound(problem: CollaborationProblem, score: Performance, y: Floats, priced_energy: float) -> float:
     most_information = ((problem.observation - y) ** 2).sum(axis=1)
     return score.distortion + float(score.price @ (score.information - most_information)) - priced_energy

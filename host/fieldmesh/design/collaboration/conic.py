@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fieldmesh.arrays import Floats
-from fieldmesh.design.collaboration.problem import Problem, error_covariance
+from fieldmesh.design.collaboration.problem import CollaborationProblem, error_covariance
 from fieldmesh.errors import FieldmeshError
 
 CCP_TOLERANCE = 5e-4  # relative; the paper's 1e-3 is absolute, on a distortion near 2
@@ -31,7 +31,7 @@ def solve_program(program: Any, solver: str, **settings: Any) -> None:
         )
 
 
-def convex(problem: Problem) -> tuple[Floats, list[float]]:
+def convex(problem: CollaborationProblem) -> tuple[Floats, list[float]]:
     """The global optimum, in the variables V_k = t_k W_k and tau_k = t_k^2."""
     times = problem.times
     # Variables are measured against a rough design. The solver loses digits if they are far from one.
@@ -70,7 +70,7 @@ def convex(problem: Problem) -> tuple[Floats, list[float]]:
     return weights, [problem.score(weights).distortion]
 
 
-def ccp(problem: Problem, seed: int) -> tuple[Floats, list[float]]:
+def ccp(problem: CollaborationProblem, seed: int) -> tuple[Floats, list[float]]:
     """Minimises sum_k prior_kk u_k with u_k s_k >= r_k: the distortion if the parameters were uncorrelated.
 
     The ratio u, the received power s and the noise r are measured in units of their last values. As printed,
@@ -114,17 +114,17 @@ def ccp(problem: Problem, seed: int) -> tuple[Floats, list[float]]:
     return current, history
 
 
-def _mixture(problem: Problem, weights: Any) -> Any:
+def _mixture(problem: CollaborationProblem, weights: Any) -> Any:
     """a_k = W_k' g_k, one row per time."""
     links_to_sensors = sparse.eye_array(problem.sensors, format="csr")[problem.sensor]
     return cp.multiply(problem.link_channel, weights) @ links_to_sensors
 
 
-def _signal(problem: Problem, weights: Any) -> Any:
+def _signal(problem: CollaborationProblem, weights: Any) -> Any:
     """The standard deviation of the parameter's part in what each sender transmits."""
     gains = np.sqrt(problem.variances) * problem.link_observation
     return cp.multiply(gains, weights) @ _links_to_senders(problem)
 
 
-def _links_to_senders(problem: Problem) -> Any:
+def _links_to_senders(problem: CollaborationProblem) -> Any:
     return sparse.eye_array(problem.senders, format="csr")[problem.sender]

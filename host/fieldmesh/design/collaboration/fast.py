@@ -7,7 +7,7 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.design.collaboration.certificate import constant_bound, noiseless_bound, varying_bound
-from fieldmesh.design.collaboration.problem import Problem, Score
+from fieldmesh.design.collaboration.problem import CollaborationProblem, Performance
 from fieldmesh.design.collaboration.whitening import Constant, Varying, Whitening, sender_norms
 
 GRADIENT_STEPS = 40  # plenty unless energy is abundant, where quasi-Newton steps do far better
@@ -16,13 +16,13 @@ RANDOM_STARTS = 4  # for constant weights, which have local minima
 _STEPS_PER_CHECK = 4
 
 
-class Solution(NamedTuple):
+class CertifiedWeights(NamedTuple):
     weights: Floats
     history: list[float]
     lower_bound: float
 
 
-def solve(problem: Problem, tolerance: float, seed: int) -> Solution:
+def solve(problem: CollaborationProblem, tolerance: float, seed: int) -> CertifiedWeights:
     if problem.constant:
         return _solve_constant(problem, tolerance, seed)
     if not problem.channel_noise:
@@ -31,16 +31,16 @@ def solve(problem: Problem, tolerance: float, seed: int) -> Solution:
     return descent.run(problem.link_channel * problem.link_observation)
 
 
-def _solve_noiseless(problem: Problem) -> Solution:
+def _solve_noiseless(problem: CollaborationProblem) -> CertifiedWeights:
     """Any mixture in proportion to the gains is best, at any scale. The senders share each reading."""
     shares = problem.per_sensor(problem.link_channel**2)[:, problem.sensor]
     weights = problem.link_observation * problem.link_channel / np.where(shares > 0, shares, 1)
     weights /= np.sqrt(problem.energy(weights).sum(axis=0).max()) or 1
-    return Solution(weights, [problem.score(weights).distortion], noiseless_bound(problem))
+    return CertifiedWeights(weights, [problem.score(weights).distortion], noiseless_bound(problem))
 
 
-def _solve_constant(problem: Problem, tolerance: float, seed: int) -> Solution:
-    free = solve(Problem(problem.model), tolerance, seed)
+def _solve_constant(problem: CollaborationProblem, tolerance: float, seed: int) -> CertifiedWeights:
+    free = solve(CollaborationProblem(problem.model), tolerance, seed)
     whitening = Constant(problem)
     matched = problem.link_channel * problem.link_observation
     # Summing over time cancels gains that change sign; random mixtures of the times do not.
@@ -57,12 +57,14 @@ def _solve_constant(problem: Problem, tolerance: float, seed: int) -> Solution:
 class _Descent:
     """Keeps the best point and the best bound that either kind of step has met."""
 
-    def __init__(self, problem: Problem, whitening: Whitening, tolerance: float, bound: float) -> None:
+    def __init__(
+        self, problem: CollaborationProblem, whitening: Whitening, tolerance: float, bound: float
+    ) -> None:
         self.problem, self.whitening, self.tolerance, self.bound = problem, whitening, tolerance, bound
         self.history: list[float] = []
-        self.best: tuple[Floats, Score] | None = None
+        self.best: tuple[Floats, Performance] | None = None
 
-    def run(self, start: Floats) -> Solution:
+    def run(self, start: Floats) -> CertifiedWeights:
         norms = sender_norms(self.problem, start)
         self._gradient_steps(start / np.where(norms > 0, norms, 1)[self.problem.sender])
         if not self._certified():
@@ -70,7 +72,7 @@ class _Descent:
             self._certified()
         assert self.best is not None
         self.history.append(self.best[1].distortion)
-        return Solution(self.whitening.weights(self.best[0]), self.history, self.bound)
+        return CertifiedWeights(self.whitening.weights(self.best[0]), self.history, self.bound)
 
     def _evaluate(self, point: Floats) -> tuple[float, Floats]:
         """The logarithm of the distortion, so that step lengths and stopping rules are relative."""

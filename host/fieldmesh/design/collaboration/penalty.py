@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.design.collaboration.problem import Problem
+from fieldmesh.design.collaboration.problem import CollaborationProblem
 
 # The penalty is not free of scale. The paper tuned it for budgets of 0.1, so all budgets are scaled to that.
 BUDGET = 0.1
@@ -24,7 +24,7 @@ Step = Callable[[Floats, float], tuple[Floats, float]]
 class Lifted:
     """The constants of (36)."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CollaborationProblem) -> None:
         self.problem = problem
         self.blocks = 1 if problem.constant else problem.times
         self.block = np.arange(problem.times) % self.blocks  # of each time

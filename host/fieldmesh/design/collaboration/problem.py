@@ -19,7 +19,7 @@ from fieldmesh.errors import ArgumentError
 
 
 @dataclass(frozen=True)
-class Model:
+class CheckedModel:
     """The arguments in the user's units, at their full shapes."""
 
     adjacency: Bools  # (K, M, N)
@@ -39,7 +39,7 @@ def checked_model(
     sensor_noise: ArrayLike,
     channel_noise: ArrayLike,
     energy: ArrayLike,
-) -> Model:
+) -> CheckedModel:
     observation = checks.real_array("observation_gains", observation_gains, ("K", "N"))
     times, sensors = observation.shape
     try:
@@ -61,7 +61,7 @@ def checked_model(
             f"channel_gains has shape {channel.shape}, but observation_gains has K = {times} times and "
             f"adjacency has M = {senders} senders. channel_gains must have shape (K, M)."
         )
-    model = Model(
+    model = CheckedModel(
         np.broadcast_to(heard != 0, (times, senders, sensors)),
         observation,
         channel,
@@ -80,7 +80,7 @@ def checked_model(
     return model
 
 
-class Score(NamedTuple):
+class Performance(NamedTuple):
     distortion: float
     information: Floats  # J_k
     price: Floats  # c_k, the fall in distortion per unit of J_k
@@ -88,10 +88,10 @@ class Score(NamedTuple):
     unused: Floats  # (K, N), h_k - t_k a_k: the part of the gains that the mixture leaves untapped
 
 
-class Problem:
+class CollaborationProblem:
     """The rescaled problem. `constant` asks for one weight per link, used whenever the link is up."""
 
-    def __init__(self, model: Model, constant: bool = False) -> None:
+    def __init__(self, model: CheckedModel, constant: bool = False) -> None:
         self.model, self.constant = model, constant
         self.times, _, self.sensors = model.adjacency.shape
         self.variance_unit = float(np.trace(model.prior)) / self.times
@@ -133,7 +133,7 @@ class Problem:
         excess: Floats = np.maximum(self.energy(weights).sum(axis=0), 1)
         return weights / np.sqrt(excess)[self.sender]
 
-    def score(self, weights: Floats) -> Score:
+    def score(self, weights: Floats) -> Performance:
         mixture = self.per_sensor(weights * self.link_channel)
         signal = np.einsum("kn,kn->k", mixture, self.observation)
         noise = np.einsum("kn,kn->k", mixture, mixture) + self.channel_noise
@@ -142,9 +142,9 @@ class Problem:
         covariance = error_covariance(self.prior, information)
         price = np.einsum("kl,kl->k", covariance, covariance)
         unused = self.observation - receiver[:, None] * mixture
-        return Score(float(covariance.trace()), information, price, receiver, unused)
+        return Performance(float(covariance.trace()), information, price, receiver, unused)
 
-    def gradient(self, score: Score) -> Floats:
+    def gradient(self, score: Performance) -> Floats:
         slope = (-2 * score.price * score.receiver)[:, None] * score.unused
         return slope[:, self.sensor] * self.link_channel
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.design.collaboration.problem import Model, error_covariance
+from fieldmesh.design.collaboration.problem import CheckedModel, error_covariance
 from fieldmesh.design.export import save_arrays
 from fieldmesh.errors import FieldmeshError
 
@@ -40,7 +40,7 @@ class CollaborationWeights:
 
 
 def checked_result(
-    model: Model, weights: Floats, lower_bound: float, method: str, history: Floats
+    model: CheckedModel, weights: Floats, lower_bound: float, method: str, history: Floats
 ) -> CollaborationWeights:
     gains = model.observation_gains
     energy_used = np.diag(model.prior) @ np.einsum("kmn,kn->km", weights, gains) ** 2

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from fieldmesh.arrays import Floats
 from fieldmesh.design import checks
 from fieldmesh.design.collaboration import fast
-from fieldmesh.design.collaboration.problem import Problem, checked_model
+from fieldmesh.design.collaboration.problem import CollaborationProblem, checked_model
 from fieldmesh.design.collaboration.result import CollaborationWeights, checked_result
 from fieldmesh.errors import ArgumentError
 
@@ -58,7 +58,7 @@ def collaboration_weights(
     model = checked_model(
         adjacency, observation_gains, channel_gains, prior, sensor_noise, channel_noise, energy
     )
-    problem = Problem(model, bool(constant))
+    problem = CollaborationProblem(model, bool(constant))
     _check_method_applies(problem, method)
     if not (problem.link_channel * problem.link_observation).any():  # nothing can reach the fusion node
         unaided = float(model.prior.trace())
@@ -73,7 +73,7 @@ def collaboration_weights(
     return checked_result(model, weights, lower_bound * unit, method, np.array(history) * unit)
 
 
-def _check_method_applies(problem: Problem, method: str) -> None:
+def _check_method_applies(problem: CollaborationProblem, method: str) -> None:
     if method != "fast" and not problem.channel_noise:
         raise ArgumentError(f"method {method!r} needs a channel_noise above zero. Use method 'fast'.")
     if method == "convex" and problem.constant:
@@ -86,7 +86,7 @@ def _check_method_applies(problem: Problem, method: str) -> None:
         )
 
 
-def _solve_by_name(problem: Problem, method: str, seed: int) -> tuple[Floats, list[float]]:
+def _solve_by_name(problem: CollaborationProblem, method: str, seed: int) -> tuple[Floats, list[float]]:
     if method in ("convex", "ccp"):
         from fieldmesh.design.collaboration import conic
 

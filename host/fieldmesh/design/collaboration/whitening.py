@@ -3,13 +3,13 @@
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.design.collaboration.problem import Problem
+from fieldmesh.design.collaboration.problem import CollaborationProblem
 
 
 class Varying:
     """A point has one row per time. A sender's covariance is the identity plus rank one: no factoring."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CollaborationProblem) -> None:
         self._problem = problem
         root = np.sqrt(1 + problem.variances * problem.per_sender(problem.link_observation**2))
         self._shrink = (problem.variances / (root * (root + 1)))[:, problem.sender] * problem.link_observation
@@ -26,7 +26,7 @@ class Varying:
 class Constant:
     """A point has one row, shared by all times."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CollaborationProblem) -> None:
         from scipy.sparse import block_diag
 
         self._up = problem.up
@@ -43,5 +43,5 @@ class Constant:
 Whitening = Varying | Constant
 
 
-def sender_norms(problem: Problem, point: Floats) -> Floats:
+def sender_norms(problem: CollaborationProblem, point: Floats) -> Floats:
     return np.sqrt(problem.per_sender(np.einsum("kl,kl->l", point, point)))

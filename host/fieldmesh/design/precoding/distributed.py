@@ -10,10 +10,10 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 
-from .problem import Problem, Progress, outer
+from .problem import PrecodingProblem, Progress, outer
 from .recovery import by_eigenvector
 from .repair import scale_back
-from .transmitters import Rule, Transmitters
+from .transmitters import StepRule, Transmitters
 
 MAX_STEPS = 3000
 _STOCKTAKING_STEPS = 20
@@ -29,7 +29,13 @@ def metropolis(graph: Bools) -> Floats:
 
 
 def solve(
-    problem: Problem, graph: Bools, rule: Rule, exchanges: int, tolerance: float, max_steps: int, bound: float
+    problem: PrecodingProblem,
+    graph: Bools,
+    rule: StepRule,
+    exchanges: int,
+    tolerance: float,
+    max_steps: int,
+    bound: float,
 ) -> Progress:
     """`bound` is an upper bound known beforehand. It can end the run, but does not steer it."""
     weights = metropolis(graph)

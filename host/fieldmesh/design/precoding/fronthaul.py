@@ -11,7 +11,7 @@ import numpy as np
 from fieldmesh.arrays import Complexes, Floats
 
 from . import interior
-from .problem import Problem, Progress, outer, signal_of
+from .problem import PrecodingProblem, Progress, outer, signal_of
 from .recovery import by_eigenvector
 from .repair import scale_back
 
@@ -21,7 +21,7 @@ _STEP_LENGTHS = (1.0, 0.7, 0.5, 0.25, 0.1)
 _RANK_PENALTIES = (0.01, 0.1, 0.1, 1.0, 1.0, 10.0)  # in units of the objective per unit of power
 
 
-def relaxation(problem: Problem) -> Progress:
+def relaxation(problem: PrecodingProblem) -> Progress:
     """A convex problem that allows all that the fronthaul does, for an upper bound.
 
     Interference cannot exceed what the leakage and power limits let through, and the product of
@@ -36,7 +36,7 @@ def relaxation(problem: Problem) -> Progress:
     return interior.solve(problem, 1e-6, cuts=interior.Cuts(weights, limits))
 
 
-def tangent(problem: Problem, received: Floats) -> interior.Cuts:
+def tangent(problem: PrecodingProblem, received: Floats) -> interior.Cuts:
     """The fronthaul limits, linearised at a point that meets them."""
     assert problem.capacity_nats is not None
     signal, disturbance = signal_of(received), problem.disturbance(received)
@@ -49,7 +49,7 @@ def tangent(problem: Problem, received: Floats) -> interior.Cuts:
     return interior.Cuts(weights, room - by_interference @ problem.noise)
 
 
-def solve(problem: Problem, tolerance: float, max_rounds: int, streams: int) -> Progress:
+def solve(problem: PrecodingProblem, tolerance: float, max_rounds: int, streams: int) -> Progress:
     """Climb from the relaxation's answer and, unless that reaches the bound, from silence too."""
     relaxed = relaxation(problem)
     best = _climb(problem, relaxed.covariances, relaxed.bound, tolerance, max_rounds)
@@ -60,7 +60,9 @@ def solve(problem: Problem, tolerance: float, max_rounds: int, streams: int) -> 
     return best
 
 
-def _climb(problem: Problem, start: Complexes, bound: float, tolerance: float, max_rounds: int) -> Progress:
+def _climb(
+    problem: PrecodingProblem, start: Complexes, bound: float, tolerance: float, max_rounds: int
+) -> Progress:
     progress = Progress(np.zeros_like(start), bound=bound)
     progress.note(1, problem, start, scale_back(problem, start))
     progress.converged = progress.within(tolerance)
@@ -75,7 +77,9 @@ def _climb(problem: Problem, start: Complexes, bound: float, tolerance: float, m
     return progress
 
 
-def lower_rank(problem: Problem, covariances: Complexes, streams: int, tolerance: float) -> Complexes:
+def lower_rank(
+    problem: PrecodingProblem, covariances: Complexes, streams: int, tolerance: float
+) -> Complexes:
     """Covariances that lose less when cut down to `streams` eigenvectors.
 
     When the fronthaul binds there are many optima, and an interior-point method ends amid them, at full

@@ -14,7 +14,7 @@ import numpy as np
 
 from fieldmesh.arrays import Complexes, Floats
 
-from .problem import Problem, Progress, adjoint, best_use_of_power, combine, measure, traces
+from .problem import PrecodingProblem, Progress, adjoint, best_use_of_power, combine, measure, traces
 from .repair import scale_back
 
 MAX_STEPS = 80
@@ -31,7 +31,7 @@ class Cuts:
 
 
 def solve(
-    problem: Problem,
+    problem: PrecodingProblem,
     tolerance: float,
     max_steps: int = MAX_STEPS,
     cuts: Cuts | None = None,
@@ -114,7 +114,7 @@ class _Path:
     multipliers go to zero like those of any other limit that does not bind.
     """
 
-    def __init__(self, problem: Problem, cuts: Cuts | None, costs: Complexes | float) -> None:
+    def __init__(self, problem: PrecodingProblem, cuts: Cuts | None, costs: Complexes | float) -> None:
         count, users, size, _ = problem.gains.shape
         self.users, self.split = users, users * users
         self.others = 1.0 - np.eye(users)
@@ -136,7 +136,7 @@ class _Path:
         self.power_rows = slice(self.split, self.split + count)
         self._start(problem)
 
-    def _start(self, problem: Problem) -> None:
+    def _start(self, problem: PrecodingProblem) -> None:
         """A point strictly inside both the primal and the dual limits."""
         count, users, size, _ = self.reward.shape
         level = 1.0 / (users * size + count * traces(problem.gains).max(axis=1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldmesh.arrays import Complexes, Floats
 
-from .problem import Problem, adjoint, combine, outer
+from .problem import PrecodingProblem, adjoint, combine, outer
 
 # Step sizes are in leakage limits and power budgets, where prices come out at about 1.
 PRICE_STEP = 2.0
@@ -27,7 +27,7 @@ class ProximalStep:
     strong or uneven the channels are.
     """
 
-    def __init__(self, own: Problem) -> None:
+    def __init__(self, own: PrecodingProblem) -> None:
         self._alpha = own.alpha[:, None, None, None]
         # Each weight is such that one step moves its quantity by about the size of its limit.
         strongest = np.maximum(np.linalg.eigvalsh(own.gains)[..., -1].max(axis=1), 1e-30)
@@ -105,7 +105,7 @@ class LinearStep:
     These iterates jump for ever. The answer is their average, with step n weighted by n.
     """
 
-    def __init__(self, own: Problem) -> None:
+    def __init__(self, own: PrecodingProblem) -> None:
         self._alpha = own.alpha[:, None, None, None]
         self._steps = 0
         self.covariances = np.zeros_like(own.gains)

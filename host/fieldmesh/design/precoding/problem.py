@@ -57,7 +57,7 @@ def leakage_of(received: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Problem:
+class PrecodingProblem:
     gains: Complexes  # (Q, I, nT, nT): R = H^H H
     alpha: Floats  # (Q,)
     noise: Floats  # (I,)
@@ -123,7 +123,7 @@ class Progress:
     converged: bool = False
     rows: list[tuple[int, float, float, float, float]] = field(default_factory=list)
 
-    def note(self, step: int, problem: Problem, iterate: Complexes, feasible: Complexes) -> None:
+    def note(self, step: int, problem: PrecodingProblem, iterate: Complexes, feasible: Complexes) -> None:
         value = problem.value(feasible)
         if value > self.value:
             self.covariances, self.value = feasible, value

@@ -4,7 +4,7 @@ import numpy as np
 
 from fieldmesh.arrays import Complexes
 
-from .problem import Problem, adjoint, leakage_of, outer, traces
+from .problem import PrecodingProblem, adjoint, leakage_of, outer, traces
 from .repair import back_off
 
 # A link that no user would notice is switched off, which frees its fronthaul. Solvers leave such links at
@@ -14,7 +14,7 @@ _FAINT = 1e-4
 _REAL_POWER, _INAUDIBLE = 0.05, 1e-7
 
 
-def by_eigenvector(problem: Problem, covariances: Complexes, streams: int) -> Complexes:
+def by_eigenvector(problem: PrecodingProblem, covariances: Complexes, streams: int) -> Complexes:
     """Keep each link's leading eigenvectors: by power or, if that is better overall, by signal.
 
     Either way the part kept lies below the covariance, so it leaks no more and needs no more power.
@@ -26,7 +26,7 @@ def by_eigenvector(problem: Problem, covariances: Complexes, streams: int) -> Co
 
 
 def by_randomisation(
-    problem: Problem, covariances: Complexes, streams: int, samples: int, seed: int
+    problem: PrecodingProblem, covariances: Complexes, streams: int, samples: int, seed: int
 ) -> Complexes:
     """Mix each link's eigenvectors with random phases, and keep each user's best draw.
 
@@ -47,7 +47,7 @@ def by_randomisation(
     return _within_limits(problem, best)
 
 
-def reallocate(problem: Problem, factors: Complexes) -> Complexes:
+def reallocate(problem: PrecodingProblem, factors: Complexes) -> Complexes:
     """Keep the beams and choose their powers afresh, which wins back most of what recovery lost."""
     from scipy import sparse
     from scipy.optimize import linprog
@@ -79,7 +79,7 @@ def _roots(covariances: Complexes) -> Complexes:
     return np.asarray(roots[..., ::-1])
 
 
-def _within_limits(problem: Problem, factors: Complexes) -> Complexes:
+def _within_limits(problem: PrecodingProblem, factors: Complexes) -> Complexes:
     loudest = problem.received(outer(factors)).max(axis=2)
     floor = np.where(traces(outer(factors)) > _REAL_POWER, _INAUDIBLE, _FAINT) * min(loudest.max(), 1.0)
     factors = factors * (loudest > floor)[..., None, None]

@@ -8,14 +8,14 @@ import numpy as np
 from fieldmesh.arrays import Complexes
 from fieldmesh.errors import FieldmeshError
 
-from .problem import Problem, Progress, signal_of
+from .problem import PrecodingProblem, Progress, signal_of
 from .repair import scale_back
 
 MAX_ROUNDS = 100
 _SIGNAL_FLOOR = 1e-4  # keeps the logarithm finite at the start, where nothing is sent
 
 
-def solve(problem: Problem, tolerance: float, max_rounds: int, bound: float) -> Progress:
+def solve(problem: PrecodingProblem, tolerance: float, max_rounds: int, bound: float) -> Progress:
     """Under limited fronthaul, this is the paper's successive approximation (19), started from zero."""
     model = _Model(problem)
     progress = Progress(np.zeros_like(problem.gains), bound=bound)
@@ -36,7 +36,7 @@ def solve(problem: Problem, tolerance: float, max_rounds: int, bound: float) -> 
 
 
 class _Model:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PrecodingProblem) -> None:
         import cvxpy as cp
 
         self._problem = problem

@@ -8,19 +8,19 @@ import numpy as np
 
 from fieldmesh.arrays import Complexes, Floats
 
-from .problem import Problem, leakage_of, signal_of, traces
+from .problem import PrecodingProblem, leakage_of, signal_of, traces
 
 _TINY = 1e-300
 _FRONTHAUL_MARGIN = 1e-7  # Newton's method nears the limit from above, so it aims just below
 _FRONTHAUL_PASSES = 60
 
 
-def scale_back(problem: Problem, covariances: Complexes) -> Complexes:
+def scale_back(problem: PrecodingProblem, covariances: Complexes) -> Complexes:
     factors = back_off(problem, problem.received(covariances), traces(covariances))
     return covariances * factors[..., None, None]
 
 
-def back_off(problem: Problem, received: Floats, powers: Floats) -> Floats:
+def back_off(problem: PrecodingProblem, received: Floats, powers: Floats) -> Floats:
     """(Q, I): factors of at most 1 on the links' powers that bring them within all limits."""
     by_stream = 1.0 / np.maximum(leakage_of(received).sum(axis=0).max(axis=1), 1.0)
     factors: Floats = by_stream / np.maximum(powers @ by_stream, 1.0)[:, None]
@@ -29,7 +29,7 @@ def back_off(problem: Problem, received: Floats, powers: Floats) -> Floats:
     return factors
 
 
-def _fit_fronthaul(problem: Problem, capacity_nats: Floats, received: Floats) -> Floats:
+def _fit_fronthaul(problem: PrecodingProblem, capacity_nats: Floats, received: Floats) -> Floats:
     received = np.maximum(received, 0.0)
     signal, leakage = signal_of(received), leakage_of(received)
     # Turning down a link that mostly leaks would raise the other users' rates, so each link gives way

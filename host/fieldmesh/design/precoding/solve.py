@@ -12,9 +12,9 @@ from fieldmesh.errors import ArgumentError, FieldmeshError
 from . import distributed, interior, reference
 from . import fronthaul as limited
 from . import recovery as recover
-from .problem import Problem, Progress, adjoint, outer
+from .problem import PrecodingProblem, Progress, adjoint, outer
 from .result import History, Precoding, received_powers
-from .transmitters import Rule
+from .transmitters import StepRule
 
 METHODS = ("central", "distributed", "cvxpy")
 
@@ -83,7 +83,7 @@ def precoders(
     checks.one_of("recovery", recovery, ("eigenvector", "randomisation"))
     samples, seed = checks.count("samples", samples), checks.count("seed", seed, 0)
     exchanges = checks.count("exchanges", exchanges)
-    rule = Rule(
+    rule = StepRule(
         streams=checks.count("streams", streams),
         adaptive_shares=checks.one_of("shares", shares, ("adaptive", "equal")) == "adaptive",
         proximal=checks.one_of("step", step, ("proximal", "linear")) == "proximal",
@@ -107,7 +107,7 @@ def precoders(
 
     with np.errstate(over="ignore", invalid="ignore"):
         scaled = paths * np.sqrt(budgets / limit)[:, None, None, None]
-        problem = Problem(
+        problem = PrecodingProblem(
             gains=adjoint(scaled) @ scaled,
             # A transmitter without power has no gains, and any positive alpha keeps it silent.
             alpha=alpha * np.where(budgets > 0, budgets, budgets.max()) / limit,
@@ -148,10 +148,10 @@ def precoders(
 
 
 def _run(
-    problem: Problem,
+    problem: PrecodingProblem,
     method: str,
     graph: Bools,
-    rule: Rule,
+    rule: StepRule,
     exchanges: int,
     tolerance: float,
     max_steps: int | None,
@@ -176,7 +176,7 @@ def _run(
     return progress
 
 
-def _central_bound(problem: Problem) -> float:
+def _central_bound(problem: PrecodingProblem) -> float:
     if problem.capacity_nats is None:
         return interior.solve(problem, _CONVEX_TOLERANCE).bound
     return limited.relaxation(problem).bound

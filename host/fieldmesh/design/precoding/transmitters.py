@@ -15,7 +15,7 @@ import numpy as np
 from fieldmesh.arrays import Floats
 
 from .local_steps import PRICE_STEP, LinearStep, ProximalStep
-from .problem import Problem, combine, leakage_of, signal_of
+from .problem import PrecodingProblem, combine, leakage_of, signal_of
 
 # With equal shares, each price keeps pulling away from its neighbours' by one price step, which must
 # therefore fade. It has halved after this many steps.
@@ -31,7 +31,7 @@ _RESCALING = 0.05  # the part of that growth made in one step
 
 
 @dataclass(frozen=True)
-class Rule:
+class StepRule:
     streams: int = 1
     adaptive_shares: bool = True
     proximal: bool = True
@@ -41,7 +41,7 @@ class Rule:
 class Transmitters:
     """A message has 2 I + 1 rows of I numbers: prices, slack, and rewards for interference."""
 
-    def __init__(self, own: Problem, network_size: int, rule: Rule) -> None:
+    def __init__(self, own: PrecodingProblem, network_size: int, rule: StepRule) -> None:
         self._own, self._network_size, self._rule = own, network_size, rule
         self._others = 1.0 - np.eye(own.users)
         self._steps = 0

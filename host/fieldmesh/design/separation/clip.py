@@ -33,7 +33,7 @@ def as_sent(clips: Floats, bits: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class ClipSolution:
     weights: Floats  # (outputs, sensors), in the form of `canonical`; zero if the solve could not start
     determined: bool
     passes: int  # over the samples, after that for the covariance
@@ -100,11 +100,11 @@ def canonical(w: Floats, clips: Floats, near: Floats | None = None) -> Floats:
     return np.asarray((w * np.where(lean < 0, -1, 1)[:, None])[np.argsort(plainness)])
 
 
-def solve(clips: Floats, outputs: int) -> Solution:
+def solve(clips: Floats, outputs: int) -> ClipSolution:
     """What `fieldmesh_node.tasks.separation.solver` does with these centred clips."""
     whitener, count = _whitener(clips, outputs), clips.shape[1]
     if whitener is None:
-        return Solution(np.zeros((outputs, len(clips))), False, 0)
+        return ClipSolution(np.zeros((outputs, len(clips))), False, 0)
     w, flat, passes = _aligned(whitener, clips)
     damping, earlier, pairs, determined = 1.0, np.inf, ~np.eye(outputs, dtype=bool), False
     for _ in range(node.MOST_PASSES):
@@ -122,7 +122,7 @@ def solve(clips: Floats, outputs: int) -> Solution:
         if max(length, np.abs(_unit(w) - _unit(before)).max() / share) < node.REST:
             determined = bool((least[pairs] > node.FIRMNESS / math.sqrt(count)).all())
             break
-    return Solution(canonical(w, clips), determined, passes)
+    return ClipSolution(canonical(w, clips), determined, passes)
 
 
 def most_likely(clips: Floats, outputs: int) -> Floats | None:

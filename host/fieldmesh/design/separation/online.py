@@ -22,7 +22,7 @@ def _bracket(y: Floats, likelihood: bool = False) -> Floats:
     return np.asarray(common)
 
 
-class Rule:
+class LearningRule:
     """`matrix` is what it learns: the de-mixer, or with `likelihood` the mixing matrix."""
 
     def __init__(self, start: Floats, likelihood: bool = False) -> None:
@@ -39,7 +39,7 @@ class Rule:
         return not np.abs(self.matrix).max() < _RUNAWAY
 
 
-class Central(Rule):
+class Central(LearningRule):
     """Algorithm 8 with `likelihood`, otherwise Algorithm 9."""
 
     def learn(self, b: Floats, step: float) -> None:
@@ -50,7 +50,7 @@ class Central(Rule):
             self.matrix = matrix - step * _bracket(matrix @ b) @ matrix
 
 
-class Scheme1(Rule):
+class Scheme1(LearningRule):
     """Algorithms 10, 11 and 12. `sent[m, i]` counts the messages from node i to node m."""
 
     def __init__(self, linked: Bools, algorithm: int) -> None:
@@ -87,7 +87,7 @@ def _bracket_of_faint(y: Floats, faint: Bools) -> Floats:
     return np.asarray(np.tanh(_STEEPNESS * y) @ (y * faint).T)
 
 
-class Scheme2(Rule):
+class Scheme2(LearningRule):
     """Algorithm 13 with `likelihood`, otherwise Algorithm 14.
 
     For each batch: `ask`, then rounds of `consensus.step`, then `learn`.
@@ -112,7 +112,7 @@ class Scheme2(Rule):
             self.matrix = self.matrix - step * np.einsum("npq,qn->pn", brackets, self.matrix)
 
 
-def run(rule: Rule, samples: Floats, steps: Floats) -> Rule:
+def run(rule: LearningRule, samples: Floats, steps: Floats) -> LearningRule:
     """Takes `Central` or `Scheme1` through the samples without loss, in one batch for each step."""
     for b, step in zip(np.split(samples, len(steps), axis=1), steps, strict=True):
         rule.learn(b, step)

@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 
 from fieldmesh.arrays import Floats
 from fieldmesh.design.spectrum import outside
-from fieldmesh.design.subspace._problem import Problem
+from fieldmesh.design.subspace._problem import SubspaceProblem
 
 _SIDES = np.array([1.0, -1.0])[:, None, None]
 _MOST_STEPS = 60
@@ -35,7 +35,7 @@ _CACHED_ENTRIES = 40_000  # a block of the Schur complement this large stays in 
 class Terms:
     """The terms of L. The first `tied` of their weights follow from the others, which are free."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SubspaceProblem) -> None:
         self.size = size = problem.size
         ends, shapes = problem.pairs, problem.span
         if problem.has_constant:
@@ -120,7 +120,7 @@ class Terms:
 class Iterate:
     """Weights that meet every constraint, and a dual point that bounds how much better any can be."""
 
-    problem: Problem
+    problem: SubspaceProblem
     terms: Terms
     laplacian: Floats
     duals: Floats
@@ -153,7 +153,7 @@ class Iterate:
         return outside(outside(matrix, self.problem.span).T, self.problem.span)
 
 
-def iterates(problem: Problem) -> Iterator[Iterate]:
+def iterates(problem: SubspaceProblem) -> Iterator[Iterate]:
     """Ever better iterates, until rounding stops the progress. The caller leaves when it has enough."""
     size = problem.size
     terms = Terms(problem)

@@ -12,7 +12,7 @@ from fieldmesh.arrays import Floats, Ints
 from fieldmesh.design.bases import checked_basis, checked_positions, orthonormal
 from fieldmesh.design.schedule import components, link_pattern
 from fieldmesh.design.subspace._exact import Iterate, iterates
-from fieldmesh.design.subspace._problem import SPLIT, Infeasible, Problem
+from fieldmesh.design.subspace._problem import SPLIT, Infeasible, SubspaceProblem
 from fieldmesh.design.subspace._sparse import sparse_weights
 from fieldmesh.design.subspace._weights import automatic_methods
 from fieldmesh.errors import ArgumentError
@@ -40,7 +40,7 @@ def mending_links(
     Short links are preferred: by `positions`, or else by hops. `candidates`, a list of pairs or an (N, N)
     matrix, limits the choice.
     """
-    problem = Problem.checked(adjacency, basis)
+    problem = SubspaceProblem.checked(adjacency, basis)
     points = None if positions is None else checked_positions(positions, problem.size)
     allowed = None if candidates is None else _candidate_pattern(candidates, problem.size)
     if _reaches(problem, problem.slowest_rate):
@@ -61,7 +61,7 @@ def mending_range(positions: Any, basis: Any, start_m: float) -> float | None:
     if not (isinstance(start_m, int | float | np.number) and 0 < float(start_m) < math.inf):
         raise ArgumentError(f"start_m must be a positive range in metres, not {start_m!r}")
     tree = KDTree(points)
-    unlinked = Problem(sparse.csr_array((len(points), len(points))), span)
+    unlinked = SubspaceProblem(sparse.csr_array((len(points), len(points))), span)
     solves = 0
 
     def works(range_m: float) -> bool:
@@ -93,16 +93,16 @@ def _rounded_up(value: float) -> float:
     return float(round(math.ceil(value * 10.0**digits - 1e-9) / 10.0**digits, digits))
 
 
-def _comfortable_rate(problem: Problem) -> float:
+def _comfortable_rate(problem: SubspaceProblem) -> float:
     """Sound networks of a few hundred nodes are near the limit themselves, so less is asked of them."""
     return 1 - (1 - problem.slowest_rate) * float(np.clip(_COMFORT * (60 / problem.size) ** 2, 1.5, _COMFORT))
 
 
-def _is_small(problem: Problem) -> bool:
+def _is_small(problem: SubspaceProblem) -> bool:
     return automatic_methods(problem)[0] == "exact"
 
 
-def _reaches(problem: Problem, rate: float) -> bool:
+def _reaches(problem: SubspaceProblem, rate: float) -> bool:
     """Whether a small network has weights of this rate, or a large one has any that are quickly found."""
     if not _is_small(problem):
         return _fault_of_large(problem) is None
@@ -116,7 +116,7 @@ def _reaches(problem: Problem, rate: float) -> bool:
     return point.rate <= rate
 
 
-def _fault_of_large(problem: Problem) -> Infeasible | None:
+def _fault_of_large(problem: SubspaceProblem) -> Infeasible | None:
     fault = problem.evident_fault()
     if fault is None and "sparse" in automatic_methods(problem):
         try:
@@ -126,7 +126,7 @@ def _fault_of_large(problem: Problem) -> Infeasible | None:
     return fault
 
 
-def _by_certificate(problem: Problem, points: Floats | None, allowed: Any) -> Ints:
+def _by_certificate(problem: SubspaceProblem, points: Floats | None, allowed: Any) -> Ints:
     """Add the links that the proof of infeasibility most relies on being absent, and solve again."""
     if points is None:
         hops = csgraph.shortest_path(problem.links, unweighted=True)
@@ -182,7 +182,7 @@ def _misfit(point: Iterate) -> Floats:
     return np.asarray(point.certificate - fitted - fitted.T)
 
 
-def _by_cliques(problem: Problem, points: Floats | None, allowed: Any) -> Ints:
+def _by_cliques(problem: SubspaceProblem, points: Floats | None, allowed: Any) -> Ints:
     """For networks too large to solve exactly: make a clique of the nodes around each weak place."""
     mended = problem
     for attempt in range(_CLIQUE_ATTEMPTS):
@@ -198,7 +198,7 @@ def _by_cliques(problem: Problem, points: Floats | None, allowed: Any) -> Ints:
     return np.zeros((0, 2), dtype=np.intp)
 
 
-def _groups(problem: Problem, fault: Infeasible, points: Floats | None, others: int) -> list[Ints]:
+def _groups(problem: SubspaceProblem, fault: Infeasible, points: Floats | None, others: int) -> list[Ints]:
     """Sets of nodes to link to each other, of about `others` nodes around each weak place."""
     from scipy.spatial import KDTree
 

@@ -55,13 +55,13 @@ class Infeasible(FieldmeshError):
 
 
 @dataclass(frozen=True)
-class Problem:
+class SubspaceProblem:
     links: Sparse
     span: Floats
     """The basis, orthonormal."""
 
     @classmethod
-    def checked(cls, adjacency: Any, basis: Any) -> "Problem":
+    def checked(cls, adjacency: Any, basis: Any) -> "SubspaceProblem":
         links = link_pattern(adjacency, mutual=True)
         return cls(links, orthonormal(checked_basis(basis, links.shape[0])))
 
@@ -101,16 +101,18 @@ class Problem:
         """
         return 1 - _LEAST_MARGIN * min(1.0, (_LEAST_MARGIN_NODES / self.size) ** 2)
 
-    def with_pairs(self, pairs: Ints) -> "Problem":
+    def with_pairs(self, pairs: Ints) -> "SubspaceProblem":
         """The same basis on these links alone."""
         entries = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=self.links.shape)
-        return Problem(link_pattern(entries), self.span)
+        return SubspaceProblem(link_pattern(entries), self.span)
 
-    def without(self, node: int) -> "Problem":
+    def without(self, node: int) -> "SubspaceProblem":
         """The other nodes, on which the basis may have a lower rank."""
         others = np.delete(np.arange(self.size), node)
         shapes, strengths, _ = np.linalg.svd(self.span[others], full_matrices=False)
-        return Problem(sparse.csr_array(self.links[others][:, others]), shapes[:, strengths > NEGLIGIBLE])
+        return SubspaceProblem(
+            sparse.csr_array(self.links[others][:, others]), shapes[:, strengths > NEGLIGIBLE]
+        )
 
     def neighbourhoods(self) -> Iterator[tuple[Ints, Ints]]:
         """For each degree, the nodes that have it and a row of neighbours for each of them."""

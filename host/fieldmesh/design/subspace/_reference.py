@@ -4,13 +4,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from fieldmesh.design.spectrum import outside
-from fieldmesh.design.subspace._problem import WEAK, Infeasible, Problem, SubspaceWeights, weakest
+from fieldmesh.design.subspace._problem import WEAK, Infeasible, SubspaceProblem, SubspaceWeights, weakest
 from fieldmesh.errors import FieldmeshError
 
 _CLARABEL_NODES = 64  # beyond this its time, which grows as N^6, passes SCS's
 
 
-def cvxpy_weights(problem: Problem, gap: float) -> SubspaceWeights:
+def cvxpy_weights(problem: SubspaceProblem, gap: float) -> SubspaceWeights:
     import cvxpy
 
     size, span = problem.size, problem.span

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from fieldmesh.arrays import Floats
-from fieldmesh.design.subspace._problem import WEAK, Infeasible, Problem, SubspaceWeights, weakest
+from fieldmesh.design.subspace._problem import WEAK, Infeasible, SubspaceProblem, SubspaceWeights, weakest
 
 _RIDGE = 1e-13
 _DRIFT = 1e-13  # the most that LU may differ from zero
@@ -22,7 +22,7 @@ _WARM_STAGES = ((0.15, 30),)
 class _Space:
     """The matrices L that are symmetric and zero off the links, with LU = 0, as vectors of their entries."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SubspaceProblem) -> None:
         self._span = span = problem.span
         size, rank = span.shape
         self._mask = problem.links.toarray() + np.eye(size)
@@ -49,7 +49,7 @@ class _Space:
         return np.asarray(half + half.T)
 
 
-def smoothed_weights(problem: Problem, near: SubspaceWeights | None = None) -> SubspaceWeights:
+def smoothed_weights(problem: SubspaceProblem, near: SubspaceWeights | None = None) -> SubspaceWeights:
     """`near`, the weights of a similar network, shortens the search. A failure here is no proof."""
     from scipy.optimize import minimize
 

@@ -12,7 +12,13 @@ from scipy import linalg, sparse
 
 from fieldmesh.arrays import Floats, Ints, Sparse
 from fieldmesh.design.spectrum import largest_eigenvalue, lowest_modes, outside, pseudo_inverse
-from fieldmesh.design.subspace._problem import FEW_CLIQUES, Infeasible, Problem, SubspaceWeights, weakest
+from fieldmesh.design.subspace._problem import (
+    FEW_CLIQUES,
+    Infeasible,
+    SubspaceProblem,
+    SubspaceWeights,
+    weakest,
+)
 
 _PASSES = 30
 _SPARE_MEMBERS = 5  # a clique holds at most this many nodes beyond the basis's rank
@@ -26,7 +32,7 @@ _SINGULAR = 1e-13
 _ALLOWANCE = 10
 
 
-def metropolis_weights(problem: Problem) -> SubspaceWeights:
+def metropolis_weights(problem: SubspaceProblem) -> SubspaceWeights:
     """Each link weighs 1 / (1 + the larger degree of its ends). For the constant basis alone."""
     degrees = np.diff(problem.links.indptr)
     links = problem.links.tocoo(copy=True)
@@ -39,7 +45,7 @@ def metropolis_weights(problem: Problem) -> SubspaceWeights:
     return SubspaceWeights(sparse.csr_array(sparse.eye_array(problem.size) - laplacian), rate, "metropolis")
 
 
-def sparse_weights(problem: Problem, passes: int = _PASSES) -> SubspaceWeights:
+def sparse_weights(problem: SubspaceProblem, passes: int = _PASSES) -> SubspaceWeights:
     if problem.rank == problem.size:
         return SubspaceWeights(sparse.eye_array(problem.size, format="csr"), 0.0, "sparse")
     stencils = _Stencils(problem, _cliques(problem.links, problem.rank))
@@ -58,7 +64,7 @@ def sparse_weights(problem: Problem, passes: int = _PASSES) -> SubspaceWeights:
     return SubspaceWeights(weights, (greatest - least) / (greatest + least), "sparse")
 
 
-def _bending(problem: Problem, mode: Floats) -> Floats:
+def _bending(problem: SubspaceProblem, mode: Floats) -> Floats:
     """How far `mode` is from the basis's span around each node.
 
     The slowest mode of a weak network is largest far from the weak joint, but it bends at the joint.
@@ -111,7 +117,7 @@ def _cliques(links: Sparse, rank: int) -> Ints:
 class _Stencils:
     """For each clique, an orthonormal frame of the stencils on it that are blind to the basis."""
 
-    def __init__(self, problem: Problem, members: Ints) -> None:
+    def __init__(self, problem: SubspaceProblem, members: Ints) -> None:
         size, most = problem.size, members.shape[1]
         real = members < size
         rows = np.vstack([problem.span, np.zeros(problem.rank)])[members]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmesh.design.subspace._problem import Infeasible, Problem, SubspaceWeights
+from fieldmesh.design.subspace._problem import Infeasible, SubspaceProblem, SubspaceWeights
 from fieldmesh.design.subspace._smoothed import smoothed_weights
 from fieldmesh.design.subspace._weights import exact_weights
 
@@ -26,7 +26,7 @@ def standby_weights(
     among the living. `progress` is called after each node. The work is dense, so this suits networks of
     up to about a hundred nodes.
     """
-    problem = Problem.checked(adjacency, basis)
+    problem = SubspaceProblem.checked(adjacency, basis)
     whole = _from_scratch(problem) if len(problem.pairs) > _FEW_LINKS else None
     found = []
     for node in range(problem.size):
@@ -36,7 +36,7 @@ def standby_weights(
     return found
 
 
-def _without(problem: Problem, dead: int, whole: SubspaceWeights | None) -> SubspaceWeights | None:
+def _without(problem: SubspaceProblem, dead: int, whole: SubspaceWeights | None) -> SubspaceWeights | None:
     rest = problem.without(dead)
     if not rest.rank or rest.evident_fault():
         return None
@@ -54,7 +54,7 @@ def _without(problem: Problem, dead: int, whole: SubspaceWeights | None) -> Subs
     return replace(found, weights=weights)
 
 
-def _from_scratch(problem: Problem) -> SubspaceWeights | None:
+def _from_scratch(problem: SubspaceProblem) -> SubspaceWeights | None:
     try:
         if len(problem.pairs) <= _MANY_LINKS or problem.is_trivial:
             return exact_weights(problem, 0.0, _SHARE)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.design.subspace._exact import iterates
-from fieldmesh.design.subspace._problem import WEAK, Infeasible, Problem, SubspaceWeights, weakest
+from fieldmesh.design.subspace._problem import WEAK, Infeasible, SubspaceProblem, SubspaceWeights, weakest
 from fieldmesh.design.subspace._reference import cvxpy_weights
 from fieldmesh.design.subspace._smoothed import smoothed_weights
 from fieldmesh.design.subspace._sparse import metropolis_weights, sparse_weights
@@ -40,7 +40,7 @@ def subspace_weights(
         raise ArgumentError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
     if not (isinstance(gap, int | float | np.floating) and 0 < gap < 1):
         raise ArgumentError(f"gap must be a number between 0 and 1, not {gap!r}")
-    problem = Problem.checked(adjacency, basis)
+    problem = SubspaceProblem.checked(adjacency, basis)
     if method == "metropolis" and not _is_average(problem):
         raise ArgumentError('method "metropolis" serves only the constant basis; use "auto" for this basis')
     if fault := problem.evident_fault():
@@ -52,7 +52,7 @@ def subspace_weights(
     return _solve(problem, last, gap)
 
 
-def automatic_methods(problem: Problem) -> list[str]:
+def automatic_methods(problem: SubspaceProblem) -> list[str]:
     """The methods to try, in order."""
     few_links = len(problem.pairs) <= _EXACT_LINKS
     large = "metropolis" if _is_average(problem) else "sparse"
@@ -61,7 +61,7 @@ def automatic_methods(problem: Problem) -> list[str]:
     return [large, "exact"] if few_links and problem.size <= _LAST_RESORT_NODES else [large]
 
 
-def _solve(problem: Problem, method: str, gap: float) -> SubspaceWeights:
+def _solve(problem: SubspaceProblem, method: str, gap: float) -> SubspaceWeights:
     if method == "metropolis":
         return metropolis_weights(problem)
     if method == "sparse":
@@ -71,7 +71,7 @@ def _solve(problem: Problem, method: str, gap: float) -> SubspaceWeights:
     return smoothed_weights(problem) if method == "smoothed" else cvxpy_weights(problem, gap)
 
 
-def exact_weights(problem: Problem, gap: float, share: float = 0.0) -> SubspaceWeights:
+def exact_weights(problem: SubspaceProblem, gap: float, share: float = 0.0) -> SubspaceWeights:
     """Weights whose rate is above the least by at most `gap`, or `share` of 1 - rate."""
     if problem.is_trivial:
         projector = np.eye(problem.size) if problem.rank == problem.size else problem.span @ problem.span.T
@@ -85,5 +85,5 @@ def exact_weights(problem: Problem, gap: float, share: float = 0.0) -> SubspaceW
     return SubspaceWeights(point.weights, point.rate, "exact", min(point.bound, point.rate))
 
 
-def _is_average(problem: Problem) -> bool:
+def _is_average(problem: SubspaceProblem) -> bool:
     return problem.rank == 1 and problem.has_constant

@@ -18,7 +18,7 @@ from fieldmesh_node.tasks.agreement.base import CHUNK, ROUNDING, UNKNOWN
 
 
 @dataclass(frozen=True)
-class Method:
+class AgreementMethod:
     firmware: str
     relax: float
     parts: int = 1  # floats sent for each slot
@@ -26,16 +26,16 @@ class Method:
 
 
 METHODS = {
-    "relaxed": Method("relaxed", 0.75),
-    "bi-admm": Method("relaxed", 1.0),
-    "amm": Method("amm", 0.8, parts=2),
-    "ddbi-admm": Method("amm", 0.9, parts=2),
-    "sync-amm-1": Method("sync1", 0.5, synchronous=True),
-    "sync-amm-2": Method("sync2", 0.8, synchronous=True),
+    "relaxed": AgreementMethod("relaxed", 0.75),
+    "bi-admm": AgreementMethod("relaxed", 1.0),
+    "amm": AgreementMethod("amm", 0.8, parts=2),
+    "ddbi-admm": AgreementMethod("amm", 0.9, parts=2),
+    "sync-amm-1": AgreementMethod("sync1", 0.5, synchronous=True),
+    "sync-amm-2": AgreementMethod("sync2", 0.8, synchronous=True),
 }
 
 
-def lay_out(network: Network, widths: Ints | int, method: Method) -> dict[str, Ints]:
+def lay_out(network: Network, widths: Ints | int, method: AgreementMethod) -> dict[str, Ints]:
     """Where each link's slots are. One number for `widths` means that all links carry the same values."""
     starts = np.concatenate([[0], np.cumsum(np.broadcast_to(widths, len(network.senders)))]).astype(int)
     firsts = starts[network.adjacency.indptr]

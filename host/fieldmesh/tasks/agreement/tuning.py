@@ -40,8 +40,8 @@ class AgreementSettings(Section):
 
 
 @dataclass
-class Problem:
-    """What the planner must know of a task, beyond its blueprint."""
+class AgreementProblem:
+    """What the tuning must know of a task, beyond its blueprint."""
 
     model: type[AgreeingModel]
     widths: Ints | int  # slots on each link
@@ -85,7 +85,7 @@ def complete(
     project: Project,
     network: Network,
     blueprint: Blueprint,
-    problem: Problem,
+    problem: AgreementProblem,
     settings: AgreementSettings,
     name: str,
     progress: Progress,
@@ -116,7 +116,7 @@ def complete(
             )
     progress("Trying the design out", 0, 1)
     _tune(tried, blueprint, problem)
-    _plan_standby(network, blueprint, problem)
+    _design_standby(network, blueprint, problem)
 
     if settings.tolerance and settings.tolerance < blueprint.tolerance:
         blueprint.warnings.append(
@@ -138,7 +138,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _choose_step(network: Network, blueprint: Blueprint, problem: Problem) -> float:
+def _choose_step(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> float:
     """Sets rho, by walking from the rule's while that saves rounds. Returns the gain there."""
 
     def rehearse(steps: int, samples: Sequence[Floats]) -> tuple[float, float]:
@@ -160,7 +160,7 @@ def _choose_step(network: Network, blueprint: Blueprint, problem: Problem) -> fl
     return 3 * _SAFETY * rehearse(steps, [*problem.samples, *problem.stirred])[1]
 
 
-def _tune(network: Network, blueprint: Blueprint, problem: Problem) -> None:
+def _tune(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> None:
     gain, scalars = _choose_step(network, blueprint, problem), blueprint.scalars
     scalars["rest"] = _rounded(blueprint.tolerance / gain)
     # In double precision, so that the trial ends whatever the tolerance.
@@ -181,7 +181,9 @@ def _tune(network: Network, blueprint: Blueprint, problem: Problem) -> None:
     blueprint.tolerance = _rounded(blueprint.tolerance)
 
 
-def _rounding_noise(network: Network, blueprint: Blueprint, problem: Problem, sample: Floats) -> float:
+def _rounding_noise(
+    network: Network, blueprint: Blueprint, problem: AgreementProblem, sample: Floats
+) -> float:
     """What is left of the residuals in single precision, once an epoch has had more than its rounds."""
     model = problem.model(network, blueprint, np.float32)
     trial = Trial(network, model, 1, 0)
@@ -217,7 +219,7 @@ def _rehearse(
     return len(unrest) + math.log(gain * late / goal + 1) / max(rate, 1e-9), gain
 
 
-def _plan_standby(network: Network, blueprint: Blueprint, problem: Problem) -> None:
+def _design_standby(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> None:
     if len(network) < 2:
         return
     candidates = np.flatnonzero(removable(network.adjacency)).tolist()

@@ -50,7 +50,7 @@ class Task(HostTask):
 
         gain = tuning.consensus_gain(network)
         largest = np.abs(np.nanmean(rows, axis=1)).max(initial=abs(typical) + 4 * spread)
-        problem = tuning.Problem(
+        problem = tuning.AgreementProblem(
             model=AverageModel,
             widths=2,
             samples=[sample[:, None] for sample in samples],

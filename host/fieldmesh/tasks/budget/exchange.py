@@ -82,7 +82,9 @@ def _refuse_what_is_for_one_good(project: Project, settings: Settings) -> None:
             )
 
 
-def describe(project: Project, network: Network, settings: Settings) -> tuple[Blueprint, tuning.Problem]:
+def describe(
+    project: Project, network: Network, settings: Settings
+) -> tuple[Blueprint, tuning.AgreementProblem]:
     assert settings.costs
     _refuse_what_is_for_one_good(project, settings)
     rows = read_node_rows(project, settings.costs, None)
@@ -118,7 +120,7 @@ def describe(project: Project, network: Network, settings: Settings) -> tuple[Bl
     blueprint.tolerance = tuning.ACCURACY * usual
     give = np.linalg.eigvalsh(np.linalg.inv(curvature).mean(axis=0))
     gap = tuning.slowest_mode(network.adjacency)[0]
-    return blueprint, tuning.Problem(
+    return blueprint, tuning.AgreementProblem(
         model=ExchangeModel,
         widths=size,
         samples=[demand],

@@ -113,7 +113,9 @@ def _shortfall(blueprint: Blueprint, without: int = -1) -> str:
     return ""
 
 
-def describe(project: Project, network: Network, settings: Settings) -> tuple[Blueprint, tuning.Problem]:
+def describe(
+    project: Project, network: Network, settings: Settings
+) -> tuple[Blueprint, tuning.AgreementProblem]:
     if isinstance(settings.total, dict):
         raise project.problem(
             "task.total", "must be one number, unless costs names a table of several goods."
@@ -140,7 +142,7 @@ def describe(project: Project, network: Network, settings: Settings) -> tuple[Bl
     # If all but one node are at a limit, that one bears all that the links leak, or that prices differ by.
     leak, give = len(network.senders) / 2, float((1 / arrays["weight"]).sum())
     distance = diameter(network.adjacency) / 2
-    return blueprint, tuning.Problem(
+    return blueprint, tuning.AgreementProblem(
         model=SharesModel,
         widths=1,
         samples=samples,

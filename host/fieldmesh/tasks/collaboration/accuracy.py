@@ -14,7 +14,7 @@ _FEWEST_BLOCKS = 20  # below this, a standard error says too little
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class FusedResults:
     """The fusion node's results."""
 
     epochs: Ints
@@ -24,7 +24,7 @@ class History:
     truth: Floats  # of a block's steps, latest first, for each epoch; NaN where unknown
 
 
-def history_of(run: Run) -> History:
+def fused_results_of(run: Run) -> FusedResults:
     blueprint = run.design.blueprint
     fusion, steps, truth = blueprint.scalars["fusion"], blueprint.scalars["steps"], blueprint.arrays["truth"]
     rows = [(e.number, e.time, e.values[fusion].copy(), e.status[fusion]) for e in run.epochs()]
@@ -33,7 +33,7 @@ def history_of(run: Run) -> History:
     live = run.about.get("source") == "boards" and any(b["sensor"] for b in run.design.boards.values())
     if live or not len(truth):  # the table of true values belongs to the replayed readings
         truth = np.array([np.nan])
-    return History(
+    return FusedResults(
         epochs,
         [row[1] for row in rows],
         np.reshape([row[2] for row in rows], (len(rows), len(blueprint.names))),
@@ -62,7 +62,7 @@ class Accuracy:
         return abs(math.log(self.observed / self.predicted)) <= 3 * self.standard_error / self.observed
 
 
-def accuracy_of(run: Run, history: History) -> Accuracy:
+def accuracy_of(run: Run, history: FusedResults) -> Accuracy:
     """Unsettled blocks count too: the prediction is meant to allow for what was lost."""
     estimator = Estimator(run.design.blueprint)
     designed = float(estimator.designed()[0].trace())

@@ -98,12 +98,12 @@ class Task(HostTask):
         }
 
     def figures(self, run: Run) -> dict[str, Any]:
-        found = accuracy.accuracy_of(run, accuracy.history_of(run))
+        found = accuracy.accuracy_of(run, accuracy.fused_results_of(run))
         channel = run.design.blueprint.scalars["channel"]
         return {"channel": channel, "distortion": asdict(found) | {"agrees": found.agrees}}
 
     def findings(self, run: Run) -> list[tuple[str, bool]]:
-        scalars, history = run.design.blueprint.scalars, accuracy.history_of(run)
+        scalars, history = run.design.blueprint.scalars, accuracy.fused_results_of(run)
         steps = scalars["steps"]
         if not len(history.epochs):
             return [

@@ -7,18 +7,18 @@ from plotly.graph_objects import Bar, Figure, Scatter
 
 from fieldmesh.contract.parts import Part, label
 from fieldmesh.runs import Run
-from fieldmesh.tasks.collaboration.accuracy import History, accuracy_of, history_of, verdict
+from fieldmesh.tasks.collaboration.accuracy import FusedResults, accuracy_of, fused_results_of, verdict
 from fieldmesh.tasks.collaboration.model import DEVIATION, ESTIMATE, Estimator
 
 _MOST_POINTS = 2000
 
 
 def parts(run: Run) -> list[Part]:
-    history = history_of(run)
+    history = fused_results_of(run)
     return [_estimate(run, history), _error(run, history), _weights(run)]
 
 
-def _estimate(run: Run, history: History) -> Part:
+def _estimate(run: Run, history: FusedResults) -> Part:
     shown = slice(None, None, max(1, math.ceil(len(history.epochs) / _MOST_POINTS)))
     epochs, values, marked = history.epochs[shown], history.values[shown], ~history.settled[shown]
     estimates, band, truth = values[:, ESTIMATE], 2 * values[:, DEVIATION], history.truth[shown, 0]
@@ -48,7 +48,7 @@ def _estimate(run: Run, history: History) -> Part:
     return Part("The estimate", text, [figure])
 
 
-def _error(run: Run, history: History) -> Part:
+def _error(run: Run, history: FusedResults) -> Part:
     scalars, accuracy = run.design.blueprint.scalars, accuracy_of(run, history)
     table = [["", "Distortion per block", "Error, rms"]]
     for name, value, margin in (

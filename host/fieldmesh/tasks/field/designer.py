@@ -29,7 +29,7 @@ _DISPO_ROUNDS = 3000
 _MOST_FOR_TRIALS = 300  # nodes up to which rounds that were not asked for are still worked out
 
 
-def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
+def make_blueprint(project: Project, network: Network, progress: Progress) -> Blueprint:
     settings = project.task_settings(Settings)
     warnings: list[str] = []
     name, basis = basis_for(project, network, settings, warnings)

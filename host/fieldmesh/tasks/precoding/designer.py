@@ -23,7 +23,7 @@ _WORRYING_GAP = 0.02
 _LOUD_SYMBOLS = 1.5
 
 
-def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
+def make_blueprint(project: Project, network: Network, progress: Progress) -> Blueprint:
     settings = project.task_settings(Settings)
     if project.settings.sensor.driver or project.settings.sensor.replay:
         key = "sensor.driver" if project.settings.sensor.driver else "sensor.replay"

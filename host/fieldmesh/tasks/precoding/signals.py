@@ -49,7 +49,7 @@ def precode(blueprint: Blueprint, readings: Floats) -> Floats:
     return as_pairs(symbols_of(blueprint, readings) @ weights(blueprint))
 
 
-class Transmitters(Model):
+class TransmittersModel(Model):
     def __init__(self, blueprint: Blueprint) -> None:
         self._blueprint = blueprint
 

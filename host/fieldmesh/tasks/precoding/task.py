@@ -26,7 +26,7 @@ class Task(HostTask):
     summary = "antenna samples for transmitters that serve users jointly"
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
-        return designer.plan(project, network, progress)
+        return designer.make_blueprint(project, network, progress)
 
     def node_params(self, design: Design, node: int) -> dict[str, Any]:
         scalars, weights = design.blueprint.scalars, signals.weights(design.blueprint)[node]
@@ -52,7 +52,7 @@ class Task(HostTask):
         return signals.precode(design.blueprint, epoch.readings)
 
     def model(self, design: Design) -> Model:
-        return signals.Transmitters(design.blueprint)
+        return signals.TransmittersModel(design.blueprint)
 
     def provisions(self, design: Design) -> dict[str, Any]:
         return designer.stored(design.blueprint).arrays()

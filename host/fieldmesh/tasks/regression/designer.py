@@ -20,7 +20,7 @@ _CONTRADICTION = 1e-6  # in whitened unknowns; anything less is rounding
 _GOLDEN = 0.6180339887
 
 
-def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
+def make_blueprint(project: Project, network: Network, progress: Progress) -> Blueprint:
     settings = project.task_settings(Settings)
     if settings.noise and not settings.constraints:
         raise project.problem("task.noise", "weighs data against constraints, and there are none. Remove it.")
@@ -103,7 +103,7 @@ def plan(project: Project, network: Network, progress: Progress) -> Blueprint:
     curvature = algebra.own_terms(blueprint, samples[0])[0]
     bound = tuning.consensus_gain(network, float(np.abs(curvature).sum(axis=2).max(axis=1).mean()))
     blueprint.tolerance = tuning.ACCURACY * magnifying
-    problem = tuning.Problem(
+    problem = tuning.AgreementProblem(
         model=model_class(blueprint),
         widths=2 * np.bincount(blueprint.arrays["tie_links"], minlength=len(network.senders))
         if given

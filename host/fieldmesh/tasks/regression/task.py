@@ -24,7 +24,7 @@ class Task(HostTask):
     summary = "a least-squares model of data that no node holds whole"
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
-        return designer.plan(project, network, progress)
+        return designer.make_blueprint(project, network, progress)
 
     def node_params(self, design: Design, node: int) -> dict[str, Any]:
         arrays = design.blueprint.arrays

@@ -11,7 +11,7 @@ from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import clip
 from fieldmesh.project.network import Network
-from fieldmesh.tasks.separation.method import SAMPLE_BYTES, Demixer, Job, Method, as_read, ranges
+from fieldmesh.tasks.separation.method import SAMPLE_BYTES, Demixer, Job, SeparationMethod, as_read, ranges
 from fieldmesh_node import record
 from fieldmesh_node.tasks.separation import clip as wire
 from fieldmesh_node.tasks.separation import solver
@@ -46,14 +46,14 @@ def _padded(weights: Floats, blueprint: Blueprint) -> Floats:
     return np.pad(weights, [(0, 0), (0, blueprint.scalars["width"] - weights.shape[1])]).ravel()
 
 
-def _solutions(blueprint: Blueprint, readings: Floats) -> list[clip.Solution]:
+def _solutions(blueprint: Blueprint, readings: Floats) -> list[clip.ClipSolution]:
     sent, members = clip.as_sent(readings, blueprint.scalars["bits"]), _members(blueprint)
     solved = {group: clip.solve(sent[list(group)], blueprint.scalars["sources"]) for group in set(members)}
     return [solved[group] for group in members]
 
 
-class Clip(Method):
-    def plan(self, job: Job) -> Blueprint:
+class Clip(SeparationMethod):
+    def make_blueprint(self, job: Job) -> Blueprint:
         settings, groups = job.settings, _groups(job)
         width, size = groups.shape[1], settings.bits // 8
         if width < job.sources:

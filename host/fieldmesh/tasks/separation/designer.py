@@ -12,7 +12,7 @@ from fieldmesh.provision.facts import duration
 from fieldmesh.provision.timing import lay_out
 from fieldmesh.tasks.separation import recordings
 from fieldmesh.tasks.separation.clip import Clip
-from fieldmesh.tasks.separation.method import Job, Method, ranges
+from fieldmesh.tasks.separation.method import Job, SeparationMethod, ranges
 from fieldmesh.tasks.separation.printed import Printed
 from fieldmesh.tasks.separation.schemes import Scheme1, Scheme2
 from fieldmesh.tasks.separation.settings import Settings, checked_settings
@@ -22,17 +22,17 @@ _HEARD = 0.03  # a sensor hears a source that makes up this share of its power
 _ENOUGH_EARS = 3
 
 
-def method_of(blueprint: Blueprint) -> Method:
+def method_of(blueprint: Blueprint) -> SeparationMethod:
     return _METHODS.get(blueprint.scalars["method"], Printed)()
 
 
-def plan(project: Project, network: Network) -> Blueprint:
+def make_blueprint(project: Project, network: Network) -> Blueprint:
     settings, warnings = checked_settings(project), list[str]()
     recording = recordings.read(project, settings, warnings)
     samples = recordings.usable(recording.mixtures)
     job = Job(project, network, settings, recording, samples, _sources(project, settings, recording, samples))
     method = _METHODS.get(settings.method, Printed)()
-    blueprint = method.plan(job)
+    blueprint = method.make_blueprint(job)
     blueprint.scalars |= {"method": settings.method, "sources": job.sources, "rate_hz": recording.rate_hz}
     blueprint.arrays["mixtures"] = recording.mixtures.astype(np.float32)
     if recording.sources is not None:
@@ -93,7 +93,7 @@ def _capacity(job: Job, blueprint: Blueprint) -> str:
     return f"{text}, short of {rate:g} Hz: the nodes learn the weights, and export applies them"
 
 
-def _try_out(job: Job, method: Method, blueprint: Blueprint) -> None:
+def _try_out(job: Job, method: SeparationMethod, blueprint: Blueprint) -> None:
     network, sources, warnings = job.network, job.sources, blueprint.warnings
     mixtures = recordings.centred(job.samples)
     live = ranges(mixtures) > 0

@@ -36,10 +36,10 @@ class Demixer:
     node: int | None = None  # the node that found it alone, or None if the network holds it between them
 
 
-class Method:
+class SeparationMethod:
     """`Blueprint.arrays["clips"]` holds each node's reading, and a result starts with its weights."""
 
-    def plan(self, job: Job) -> Blueprint:
+    def make_blueprint(self, job: Job) -> Blueprint:
         raise NotImplementedError
 
     def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from fieldmesh.design.separation.clip import instants
 from fieldmesh.design.subspace import subspace_weights
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation import method
-from fieldmesh.tasks.separation.method import Demixer, Job, Method
+from fieldmesh.tasks.separation.method import Demixer, Job, SeparationMethod
 from fieldmesh_node import plan, record
 from fieldmesh_node.frame import MAX_PAYLOAD
 
@@ -45,7 +45,7 @@ def _consensus(network: Network, blueprint: Blueprint) -> consensus.Consensus:
     return consensus.Amm(network.adjacency)
 
 
-def _exact_rule(network: Network, blueprint: Blueprint) -> online.Rule:
+def _exact_rule(network: Network, blueprint: Blueprint) -> online.LearningRule:
     """The rule as it goes with no loss and perfect consensus, which makes 13 and 14 into 8 and 9."""
     algorithm = blueprint.scalars["algorithm"]
     if "start" in blueprint.arrays:
@@ -53,7 +53,7 @@ def _exact_rule(network: Network, blueprint: Blueprint) -> online.Rule:
     return online.Scheme1(network.adjacency.toarray(), algorithm)
 
 
-def _by_node(blueprint: Blueprint, rule: online.Rule) -> Floats:
+def _by_node(blueprint: Blueprint, rule: online.LearningRule) -> Floats:
     if rule.ran_away():
         return np.zeros((len(blueprint.arrays["gain"]), blueprint.scalars["outputs"]))
     if "start" in blueprint.arrays:
@@ -67,8 +67,8 @@ def link_powers(network: Network) -> Floats:
     return np.asarray(linked * (1.0 if places is None else ((places[:, None] - places) ** 2).sum(axis=2)))
 
 
-class Printed(Method):
-    def plan(self, job: Job) -> Blueprint:
+class Printed(SeparationMethod):
+    def make_blueprint(self, job: Job) -> Blueprint:
         settings, network, nodes = job.settings, job.network, len(job.network)
         if nodes > _MOST_NODES:
             raise job.project.problem(
@@ -105,11 +105,11 @@ class Printed(Method):
         blueprint.payload_bytes = min(4 * floats * batch, MAX_PAYLOAD)
         blueprint.scalars |= {"outputs": outputs, "frame_samples": MAX_PAYLOAD / (4 * floats)}
         if algorithm > 12:
-            self._plan_consensus(job, blueprint)
+            self._design_consensus(job, blueprint)
         self._take_samples(job, blueprint)
         return blueprint
 
-    def _plan_consensus(self, job: Job, blueprint: Blueprint) -> None:
+    def _design_consensus(self, job: Job, blueprint: Blueprint) -> None:
         settings, network, scalars = job.settings, job.network, blueprint.scalars
         scalars["consensus"] = settings.consensus
         if settings.consensus == "averaging":

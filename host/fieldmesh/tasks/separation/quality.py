@@ -20,7 +20,7 @@ _GOOD_DB = 15
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Recovered:
     design: Design
     epoch: Epoch
     demixers: list[Demixer]  # the first gives the sources
@@ -78,7 +78,7 @@ class Outcome:
         }
 
 
-def outcome_of(run: Run) -> Outcome | None:
+def recovered_from(run: Run) -> Recovered | None:
     """From the last epoch with settled weights; failing that, from the last with any."""
     design, method = run.design, method_of(run.design.blueprint)
     for settled in (True, False):
@@ -97,41 +97,41 @@ def outcome_of(run: Run) -> Outcome | None:
                 if each.node is None or use[each.node]
             ]
             if found:
-                return Outcome(design, epoch, found, settled)
+                return Recovered(design, epoch, found, settled)
     return None
 
 
-def figures(outcome: Outcome | None) -> dict[str, Any]:
+def figures(recovered: Recovered | None) -> dict[str, Any]:
     found: dict[str, Any] = dict.fromkeys(("sir_db", "sinr_db", "unprocessed_sir_db"))
-    if outcome is None:
+    if recovered is None:
         return found
-    result, raw = outcome.scored(outcome.weights), outcome.unprocessed()
+    result, raw = recovered.scored(recovered.weights), recovered.unprocessed()
     if result and raw:
         found = {"sir_db": result.sir, "sinr_db": result.sinr, "unprocessed_sir_db": raw.sir}
         found["sir_db_by_source"] = [None if np.isnan(value) else value for value in result.sir_db.tolist()]
-        found["sir_db_by_node"] = {name: each.sir for name, each in outcome.by_node().items()}
+        found["sir_db_by_node"] = {name: each.sir for name, each in recovered.by_node().items()}
     return (
         found
-        | {"weights_epoch": outcome.epoch.number, "weights_settled": outcome.settled}
-        | outcome.traffic()
+        | {"weights_epoch": recovered.epoch.number, "weights_settled": recovered.settled}
+        | recovered.traffic()
     )
 
 
-def findings(outcome: Outcome | None) -> list[tuple[str, bool]]:
-    if outcome is None:
+def findings(recovered: Recovered | None) -> list[tuple[str, bool]]:
+    if recovered is None:
         return [("No epoch gave weights, so nothing was separated.", False)]
-    result, raw, traffic = outcome.scored(outcome.weights), outcome.unprocessed(), outcome.traffic()
-    text = f"Separated {len(outcome.weights)} sources" + (
-        "" if outcome.settled else " with unsettled weights"
+    result, raw, traffic = recovered.scored(recovered.weights), recovered.unprocessed(), recovered.traffic()
+    text = f"Separated {len(recovered.weights)} sources" + (
+        "" if recovered.settled else " with unsettled weights"
     )
     if result and raw:
         good = result.sir >= _GOOD_DB
         text = text if good else "Poorly s" + text[1:]
         text += f": SIR {result.sir:.1f} dB, SINR {result.sinr:.1f} dB. The best sensors alone give an SIR of"
-        found = [(f"{text} {raw.sir:.1f} dB.", good and outcome.settled)]
+        found = [(f"{text} {raw.sir:.1f} dB.", good and recovered.settled)]
     else:
-        found = [(f"{text}. With no truth to compare, judge them in the report.", outcome.settled)]
-    if outcome.design.blueprint.scalars["method"] == "algorithm12":
+        found = [(f"{text}. With no truth to compare, judge them in the report.", recovered.settled)]
+    if recovered.design.blueprint.scalars["method"] == "algorithm12":
         saved = f"{traffic['messages_saved']:.0%} of the messages and {traffic['power_saved']:.0%}"
         found.append((f"Keeping silent saved {saved} of the transmit power.", True))
     return found

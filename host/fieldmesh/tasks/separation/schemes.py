@@ -13,7 +13,7 @@ from fieldmesh.design.separation.clip import instants
 from fieldmesh.design.separation.online import LEVEL, start_for
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation import method
-from fieldmesh.tasks.separation.method import Demixer, Job, Method
+from fieldmesh.tasks.separation.method import Demixer, Job, SeparationMethod
 from fieldmesh_node.frame import MAX_PAYLOAD
 from fieldmesh_node.tasks.separation.blocks import HEADER_SIZE
 
@@ -33,7 +33,7 @@ def _history(network: Network, blueprint: Blueprint, readings: Floats, nudge: fl
     return np.array([method.packed(matrix, arrays["groups"]) for matrix in matrices])
 
 
-class _Blocks(Method):
+class _Blocks(SeparationMethod):
     def _blueprint(
         self,
         job: Job,
@@ -94,7 +94,7 @@ class _Blocks(Method):
 
 
 class Scheme1(_Blocks):
-    def plan(self, job: Job) -> Blueprint:
+    def make_blueprint(self, job: Job) -> Blueprint:
         groups, block = method.closed_neighbourhoods(job.network), 50
         level = np.sqrt(np.nan_to_num(job.samples.var(axis=1)).mean())
         names = [f"weight {k + 1}" for k in range(groups.shape[1])]
@@ -107,7 +107,7 @@ class Scheme1(_Blocks):
 
 
 class Scheme2(_Blocks):
-    def plan(self, job: Job) -> Blueprint:
+    def make_blueprint(self, job: Job) -> Blueprint:
         network, outputs = job.network, job.sources
         apart = np.flatnonzero(network.degrees < len(network) - 1)
         if len(apart):

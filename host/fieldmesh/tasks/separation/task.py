@@ -24,7 +24,7 @@ class Task(HostTask):
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         progress("Trying the design out", 0, 1)
-        return designer.plan(project, network)
+        return designer.make_blueprint(project, network)
 
     def node_params(self, design: Design, node: int) -> dict[str, Any]:
         return method_of(design.blueprint).node_params(design.network, design.blueprint, node)
@@ -50,7 +50,7 @@ class Task(HostTask):
                 yield f"{stem}weight of node {design.network.ids[other]}", value * gain
 
     def export(self, run: Run, path: Path) -> list[Path]:
-        found = quality.outcome_of(run)
+        found = quality.recovered_from(run)
         if found is None:
             raise FieldmeshError(
                 f"{run.path}: no epoch gave weights, so there are no sources to write. `fieldmesh report` "
@@ -64,15 +64,15 @@ class Task(HostTask):
         return {"clips": blueprint.arrays["clips"]} | ({"demixer": found[0].weights} if found else {})
 
     def figures(self, run: Run) -> dict[str, Any]:
-        return quality.figures(quality.outcome_of(run))
+        return quality.figures(quality.recovered_from(run))
 
     def findings(self, run: Run) -> list[tuple[str, bool]]:
-        return quality.findings(quality.outcome_of(run))
+        return quality.findings(quality.recovered_from(run))
 
     def view(self, run: Run) -> list[Part]:
         from fieldmesh.tasks.separation.view import parts
 
-        return parts(quality.outcome_of(run))
+        return parts(quality.recovered_from(run))
 
     def write_starter(self, folder: Path) -> None:
         starter.write(folder)

@@ -7,7 +7,7 @@ import numpy as np
 from fieldmesh.arrays import Floats
 from fieldmesh.contract.parts import Part, label
 from fieldmesh.tasks.separation.files import wav_bytes
-from fieldmesh.tasks.separation.quality import Outcome
+from fieldmesh.tasks.separation.quality import Recovered
 
 _AUDIBLE_HZ = 3000, 384_000  # the rates that browsers play
 _MOST_PLAYED = 480_000  # samples of each track
@@ -16,31 +16,31 @@ _MOST_LISTED_NODES = 100
 _DRAWN_POINTS = 1600
 
 
-def parts(outcome: Outcome | None) -> list[Part]:
-    if outcome is None:
+def parts(recovered: Recovered | None) -> list[Part]:
+    if recovered is None:
         return [Part("Separated sources", "No epoch gave weights, so there is nothing to play.")]
-    design = outcome.design
-    ids, finder = design.network.ids, outcome.demixers[0].node
+    design = recovered.design
+    ids, finder = design.network.ids, recovered.demixers[0].node
     whose = "the network's weights" if finder is None else f"the weights of node {ids[finder]}"
-    text = f"The whole recording through {whose} from epoch {outcome.epoch.number}."
-    text += "" if outcome.settled else " These weights are marked unsettled."
-    separated = _tracks(outcome, "Separated sources", text, _numbered("Source", outcome.sources))
-    shown = np.sort(np.argsort(-np.abs(outcome.weights).sum(axis=0), kind="stable")[:_MOST_MIXTURES])
+    text = f"The whole recording through {whose} from epoch {recovered.epoch.number}."
+    text += "" if recovered.settled else " These weights are marked unsettled."
+    separated = _tracks(recovered, "Separated sources", text, _numbered("Source", recovered.sources))
+    shown = np.sort(np.argsort(-np.abs(recovered.weights).sum(axis=0), kind="stable")[:_MOST_MIXTURES])
     text = "What the nodes heard." if len(shown) == len(ids) else "What the nodes with most weight heard."
-    mixtures = _tracks(outcome, "Mixtures", text, {f"Node {ids[k]}": outcome.mixtures[k] for k in shown})
-    found = [separated, *_quality(outcome), mixtures]
+    mixtures = _tracks(recovered, "Mixtures", text, {f"Node {ids[k]}": recovered.mixtures[k] for k in shown})
+    found = [separated, *_quality(recovered), mixtures]
     if "truth" in design.blueprint.arrays:
         truth = _numbered("True source", design.blueprint.arrays["truth"])
-        found.append(_tracks(outcome, "True sources", "For comparison. No node has them.", truth))
-    return [*found, _weights(outcome)]
+        found.append(_tracks(recovered, "True sources", "For comparison. No node has them.", truth))
+    return [*found, _weights(recovered)]
 
 
 def _numbered(noun: str, tracks: Floats) -> dict[str, Floats]:
     return {f"{noun} {number}": track for number, track in enumerate(tracks, 1)}
 
 
-def _tracks(outcome: Outcome, title: str, text: str, tracks: dict[str, Floats]) -> Part:
-    rate = outcome.design.blueprint.scalars["rate_hz"]
+def _tracks(recovered: Recovered, title: str, text: str, tracks: dict[str, Floats]) -> Part:
+    rate = recovered.design.blueprint.scalars["rate_hz"]
     part = Part(title, text, [_waveforms(tracks, rate)])
     if rate and _AUDIBLE_HZ[0] <= rate <= _AUDIBLE_HZ[1]:
         part.audio = {name: wav_bytes(track[:_MOST_PLAYED], rate) for name, track in tracks.items()}
@@ -77,8 +77,8 @@ def _db(value: float) -> str:
     return "none" if np.isnan(value) else f"{value:.1f}"
 
 
-def _quality(outcome: Outcome) -> list[Part]:
-    result, raw, alone = outcome.scored(outcome.weights), outcome.unprocessed(), outcome.by_node()
+def _quality(recovered: Recovered) -> list[Part]:
+    result, raw, alone = recovered.scored(recovered.weights), recovered.unprocessed(), recovered.by_node()
     if result is None or raw is None:
         return []
     part = Part(
@@ -99,8 +99,8 @@ def _quality(outcome: Outcome) -> list[Part]:
     return [part]
 
 
-def _weights(outcome: Outcome) -> Part:
-    weights, ids = outcome.weights, outcome.design.network.ids
+def _weights(recovered: Recovered) -> Part:
+    weights, ids = recovered.weights, recovered.design.network.ids
     weights = weights / np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-300)
     used = np.flatnonzero(weights.any(axis=0))[:_MOST_LISTED_NODES]
     return Part(

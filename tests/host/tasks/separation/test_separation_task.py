@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import fieldmesh_node
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.provision import node_config
-from fieldmesh.tasks.separation.quality import outcome_of
+from fieldmesh.tasks.separation.quality import recovered_from
 from fieldmesh_cli.main import app
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
@@ -68,8 +68,8 @@ def test_speech_reaches_28_db(shared, tmp_path, loss):
         *designed(tmp_path, network__loss=loss, task__mixing=MIXING.tolist(), task__noise=0.02)
     ) as run:
         assert run.summary.settled == 4
-        assert run.task.figures(run)["sir_db"] == pytest.approx(sir_db(outcome_of(run).weights))
-        assert sir_db(outcome_of(run).weights) >= 28
+        assert run.task.figures(run)["sir_db"] == pytest.approx(sir_db(recovered_from(run).weights))
+        assert sir_db(recovered_from(run).weights) >= 28
 
 
 @pytest.mark.parametrize("method", FIRMWARE)
@@ -80,7 +80,7 @@ def test_loss_changes_nothing_and_the_engines_agree(tmp_path, method):
     for engine in ("firmware", "model"):
         with emulated(project, design, engine=engine, epochs=2) as run:
             assert (run.summary.settled, run.summary.wrong) == (8, 0)
-            assert sir_db(outcome_of(run).weights) > 18
+            assert sir_db(recovered_from(run).weights) > 18
             values.append(run.epoch(1).values)
     assert values[0] == pytest.approx(values[1], abs=1e-3)
 
@@ -94,7 +94,7 @@ def test_groups_differ_on_a_sparse_network_and_a_node_with_too_few_is_marked(tmp
         epoch = run.epoch(0)
         assert epoch.status[4] == record.UNDETERMINED and epoch.settled[1]
         assert not run.summary.wrong
-        assert outcome_of(run).demixers[0].node == 1
+        assert recovered_from(run).demixers[0].node == 1
 
 
 def test_a_wrong_answer_would_be_caught(tmp_path):
@@ -128,7 +128,7 @@ def test_every_result_is_right_or_marked(tmp_path, method, schedule):
         assert run.summary.wrong == 0
         assert run.summary.unsettled or schedule == "sensors"
         assert run.epoch(3).settled.sum() >= 3
-        assert sir_db(outcome_of(run).weights) > 12
+        assert sir_db(recovered_from(run).weights) > 12
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_the_printed_algorithms_separate_by_name(tmp_path, number, keys):
     )
     with emulated(*designed(tmp_path), engine="model") as run:
         assert (run.summary.settled, run.summary.wrong) == (4, 0)
-        assert sir_db(outcome_of(run).weights) > 20
+        assert sir_db(recovered_from(run).weights) > 20
 
 
 def test_a_consensus_cut_short_is_marked(tmp_path):
@@ -169,7 +169,7 @@ def test_algorithm_11_reaches_20_db_on_the_8_neighbour_grid(shared, tmp_path):
     project, design = designed(tmp_path)
     assert design.network.degrees.max() == 8
     with emulated(project, design, engine="model") as run:
-        assert sir_db(outcome_of(run).weights, GRID_MIXING) >= 20
+        assert sir_db(recovered_from(run).weights, GRID_MIXING) >= 20
         figures = run.task.figures(run)
     # Each way: 40 links of 1 m and 32 of root 2.
     assert (figures["messages_per_sample"], figures["power_per_sample"]) == (144, 2 * (40 + 32 * 2))
