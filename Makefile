@@ -21,7 +21,7 @@ lint: setup .venv/mpstubs
 	$(BIN)/mypy --config-file .ci/mypy-firmware.ini
 
 campaign: setup
-	PYTHONPATH=tests $(BIN)/python -m support.campaign 1000
+	$(BIN)/python -m benchmarks.campaign 1000
 
 intel: setup
 	FIELDMESH_EVERY_ROW=1 $(BIN)/pytest -q -s tests/host/tasks/field/test_field_intel_lab.py
@@ -30,11 +30,11 @@ intel: setup
 BENCH ?= engines subspace_weights kernel_round node_memory soak consensus separation collaboration \
 	collaboration_error precoding reading virtual_boards
 bench: setup .venv/peers
-	@for name in $(BENCH); do echo; echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit; done
+	@for name in $(BENCH); do echo; echo "== $$name"; $(BIN)/python -m benchmarks.$$name || exit; done
 
 # PAPERS="subspace precoding" picks some.
 papers: setup
-	$(BIN)/python benchmarks/papers/run.py $(PAPERS)
+	$(BIN)/python -m benchmarks.papers.run $(PAPERS)
 
 setup: .venv/installed
 

@@ -1,18 +1,14 @@
 """CPU time and distortion of each collaboration method, on the reference cases or on generated networks."""
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.support.data import data_path
 from fieldmesh.design.collaboration import METHODS, CollaborationWeights, collaboration_weights
 
-CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
+CASES = data_path("cases")
 
 
 def generated(sensors: int, times: int, radius: float) -> dict[str, Any]:

@@ -1,15 +1,12 @@
 """The collaboration task on emulated nodes: the error that the fusion node predicts and the one it makes."""
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.support.data import data_path
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
 from fieldmesh.runs import Run
@@ -17,7 +14,7 @@ from fieldmesh.tasks.collaboration import starter
 from fieldmesh.tasks.starters import write_csv
 from fieldmesh_hil.emulator.engines import emulate
 
-LAB = Path(__file__).resolve().parents[2] / "shared" / "data" / "intel-lab"
+LAB = data_path("data/intel-lab")
 ANALOGUE = {"task.channel": "analogue", "task.energy": 0.1}
 HURRIED = {"network.loss": 0.6, "task.rounds": 4}  # too few rounds to make up for the loss
 

@@ -1,32 +1,25 @@
 """Rounds that average, regression and budget need, as median/worst over generated problems.
 
-    python benchmarks/consensus.py [TABLE ...] [--problems N]
+    python -m benchmarks.consensus [TABLE ...] [--problems N]
 
 The firmware's own tasks are stepped, with state and frames in single precision and the host's step sizes.
 The problems are the tests', and their answers come from numpy and cvxpy.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import argparse
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jacobi_admm
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-
-from support import agreement
+from benchmarks.support import agreement, jacobi_admm
+from benchmarks.support.data import data_path
 
 LOSSES = (0.0, 0.3, 0.5)
-INTEL_LAB = Path(__file__).resolve().parents[2] / "shared" / "data" / "intel-lab"
+INTEL_LAB = data_path("data/intel-lab")
 
 
 def row(title: str, *columns: Sequence[float] | str) -> None:

@@ -4,10 +4,6 @@ tvopt is copyleft and no dependency: `make bench` installs it apart, in .venv/pe
 Our times cover all of `emulate` after the design: boot, frames, records and writing the run.
 """
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
 import resource
 import sys
 import tempfile
@@ -17,8 +13,8 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from sites import site
 
+from benchmarks.support.networks import site
 from fieldmesh.design import subspace_weights
 from fieldmesh.runs import Run
 from fieldmesh_hil.emulator import engines

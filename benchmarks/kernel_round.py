@@ -9,9 +9,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from sites import site
-
 import fieldmesh_node
+from benchmarks.support.networks import site
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.provision import node_config
 

@@ -1,4 +1,4 @@
-"""The heap of a node with 16 neighbours under real MicroPython: python benchmarks/node_memory.py [ROUNDS]
+"""The heap of a node with 16 neighbours under real MicroPython: python -m benchmarks.node_memory [ROUNDS]
 
 The node is what `deploy` puts on a board, precompiled: board loop, kernel, the field task with a Huber
 cost, replayed readings, relay and flash log. Figures are for the 64-bit interpreter, whose heap blocks and

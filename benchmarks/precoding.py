@@ -3,19 +3,15 @@
 Uses the reference cases in ../shared/cases where they are present, and generated channels otherwise.
 """
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.support.data import data_path
 from fieldmesh.design.precoding import Precoding, hexagonal_layout, precoders
 
-CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
+CASES = data_path("cases")
 LIMIT_W, NOISE_W = 1e-4, 5e-4
 GENERATED = {"small": (3, 2, 0.0), "seven": (7, 3, 0.0), "sparse": (7, 3, 3e-4)}
 METHODS: dict[str, dict[str, Any]] = {

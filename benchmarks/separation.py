@@ -1,18 +1,14 @@
 """SIR and SINR of each separation method beside FastICA, and what Algorithm 12 saves. About a CPU minute."""
 
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import itertools
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from scipy.io import wavfile
-from separation_cases import NOISE, ORIGIN, grid_case, judged, saving, speakers, within
 from sklearn.decomposition import FastICA
 
+from benchmarks.support.separation_cases import NOISE, ORIGIN, grid_case, judged, saving, speakers, within
 from fieldmesh.contract.lookup import task_named
 from fieldmesh.design.separation import blocks, clip, online, scores
 from fieldmesh.project import load_project

@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from sites import site
 
+from benchmarks.support.networks import site
 from fieldmesh.contract.lookup import task_for
 from fieldmesh_hil.emulator.firmware_engine import Emulator
 from fieldmesh_node import record

@@ -1,13 +1,9 @@
 """Subspace weights: the exact method beside cvxpy with SCS, and the sparse method beside the exact one.
 
-    python benchmarks/subspace_weights.py
+    python -m benchmarks.subspace_weights
 
 The networks are generated. Times are CPU seconds on one thread.
 """
-
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # read when numpy loads
 
 import resource
 import sys

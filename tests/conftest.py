@@ -10,10 +10,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from benchmarks.support.data import absent, data_path
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
-ROOT = Path(__file__).resolve().parents[1]
 os.environ["PATH"] = str(Path(sys.executable).parent) + os.pathsep + os.environ["PATH"]
 
 
@@ -25,11 +26,11 @@ def _need(found, reason):
 
 @pytest.fixture(scope="session")
 def shared():
-    """shared("data/intel-lab") is that path in the reference data beside the checkout."""
+    """shared("data/intel-lab") is that path in the folder of data that docs/data.md describes."""
 
     def find(relative):
-        path = ROOT.parent / "shared" / relative
-        _need(path.exists(), f"the reference data ../shared/{relative} is absent")
+        path = data_path(relative)
+        _need(path.exists(), absent(path))
         return path
 
     return find

@@ -7,9 +7,9 @@ Its own draw is not published, so each curve is the mean over several generated 
 from typing import Any
 
 import numpy as np
-from claims import Claim
 from plotly.graph_objects import Figure, Scatter
 
+from benchmarks.papers.claims import Claim
 from fieldmesh.design import collaboration_weights
 
 PAPER = "Sensor collaboration (Liu, Kar, Fardad and Varshney)"
@@ -127,8 +127,3 @@ def radius() -> list[Claim]:
 
 def reproduce() -> list[Claim]:
     return [*starts(), *correlation(), *energy(), *radius()]
-
-
-if __name__ == "__main__":
-    for claim in reproduce():
-        print(f"{'held' if claim.held else 'NOT HELD':9}{claim.claim}\n{'':9}{claim.evidence}")

@@ -6,7 +6,6 @@ place of the host's, and each figure is a median over a few problems. Asynchrono
 own tasks. ADMM, the rival, is written out here.
 """
 
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -15,17 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from claims import Claim
 from plotly.graph_objects import Figure, Scatter
 
+from benchmarks.papers.claims import Claim
+from benchmarks.support import agreement, jacobi_admm
 from fieldmesh.tasks.agreement.model import METHODS, lay_out
-
-ROOT = Path(__file__).resolve().parents[2]
-sys.path += [str(ROOT / "tests"), str(ROOT / "benchmarks")]
-
-import jacobi_admm  # noqa: E402
-
-from support import agreement  # noqa: E402
 
 AMM, DDBI = "Consensus by AMM (thesis, chapter 5)", "Shared budgets by DDBi-ADMM (thesis, chapter 4)"
 PROBLEMS, GOAL, ROUNDS, ACTIVATIONS = 5, 1e-10, 600, 8000

@@ -11,9 +11,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from claims import Claim
 from plotly.graph_objects import Figure, Scatter
 
+from benchmarks.papers.claims import Claim
 from fieldmesh.design.precoding import Precoding, hexagonal_layout, precoders
 
 PAPER = "Joint transmission (Servetnyk and Fung)"
@@ -183,8 +183,3 @@ def fronthaul() -> list[Claim]:
 
 def reproduce() -> list[Claim]:
     return [*connectivity(), *shares(), *selection(), *fronthaul()]
-
-
-if __name__ == "__main__":
-    for claim in reproduce():
-        print(f"{'held' if claim.held else 'NOT HELD':9}{claim.claim}\n{'':9}{claim.evidence}")

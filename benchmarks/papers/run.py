@@ -1,15 +1,10 @@
 """Reruns the papers' experiments through Fieldmesh, says which claims held, and draws them on one page.
 
-    python benchmarks/papers/run.py [NAME ...] [--out FILE.html]
+    python -m benchmarks.papers.run [NAME ...] [--out FILE.html]
 
 A paper is a module beside this one that defines `reproduce`. A claim that does not hold is a result; the
 exit status is non-zero only if an experiment could not be run to its end.
 """
-
-import os
-
-# The matrices are small, and threads would only add to the CPU time.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
 import importlib
@@ -21,8 +16,7 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
-from claims import Claim
-
+from benchmarks.papers.claims import Claim
 from fieldmesh.contract.parts import Part
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.report.findings import Finding
@@ -46,7 +40,7 @@ def rerun(name: str) -> tuple[list[Claim], list[str]]:
     print(name, flush=True)
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
-        claims: list[Claim] = importlib.import_module(name).reproduce()
+        claims: list[Claim] = importlib.import_module(f"benchmarks.papers.{name}").reproduce()
     notices = [str(each.message) for each in caught]
     skipped = [text.removeprefix("Skipped: ") for text in notices if text.startswith("Skipped: ")]
     for claim in claims:

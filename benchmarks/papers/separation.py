@@ -6,20 +6,15 @@ samples spread over the recording, in small batches with a falling step, which d
 constant step in the order of time. Each figure is a median over a few mixtures.
 """
 
-import sys
 import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
-from claims import Claim
 from plotly.graph_objects import Figure, Scatter
 from scipy import sparse
 
-sys.path.append(str(Path(__file__).resolve().parents[1]))
-
-from separation_cases import NOISE, SPEECH, grid_case, judged, saving, within
-
+from benchmarks.papers.claims import Claim
+from benchmarks.support.separation_cases import NOISE, SPEECH, grid_case, judged, saving, within
 from fieldmesh.design.separation import consensus, online
 from fieldmesh.design.subspace import subspace_weights
 
@@ -143,8 +138,3 @@ def reproduce() -> list[Claim]:
             "The speech in ../shared/data/speech is absent, so sources are generated.", stacklevel=1
         )
     return [*scheme1_claims(), *scheme2_claims()]
-
-
-if __name__ == "__main__":
-    for claim in reproduce():
-        print(f"{'held' if claim.held else 'NOT HELD':9}{claim.claim}\n{'':9}{claim.evidence}")

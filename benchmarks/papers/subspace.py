@@ -9,17 +9,17 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count, islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import subspace_rig as rig
-from claims import Claim
 from plotly.graph_objects import Figure, Scatter
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
-from subspace_rig import Site
 
+from benchmarks.papers import subspace_rig as rig
+from benchmarks.papers.claims import Claim
+from benchmarks.papers.subspace_rig import Site
+from benchmarks.support.data import data_path
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design import bases, subspace_weights
 from fieldmesh.design.fit import central_fit
@@ -28,7 +28,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision import Design
 
 PAPER = "Subspace projection (Di Lorenzo, Barbarossa and Sardellitti)"
-ABILENE = Path(__file__).resolve().parents[3] / "shared" / "data" / "abilene"
+ABILENE = data_path("data/abilene")
 GOAL = 1e-6  # the NMSE that counts as having arrived
 FAR = 1.5  # the ratio of costs beyond which two methods are not close
 PAPER_STEPS = [0.2, 0.28, 0.14, 0.4, 0.1, 0.56, 0.07, 0.8, 0.05, 1.1, 0.025, 0.01]  # the likeliest first

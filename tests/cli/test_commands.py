@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pytest
 
-from support import sites
+from benchmarks.support import sites
 
 
 def fieldmesh(*words, cwd):

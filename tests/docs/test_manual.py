@@ -30,7 +30,7 @@ NOT_RUN = {
     "pip install": "needs the network",
     "git clone": "needs the network",
     "make ": "builds an environment, and runs this suite",
-    "python benchmarks/": "takes minutes",
+    "python -m benchmarks.": "takes minutes",
     "fieldmesh flash ESP32": "needs a downloaded image",
     "fieldmesh selftest": "judges the board's timing, which on a virtual board is that of a busy computer",
     "pytest examples/own-task --mesh=virtual": "is slow, and the plugin's tests run that example there",

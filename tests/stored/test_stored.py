@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.support import sites
 from fieldmesh.report import write_report
 from fieldmesh.runs import Run
 from fieldmesh.runs.export import export_csv
 from fieldmesh_node import config, record
 from fieldmesh_node.node import Node
-from support import sites
 
 
 @pytest.fixture(params=["v1"])

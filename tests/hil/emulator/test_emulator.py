@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from benchmarks.support import sites
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.project.network import Network
@@ -17,7 +18,6 @@ from fieldmesh_hil.emulator.firmware_engine import Emulator
 from fieldmesh_hil.emulator.radio import Radio
 from fieldmesh_hil.emulator.station import Station
 from fieldmesh_node import record
-from support import sites
 
 POSITIONS = sites.grid()
 READINGS = sites.field_readings(POSITIONS)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
+from benchmarks import campaign
+from benchmarks.support import fits, sites
 from fieldmesh import FieldmeshError
 from fieldmesh.report.findings import findings
 from fieldmesh_hil.emulator.faults import Fault, read_schedule
 from fieldmesh_node import record
-from support import campaign, fits, sites
 
 POSITIONS = sites.grid()
 READINGS = sites.field_readings(POSITIONS)

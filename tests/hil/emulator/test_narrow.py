@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
+from benchmarks.support import sites
 from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
@@ -15,7 +16,6 @@ from fieldmesh.tasks.field.settings import Settings as FieldSettings
 from fieldmesh_hil.emulator.narrow import NarrowFirmware, WideInteger
 from fieldmesh_hil.mixed.rig import Rig
 from fieldmesh_node import ticks
-from support import sites
 
 PASCALS = 101_325
 STEP = float(np.spacing(np.float32(PASCALS)))

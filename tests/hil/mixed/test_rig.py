@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from benchmarks.support import fits, sites
 from fieldmesh import FieldmeshError
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
@@ -21,7 +22,6 @@ from fieldmesh_hil.mixed.rig import Rig, by_node
 from fieldmesh_hil.virtual import VirtualBoards
 from fieldmesh_node import frame, witness
 from fieldmesh_node.tasks.field import sums
-from support import fits, sites
 
 POSITIONS = sites.grid(3, 2)
 TROUBLE = [

@@ -5,12 +5,12 @@ import os
 import numpy as np
 import pytest
 
+from benchmarks.support import sites
 from fieldmesh import FieldmeshError
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.provision import Design, build, design_for, make_design, network_key, node_config
 from fieldmesh.tasks.field import designer
-from support import sites
 
 POSITIONS = sites.grid()
 READINGS = sites.field_readings(POSITIONS, epochs=2)

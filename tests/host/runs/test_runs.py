@@ -7,11 +7,11 @@ from random import Random
 import numpy as np
 import pytest
 
+from benchmarks.support import fits, sites
 from fieldmesh import FieldmeshError
 from fieldmesh.runs import Run, RunWriter
 from fieldmesh.runs.export import export_csv
 from fieldmesh_node import record
-from support import fits, sites
 
 POSITIONS = sites.grid(3, 2)
 READINGS = sites.field_readings(POSITIONS, epochs=60)

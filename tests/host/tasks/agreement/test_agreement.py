@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import fieldmesh_node
+from benchmarks.campaign import EPOCHS, random_schedule
+from benchmarks.support import agreement
+from benchmarks.support.agreement import BareNodes
 from fieldmesh.contract.lookup import task_for, task_named
 from fieldmesh.provision.configs import node_config
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
-from support import agreement
-from support.agreement import BareNodes
-from support.campaign import EPOCHS, random_schedule
 
 SMALL = (3, 2)
 PROBLEMS = {

@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import agreement
+from benchmarks.support import agreement
 from support.boards import run_on_boards
 
 

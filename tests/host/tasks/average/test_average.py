@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from benchmarks.support import agreement
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
-from support import agreement
 
 NAN = np.nan
 

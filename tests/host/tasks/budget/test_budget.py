@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from benchmarks.support import agreement
+from benchmarks.support.agreement import BareNodes, Case, site
 from fieldmesh_hil.emulator.faults import Fault
-from support import agreement
-from support.agreement import BareNodes, Case, site
 from support.projects import refusal
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from benchmarks.support import sites
 from fieldmesh.tasks.starters import write_csv, write_readings
-from support import boards, sites
+from support import boards
 
 IDS = ["well", "yard", "barn", "house"]  # in a line, so the first is three hops from the fusion node
 GAINS, NOISE = np.array([1.0, 0.6, 1.3, 0.8]), np.array([0.5, 1.0, 2.0, 0.8])

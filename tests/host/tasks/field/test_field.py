@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.support import fits, sites
 from fieldmesh import FieldmeshError
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
 from fieldmesh.provision.facts import facts
 from fieldmesh_node import record
-from support import fits, sites
 
 POSITIONS = sites.grid()
 READINGS = sites.field_readings(POSITIONS, epochs=3)

@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 
-from support import fits, sites
+from benchmarks.support import fits, sites
 
 FULL = bool(os.environ.get("FIELDMESH_EVERY_ROW"))
 FAULT_ROWS = {"first": 1365, "epochs": 75 if FULL else 2}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
 
+from benchmarks.support import sites
 from fieldmesh.contract.lookup import task_named
 from fieldmesh.design.precoding import hexagonal_layout
 from fieldmesh.project import load_project
@@ -16,7 +17,6 @@ from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
 from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.precoding import Task as NodeTask
-from support import sites
 from support.projects import refusal
 
 CHANNELS = hexagonal_layout(3, 2, seed=1).channels[:, :5]

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from benchmarks.support import sites
 from fieldmesh.design import precoders
 from fieldmesh.design.precoding import hexagonal_layout
-from support import boards, sites
+from support import boards
 
 CHANNELS = hexagonal_layout(3, 2, seed=1).channels
 LIMIT, BLOCK = 1e-4, 8

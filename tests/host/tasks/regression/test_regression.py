@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from benchmarks.support import agreement
+from benchmarks.support.agreement import BareNodes, Case, site
 from fieldmesh.tasks.starters import write_csv
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
-from support import agreement
-from support.agreement import BareNodes, Case, site
 from support.projects import refusal
 
 

@@ -1,4 +1,4 @@
-"""Central fits written for the tests alone, so that no expected value comes from the code under test."""
+"""Central fits written apart from the product, so that no expected value comes from the code under test."""
 
 import numpy as np
 

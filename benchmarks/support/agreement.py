@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support.sites import write_settings
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.provision.build import make_design
@@ -17,7 +18,6 @@ from fieldmesh.runs.export import export_csv
 from fieldmesh.tasks.starters import write_csv
 from fieldmesh_hil.emulator import engines
 from fieldmesh_node import config, frame, tasks
-from support.sites import write_settings
 
 
 @dataclass
@@ -39,11 +39,12 @@ class Case:
         return Run(path)
 
     def miss(self, epoch):
-        """The furthest that any settled result of a run's epoch is from the answer."""
+        """The furthest that any settled result of a run's epoch is from the answer; infinite for NaN."""
         worst = 0.0
         for without in set(epoch.without[epoch.settled].tolist()):
             answer = self.answer(epoch.number, without)
             misses = np.abs(epoch.values[:, : answer.shape[-1]] - answer)
+            misses[np.isnan(misses)] = np.inf
             worst = max(worst, misses[epoch.settled & (epoch.without == without)].max())
         return worst
 

@@ -1,15 +1,15 @@
 """Speech mixtures for the separation benchmarks; generated sources where the reference data is absent."""
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support.data import data_path
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design.separation import clip, online, scores
 from fieldmesh.tables.wav import read_wav
 
-SPEECH = Path(__file__).resolve().parents[2] / "shared" / "data" / "speech"
+SPEECH = data_path("data/speech")
 NOISE = 0.02
 LENGTH = 96_000
 GRID = np.array([(x, y) for y in range(5) for x in range(5)])

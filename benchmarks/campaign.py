@@ -1,5 +1,9 @@
-"""Random networks under random fault schedules. `make campaign` runs a thousand and prints the totals."""
+"""Random networks under random fault schedules: is every estimate right or marked?
 
+python -m benchmarks.campaign [SCHEDULES [FIRST]]
+"""
+
+import itertools
 import sys
 import tempfile
 from collections import Counter
@@ -7,20 +11,21 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support import fits, sites
+from benchmarks.support.bounds import Bounds
 from fieldmesh import FieldmeshError
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
 from fieldmesh_hil.emulator.faults import KINDS, Fault
-from support import fits, sites
 
 EPOCHS = 7
 SCHEDULES_PER_NETWORK = 5
 
 
 def random_site(folder, seed):
-    """Draws generated networks until the design accepts one."""
+    """Draws networks until `design` accepts one. Gives its design, its basis and how many were refused."""
     random = np.random.default_rng([1, seed])
-    while True:
+    for refused in itertools.count():
         positions = sites.grid(random.integers(3, 6), random.integers(2, 4), random.integers(1 << 30))
         readings = sites.field_readings(
             positions, EPOCHS, random.choice([0, 20, 1000]), random.integers(1 << 30)
@@ -40,8 +45,7 @@ def random_site(folder, seed):
             design = design_for(load_project(folder))
         except FieldmeshError:
             continue
-        if design.timing.rounds < 1000:
-            return design, fits.plane(positions)[:, : 1 if task["basis"] == "constant" else 3]
+        return design, fits.plane(positions)[:, : 1 if task["basis"] == "constant" else 3], refused
 
 
 def random_schedule(design, seed):
@@ -71,7 +75,7 @@ def random_schedule(design, seed):
 
 
 def count(run, basis):
-    """Judges every estimate against the tests' own fit to the readings that it claims to cover."""
+    """Judges every estimate against an independent fit to the readings that it claims to cover."""
     scalars, tolerance = run.design.blueprint.scalars, run.design.blueprint.tolerance
     width = scalars["width"] if scalars["cost"] == "huber" else np.inf
     total = Counter()
@@ -81,38 +85,46 @@ def count(run, basis):
             readings = np.where(np.arange(len(basis)) == without, np.nan, epoch.readings[:, 0])
             judged = epoch.settled & (epoch.without == without)
             miss = np.abs(epoch.values[:, 0] - fits.huber_fit(basis, readings, width))
-            total["wrong"] += int((miss[judged] > tolerance).sum())
+            total["wrong"] += int((~(miss[judged] <= tolerance)).sum())  # NaN is wrong too
     return total
 
 
 def run_schedule(root, seed, faulty=True):
     site = seed // SCHEDULES_PER_NETWORK
-    design, basis = random_site(root / str(site), site)
+    design, basis, _ = random_site(root / str(site), site)
     faults = random_schedule(design, seed) if faulty else []
     with sites.emulate(root / str(site), seed=seed, faults=faults) as run:
         return count(run, basis), faults
 
 
-def main(schedules, first=0):
-    totals = {True: Counter(), False: Counter()}
-    for seed in range(first, first + schedules):
+def main(bounds, schedules=1000, first=0):
+    totals, rounds, refused = {True: Counter(), False: Counter()}, [], 0
+    seeds = range(first, first + schedules)
+    for site, own_seeds in itertools.groupby(seeds, lambda seed: seed // SCHEDULES_PER_NETWORK):
         with tempfile.TemporaryDirectory() as root:
-            for faulty in [True, False] if seed % SCHEDULES_PER_NETWORK == 0 else [True]:
-                total, faults = run_schedule(Path(root), seed, faulty)
-                totals[faulty] += total + Counter(runs=1)
-                if total["wrong"] or (total["marked"] and not faulty):
-                    print(
-                        f"seed {seed}: {dict(total)}",
-                        *(f"{f.epoch}: {f}" for f in faults),
-                        sep="\n  ",
-                        flush=True,
-                    )
+            design, basis, redrawn = random_site(Path(root), site)
+            rounds.append(design.timing.rounds)
+            refused += redrawn
+            runs = [(seed, random_schedule(design, seed)) for seed in own_seeds]
+            for seed, faults in [*runs, (site * SCHEDULES_PER_NETWORK, [])]:
+                with sites.emulate(Path(root), seed=seed, faults=faults) as run:
+                    total = count(run, basis)
+                totals[bool(faults)] += total + Counter(runs=1)
+                if total["wrong"] or (total["marked"] and not faults):
+                    print(f"seed {seed}: {dict(total)}", *(f"{f.epoch}: {f}" for f in faults), sep="\n  ")
+        if len(rounds) % 20 == 0:
+            print(f"{totals[True]['runs']} of {schedules} schedules", flush=True)
+    print(f"{len(rounds)} networks of {min(rounds)} to {max(rounds)} rounds; {refused} more had no design.")
     names = ("runs", "epochs", "estimates", "marked", "wrong")
     print(f"{'':14}", *(f"{name:>10}" for name in names))
     for faulty, total in totals.items():
         print(f"{'with faults' if faulty else 'without':14}", *(f"{total[name]:10}" for name in names))
-    return bool(totals[True]["wrong"] or totals[False]["wrong"])
+    bounds.at_most("wrong but unmarked", totals[True]["wrong"] + totals[False]["wrong"], 0)
+    bounds.at_most("marked with no fault", totals[False]["marked"], 0)
+    # Marking everything would never be wrong.
+    bounds.at_most("the share marked under faults", totals[True]["marked"] / totals[True]["estimates"], 0.5)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:] or ["1000"])))
+    with Bounds() as bounds:
+        main(bounds, *map(int, sys.argv[1:]))
