@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint fuzz campaign intel bench papers setup
+.PHONY: demo test docs lint fuzz campaign intel bench papers setup
 
 demo: setup
 	$(BIN)/fieldmesh demo
@@ -9,6 +9,9 @@ demo: setup
 # More workers than cores: the tests on virtual boards mostly wait for the wall clock.
 test: setup
 	$(BIN)/pytest -n 3 --dist worksteal
+
+docs: setup
+	$(BIN)/python tools/command_reference.py
 
 fuzz: setup
 	$(BIN)/python fuzz/run.py

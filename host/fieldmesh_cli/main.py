@@ -1,6 +1,7 @@
 """The `fieldmesh` command. Its modules import the library only when a command runs, so that help is quick."""
 
 import sys
+from typing import Annotated
 
 import typer
 
@@ -15,6 +16,24 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"fieldmesh {version('fieldmesh')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
 
 app.command()(emulate.demo)
 app.command()(projects.init)

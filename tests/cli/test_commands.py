@@ -7,6 +7,8 @@ import sqlite3
 import subprocess
 import sys
 import time
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -133,3 +135,9 @@ def test_help_imports_nothing_heavy():
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert "typer" in imported
     assert not any(name in imported for name in ("cvxpy", "plotly", "scipy", "dask"))
+
+
+def test_the_version_is_that_of_the_package():
+    declared = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]["version"]
+    done = subprocess.run(["fieldmesh", "--version"], capture_output=True, text=True, check=True)
+    assert done.stdout == f"fieldmesh {declared}\n"

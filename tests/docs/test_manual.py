@@ -9,6 +9,7 @@ text     Is only shown. Commands in it, as in inline code, are checked against t
 
 import pkgutil
 import re
+import runpy
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
@@ -103,10 +104,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, program):
 @each_page
 def test_commands_and_options_exist(page):
     plugin = (ROOT / "hil/fieldmesh_hil/plugin/__init__.py").read_text()
-    of_any = {*re.findall(r'"(--mesh[\w-]*)"', plugin), *set().union(*OPTIONS.values())}
+    of_any = {"--version", *re.findall(r'"(--mesh[\w-]*)"', plugin), *set().union(*OPTIONS.values())}
     for code in page.code:
         words = code.removeprefix(".venv/bin/").split() or [""]
-        if words[0] == "fieldmesh" and words[1:] and words[1] != "--help":
+        if words[0] == "fieldmesh" and words[1:] and words[1] not in ("--help", "--version", "COMMAND"):
             words = words[1:]
             assert words[0] in COMMANDS, code
         if words[0] in (*COMMANDS, "pytest") or words[0].startswith("--"):
@@ -117,15 +118,14 @@ def test_commands_and_options_exist(page):
 @each_page
 def test_targets_files_and_python_names_exist(page):
     targets = re.findall(r"(?m)^([a-z]+):(?!=)", (ROOT / "Makefile").read_text())
-    saved = {block.file for block in page.blocks}
     for code in page.code:
         if target := re.match(r"make ([a-z]+)\b", code):
             assert target[1] in targets, code
         for path in re.findall(
-            r"(?<![\w/])(?:benchmarks|examples|tests|firmware|host|hil|fuzz)/[\w./-]+", code
+            r"(?<![\w/])(?:benchmarks|examples|tests|firmware|host|hil|fuzz|tools)/[\w./-]+", code
         ):
             placeholder = re.search(r"[A-Z]{2}|/findings", path)
-            assert placeholder or path in saved or (ROOT / path).exists(), code
+            assert placeholder or (ROOT / path).exists(), code
         if re.fullmatch(r"fieldmesh(_\w+)?(\.\w+)+", code) and not code.endswith(".toml"):
             pkgutil.resolve_name(code)
 
@@ -144,10 +144,17 @@ def test_the_readme_leads_to_every_page():
     assert {*PAGES} - {target.partition("#")[0] for target in PAGES["README.md"].links} <= {"README.md"}
 
 
-def test_every_command_and_option_is_in_the_manual():
-    written = {word for page in PAGES.values() for code in page.code for word in re.split("[ =]", code)}
-    wanted = {*COMMANDS, *(word for words in OPTIONS.values() for word in words if word.startswith("--"))}
-    assert not wanted - written - {"--help"}
+def test_the_command_reference_is_that_of_the_code():
+    tool = runpy.run_path(str(ROOT / "tools/command_reference.py"))
+    assert tool["PAGE"].read_text(encoding="utf-8") == tool["reference"](), "run `make docs`"
+    written = {word for code in PAGES["docs/commands.md"].code for word in code.split()}
+    assert {word for words in OPTIONS.values() for word in words if word.startswith("--")} <= written
+
+
+def test_the_serial_protocol_lists_every_command_that_a_node_answers():
+    source = (ROOT / "firmware/fieldmesh_node/board/commands.py").read_text()
+    answered = re.findall(r"\w+", re.search(r"(?ms)^TABLE.*?= \((.*?)\)", source)[1])
+    assert set(answered) == PAGES["docs/real-boards.md"].first_column("Command")
 
 
 def test_the_project_file_has_the_keys_that_its_page_lists():

@@ -74,12 +74,15 @@ class Page:
 
     @property
     def keys(self):
-        """The code in the first column of every table that heads it "Key"."""
+        return self.first_column("Key")
+
+    def first_column(self, title):
+        """The code in the first column of every table that gives that column this title."""
         found, heading = set(), None
         for row, cell, inline in zip(self._tokens, self._tokens[1:], self._tokens[2:], strict=False):
             if row.type == "tr_open" and cell.type == "th_open":
                 heading = inline.content
-            elif row.type == "tr_open" and heading == "Key":
+            elif row.type == "tr_open" and heading == title:
                 found |= {span.content for span in inline.children if span.type == "code_inline"}
         return found
 

@@ -152,7 +152,7 @@ class DaskPool:
         try:
             import distributed
         except ImportError as error:
-            raise FieldmeshError("--scheduler needs Dask: pip install 'fieldmesh[cluster]'") from error
+            raise FieldmeshError("--scheduler needs Dask: pip install 'dask[distributed]'") from error
         try:
             if not address.strip():
                 raise ValueError("the address is empty")
