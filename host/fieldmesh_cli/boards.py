@@ -66,6 +66,7 @@ def survey(
     """Have the boards measure who hears whom. Writes a table of links."""
     from fieldmesh.fleet.survey import fetch_survey, install_survey, survey_boards
     from fieldmesh.project import load_project
+    from fieldmesh.project.outputs import check_output, sparing
 
     ports = need_ports(port)
     if install and fetch:
@@ -86,10 +87,8 @@ def survey(
         loaded.folder / network.links if network.links and network.links.lower().endswith(".csv") else None
     )
     out = out or named or loaded.folder / "links.csv"
-    if out.is_dir():
-        raise FieldmeshError(f"{out} is a folder. Name a file, such as {out / 'links.csv'}.")
-    if out.is_file() and not overwrite:
-        raise FieldmeshError(f"{out} exists already. Name another with --out, or pass --overwrite.")
+    with sparing(loaded):
+        check_output(out, overwrite, links=True)
     with progress_bar() as progress:
         if fetch:
             outcome = fetch_survey(loaded, ports, progress)
@@ -98,7 +97,9 @@ def survey(
     if not outcome.delivery:
         report_failures(outcome.failed, "Nothing was measured. Not surveyed")
         raise FieldmeshError("No other board was heard. Check that they have power, and move them closer.")
-    outcome.write(out)
+    with sparing(loaded):
+        if kept := outcome.write(out):
+            screen.print(f"The earlier {out.name} is kept as {kept}.")
     ports_of = {name: f" on {where}" for where, name in outcome.boards.items()}
     for name in outcome.ids:
         shares = [share for (_, receiver), share in outcome.delivery.items() if receiver == name and share]

@@ -199,12 +199,15 @@ def collect(
 ) -> None:
     """Gather a running network's results into a run. One cable reaches every node."""
     from fieldmesh.fleet import collect_run
+    from fieldmesh.project.outputs import check_output, sparing
 
     ports = need_ports(port)
     if seconds is not None and math.isnan(seconds):
         raise FieldmeshError("--seconds needs a number, such as 60.")
     if append and overwrite:
         raise FieldmeshError("--append keeps the run and --overwrite replaces it. Give one of them.")
+    with sparing(project):
+        check_output(out, run=True)
     if out.is_file() and not (append or overwrite):
         raise FieldmeshError(f"{out} exists already. Choose another name, or pass --append or --overwrite.")
     loaded, design = load_and_design(project)

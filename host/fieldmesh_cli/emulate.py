@@ -47,17 +47,19 @@ def emulate(
 ) -> None:
     """Run the network on an emulated lossy radio."""
     from fieldmesh.contract.lookup import task_for
-    from fieldmesh.runs.writer import check_free
+    from fieldmesh.project.outputs import check_output, sparing
     from fieldmesh_hil.emulator import engines
     from fieldmesh_hil.emulator.faults import read_schedule
     from fieldmesh_hil.mixed.rig import Rig, by_node
 
-    check_free(out, overwrite)
+    with sparing(project, files=[faults]):
+        check_output(out, overwrite, run=True)
     loaded, design = load_and_design(project, loss)
     schedule = read_schedule(faults, design.network) if faults else []
     logs = {node: Path(file) for node, file in by_node(log_inputs or (), design.network.ids).items()}
     rig = Rig(pcap, by_node(wired or (), design.network.ids), logs)
-    rig.check_outputs(out, overwrite)
+    with sparing(loaded, files=[faults]):
+        rig.check_outputs(out, overwrite)
     if rig and engine == Engine.model:
         raise FieldmeshError("The engine model has no frames and no kernels. Use --engine firmware.")
     inputs = engines.replayed(loaded, design, task_for(loaded))
@@ -76,6 +78,7 @@ def emulate(
                 first=first,
                 epochs=epochs,
                 faults=schedule,
+                inputs=inputs,
                 overwrite=overwrite,
                 progress=progress,
                 prepare=attach if rig else None,

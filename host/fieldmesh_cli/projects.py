@@ -64,11 +64,17 @@ def design(
 ) -> None:
     """Work out what each node needs, and print what it will cost."""
     from fieldmesh.contract.lookup import task_for
-    from fieldmesh.design.export import save_arrays
+    from fieldmesh.design.export import encode_arrays
+    from fieldmesh.project.outputs import check_output, replacing, sparing
     from fieldmesh.provision.facts import facts
 
+    if export:
+        with sparing(project):
+            check_output(export, overwrite)
     loaded, made = load_and_design(project, loss)
     show_facts(facts(made))
     if export:
-        save_arrays(task_for(loaded).provisions(made), export, overwrite)
+        content = encode_arrays(task_for(loaded).provisions(made), export)
+        with sparing(loaded), replacing(export) as draft:
+            draft.write_bytes(content)
         out.print(f"Wrote {export}")

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project.outputs import replacing, spare_inputs
 from fieldmesh_cli.terminal import out as screen
 from fieldmesh_cli.terminal import warn
 
@@ -34,11 +33,13 @@ def export(
     ] = False,
 ) -> None:
     """Write a run as a table of epoch, time, node, quantity and value."""
+    from fieldmesh.project.outputs import check_output
     from fieldmesh.runs import Run
     from fieldmesh.runs.export import export_csv
+    from fieldmesh.runs.origin import sparing_origin
 
-    spare_inputs(out)
-    with Run(run) as opened:
+    with Run(run) as opened, sparing_origin(opened):
+        check_output(out)
         warn([opened.damage] if opened.damage else [])
         if sources and opened.design.kind != "separation":
             raise FieldmeshError(
@@ -61,16 +62,18 @@ def report(
     ] = None,
 ) -> None:
     """Write a run's report: one HTML file that works offline."""
+    from fieldmesh.project.outputs import check_output, replacing
     from fieldmesh.report import write_report
     from fieldmesh.report.figures import run_figures
     from fieldmesh.report.findings import findings
     from fieldmesh.runs import Run
+    from fieldmesh.runs.origin import sparing_origin
 
     if figures and figures.resolve() == out.resolve():
         raise FieldmeshError(f"--out and --json both name {out}. Give each a file of its own.")
-    for path in filter(None, (out, figures)):
-        spare_inputs(path)
-    with Run(run) as opened:
+    with Run(run) as opened, sparing_origin(opened):
+        for path in filter(None, (out, figures)):
+            check_output(path)
         warn([opened.damage] if opened.damage else [])
         write_report(opened, out)
         if figures:

@@ -1,6 +1,5 @@
 """fieldmesh virtual"""
 
-import os
 import signal
 import time
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.files import drafting
 
 
 def virtual(
@@ -40,12 +40,15 @@ def virtual(
 ) -> None:
     """Start virtual ESP32 boards. They run real MicroPython, until Ctrl-C."""
     from fieldmesh.project import load_project
+    from fieldmesh.project.outputs import check_output, sparing
     from fieldmesh_hil.virtual import VirtualBoards, project_boards
 
     if project and chip:
         raise FieldmeshError("A project names its own chip, as `profile` under [board]. Leave out --chip.")
     loaded = load_project(project) if project else None
     if ports:
+        with sparing(loaded):
+            check_output(ports)
         _clear(ports)
     starting = (
         project_boards(loaded, boards, loss, seed, transport, heap_kb, keep)
@@ -86,7 +89,7 @@ def _stop_requests() -> Iterator[list[int]]:
 def _clear(path: Path) -> None:
     """Scripts wait for the file to appear, so a list from an earlier run must not be there."""
     try:
-        if path.is_dir() or path.is_file():
+        if path.is_file():
             names = path.read_text(errors="replace").split()
             if not all(name.startswith(("/dev/", "socket://", "rfc2217://")) for name in names):
                 raise FieldmeshError(
@@ -109,9 +112,8 @@ def _listed(path: Path | None, names: list[str]) -> Iterator[None]:
     plain = not (path.exists() or path.is_symlink())  # otherwise a pipe, a device or a link
     try:
         if plain:
-            partial = path.with_name(f".{path.name}.{os.getpid()}")
-            partial.write_text(text)
-            partial.replace(path)
+            with drafting(path) as draft:
+                draft.write_text(text)
         else:
             path.write_text(text)
     except OSError as error:

@@ -45,13 +45,15 @@ def emulate(
     overwrite: bool = False,
     progress: Progress = silent,
     prepare: Callable[[Emulator], None] | None = None,
+    inputs: Inputs | None = None,
 ) -> None:
     """Emulates `epochs` from row `first`: by default to the last row, and past it from the top again.
 
-    `prepare` sees the emulator before it starts. An interruption leaves the epochs done so far.
+    `prepare` sees the emulator before it starts. `inputs` are those of `replayed`, if the caller has them
+    already. An interruption leaves the epochs done so far.
     """
     task = task_for(project)
-    inputs = replayed(project, design, task)
+    inputs = inputs or replayed(project, design, task)
     rows = len(inputs.values)
     if not 0 <= first < rows:
         raise FieldmeshError(f"--first {first}: the readings have rows 0 to {rows - 1}. Choose one of those.")
@@ -61,8 +63,7 @@ def emulate(
     if engine != "model":
         require_firmware(design)
     model = task.model(design) if engine == "model" else None
-    about = {"source": engine, "seed": seed, "project": project.folder.resolve().name}
-    with RunWriter(out, design, task, about, inputs, overwrite=overwrite) as writer:
+    with open_run(project, design, task, inputs, out, engine, seed, overwrite) as writer:
         if model is not None:
             timing = design.timing
             _run_model(
@@ -73,15 +74,43 @@ def emulate(
                 progress,
             )
             return
-        emulator = Emulator(design, task, inputs, seed, first)
-        Recorder(emulator, writer, _traced(span), span, progress)
-        if prepare:
-            prepare(emulator)
+        emulator = recorded_emulator(writer, seed, first, _traced(span), prepare, span, progress)
         for fault in faults:
             emulator.add(fault)
         for epoch in span:
             emulator.run_through(epoch)
             writer.commit()
+
+
+def open_run(
+    project: Project,
+    design: Design,
+    task: HostTask,
+    inputs: Inputs | None,
+    path: Path,
+    engine: str,
+    seed: int,
+    overwrite: bool = False,
+) -> RunWriter:
+    about = {"source": engine, "seed": seed, "project": project.folder.resolve().name}
+    return RunWriter(path, design, task, about, inputs, overwrite=overwrite, project=project)
+
+
+def recorded_emulator(
+    writer: RunWriter,
+    seed: int,
+    first: int,
+    traced: set[int],
+    prepare: Callable[[Emulator], None] | None,
+    span: range | None = None,
+    progress: Progress = silent,
+) -> Emulator:
+    """An emulator of the writer's design, ready to start at epoch `first`, that records into the run."""
+    emulator = Emulator(writer.design, writer.task, writer.inputs, seed, first)
+    Recorder(emulator, writer, traced, span, progress)
+    if prepare:
+        prepare(emulator)
+    return emulator
 
 
 def _traced(span: range) -> set[int]:

@@ -12,7 +12,7 @@ from fieldmesh.contract import Design
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
-from fieldmesh.project.outputs import replacing
+from fieldmesh.project.outputs import check_output, replacing, sparing
 from fieldmesh.provision import node_config
 from fieldmesh_hil.emulator.firmware_engine import Emulator
 from fieldmesh_hil.emulator.input_log import InputWriter
@@ -46,8 +46,10 @@ def by_node(given: Sequence[str], ids: Sequence[str]) -> dict[str, str]:
 
 
 @contextmanager
-def output(path: Path) -> Iterator[IO[bytes]]:
+def output(path: Path, project: Project) -> Iterator[IO[bytes]]:
     """A file that is kept after a failure too, which is when it is wanted, unless writing it failed."""
+    with sparing(project):
+        check_output(path)
     failure = None
     with replacing(path) as draft, draft.open("wb") as file:
         try:
@@ -73,12 +75,11 @@ class Rig:
         return bool(self.pcap or self.wired or self.log_inputs or self.single_precision)
 
     def check_outputs(self, run: Path, overwrite: bool) -> None:
-        """Refuses, before any work is done, to replace a file unasked."""
+        """Refuses, before any work is done, to replace an input, or any file unasked."""
         for path in filter(None, (self.pcap, *self.log_inputs.values())):
-            if path.is_dir() or path.resolve() == run.resolve():
-                raise FieldmeshError(f"{path} is a folder, or the run itself. Name another file.")
-            if path.is_file() and not overwrite:
-                raise FieldmeshError(f"{path} exists already. Choose another name, or pass --overwrite.")
+            if path.resolve() == run.resolve():
+                raise FieldmeshError(f"{path} is the run itself. Name another file.")
+            check_output(path, overwrite)
 
     @contextmanager
     def opened(self, project: Project, design: Design) -> Iterator[Callable[[Emulator], None]]:
@@ -101,11 +102,15 @@ class Rig:
             logs = {}
             for node, path in paths.items():
                 source = "board" if node in ports else "emulator"
-                logs[node] = InputWriter(stack.enter_context(output(path)), design, stored(node), source)
+                logs[node] = InputWriter(
+                    stack.enter_context(output(path, project)), design, stored(node), source
+                )
                 stack.callback(logs[node].close)
             capture = None
             if self.pcap:
-                capture = Capture(stack.enter_context(output(self.pcap)), project.settings.network.channel)
+                capture = Capture(
+                    stack.enter_context(output(self.pcap, project)), project.settings.network.channel
+                )
             macs = [mac or made_up_mac(node) for node, mac in enumerate(project.nodes.macs)]
             load = _narrow(design).module if self.single_precision else importlib.import_module
 

@@ -2,10 +2,8 @@
 
 from contextlib import ExitStack
 
-from fieldmesh.runs import RunWriter
-from fieldmesh_hil.emulator.engines import Recorder
+from fieldmesh_hil.emulator.engines import open_run, recorded_emulator
 from fieldmesh_hil.emulator.faults import Fault
-from fieldmesh_hil.emulator.firmware_engine import Emulator
 from fieldmesh_hil.emulator.station import Reading
 from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
 
@@ -15,18 +13,18 @@ _MOST_TRACED = 6  # epochs whose convergence the report draws
 class Emulated(Backend):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        design, task = setup.design, setup.task
-        inputs = task.inputs(setup.project, design)  # with none, a node reads only what it is fed
-        self._emulator = emulator = Emulator(design, task, inputs, setup.seed, setup.first)
+        project, design, task = setup.project, setup.design, setup.task
+        inputs = task.inputs(project, design)  # with none, a node reads only what it is fed
         self._traced: set[int] = set()
-        about = {"source": "firmware", "seed": setup.seed, "project": setup.project.folder.resolve().name}
         with ExitStack() as stack:
-            stack.enter_context(setup.rig.opened(setup.project, design))(emulator)
-            self._writer = stack.enter_context(RunWriter(setup.path, design, task, about, inputs))
+            attach = stack.enter_context(setup.rig.opened(project, design))
+            self._writer = stack.enter_context(
+                open_run(project, design, task, inputs, setup.path, "firmware", setup.seed)
+            )
+            self._emulator = recorded_emulator(self._writer, setup.seed, setup.first, self._traced, attach)
             self.reader = stack.enter_context(GrowingRun(setup.path, task))
             self._cleanup = stack.pop_all()
-        Recorder(emulator, self._writer, self._traced)
-        self._record_fault, emulator.on_fault = emulator.on_fault, self._on_fault
+        self._record_fault, self._emulator.on_fault = self._emulator.on_fault, self._on_fault
 
     def _on_fault(self, fault: Fault, starts: bool) -> None:
         (self.active.append if starts else self.active.remove)(fault)

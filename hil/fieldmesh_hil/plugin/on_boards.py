@@ -82,7 +82,9 @@ class OnBoards(Backend):
             self._fetchers = {}
             for node, path in logged.items():
                 stored = node_config(design, setup.task, node)
-                writer = InputWriter(stack.enter_context(output(path)), design, stored, "board")
+                writer = InputWriter(
+                    stack.enter_context(output(path, setup.project)), design, stored, "board"
+                )
                 stack.callback(writer.close)
                 self._fetchers[node] = InputFetcher(self._remote(node), writer)
             for node in self._live():

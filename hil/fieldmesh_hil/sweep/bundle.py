@@ -1,12 +1,11 @@
 """A project's input files, packed so that a worker can rebuild it on another disk."""
 
-import ast
 import hashlib
 import json
 import os
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any
 
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project, load_project
-from fieldmesh.provision.key import KEY_FILE
+from fieldmesh.project.inputs import KEY_FILE, named_files
 
 _KEY_MARK = b"fieldmesh-key-"  # how a key file begins, whatever it is called
 
@@ -56,9 +55,16 @@ class Packer:
         self._contents: dict[Path, bytes] = {}
         self._bundles: dict[frozenset[Path], Bundle] = {}
 
+    @property
+    def files(self) -> list[Path]:
+        """All that have been packed."""
+        return list(self._contents)
+
     def pack(self, project: Project) -> tuple[Bundle, dict[str, Any]]:
         """The bundle, and the overrides that turn the project's absolute paths into relative ones."""
-        paths = frozenset(path for path in _inputs(project) if not self._is_key(path))
+        # A worker looks for an absolute path in a task's code on its own disk.
+        files = named_files(project, absolute_in_code=False)
+        paths = frozenset(path for path in files if not self._is_key(path))
         if paths not in self._bundles:
             places = {path: os.path.normpath(path) for path in paths}
             root = os.path.commonpath([os.path.dirname(place) for place in places.values()])
@@ -84,29 +90,6 @@ class Packer:
 def _settings(project: Project) -> dict[str, Any]:
     sections = project.settings.model_dump(exclude={"version"}, exclude_unset=True)
     return {f"{section}.{key}": value for section, keys in sections.items() for key, value in keys.items()}
-
-
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
-
-
-def _inputs(project: Project) -> list[Path]:
-    """Which files a task reads is known only once it has run, so every name that could be one is tried."""
-    names = [*_texts(_settings(project))]
-    with suppress(FieldmeshError):  # whatever is wrong is reported when the point is designed
-        names += filter(None, project.nodes.boards if project.settings.network.nodes else ())
-    if project.kind.endswith(".py"):
-        tree = ast.parse(project.resolve(project.kind).read_bytes())
-        literals = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
-        names += [text for text in literals if isinstance(text, str) and not os.path.isabs(text)]
-    for name in set(names):
-        with suppress(FieldmeshError, OSError, ValueError):
-            project.resolve(name)
-    return [*project.files, *project.folder.glob("boards/*.toml")]
 
 
 def _relative(value: Any, project: Project) -> Any:

@@ -17,6 +17,7 @@ from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import load_project
 from fieldmesh.project.network import Network
+from fieldmesh.project.outputs import check_output, sparing
 from fieldmesh_hil.emulator.faults import read_schedule
 from fieldmesh_hil.sweep import jobs, plot, table
 from fieldmesh_hil.sweep.bundle import Bundle, Packer
@@ -75,6 +76,9 @@ def sweep(
     if not ready and isinstance(cases[0], jobs.Refusal):  # a misspelt key, most likely
         raise FieldmeshError(cases[0].reason)
 
+    with sparing(project, files=[faults, *packer.files]):
+        for name in (STORE, TABLE, PLOT):
+            check_output(out / name)
     store = Store(out / STORE)
     if store.damaged:
         warn(f"{out / STORE}: damaged lines were skipped ({store.damaged}). Points it lacks are run again.")

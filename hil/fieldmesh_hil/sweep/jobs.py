@@ -70,6 +70,7 @@ def measure(
                 first=how.first,
                 epochs=epochs,
                 faults=how.faults,
+                inputs=inputs,
             )
             with Run(path, task) as run:
                 return _figures(run)

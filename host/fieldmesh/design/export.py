@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fieldmesh.errors import ArgumentError, FieldmeshError
+from fieldmesh.files import drafting
 
 FORMAT_VERSION = 1
 
@@ -25,6 +26,15 @@ def save_arrays(
     Every file also holds the scalar `format_version`. The file appears whole or not at all.
     """
     target = Path(path)
+    content = encode_arrays(arrays, target)
+    if target.exists() and not overwrite:
+        raise FieldmeshError(f"{target} already exists. Choose another name, or ask to overwrite it.")
+    with drafting(target) as draft:
+        draft.write_bytes(content)
+
+
+def encode_arrays(arrays: Mapping[str, ArrayLike], target: Path) -> bytes:
+    """What `save_arrays` would write to `target`."""
     encode = _ENCODERS.get(target.suffix.lower())
     if encode is None:
         raise ArgumentError(f"{target}: the path must end in one of {', '.join(SUFFIXES)}.")
@@ -37,19 +47,7 @@ def save_arrays(
         if array.dtype.kind not in "biufc":
             raise ArgumentError(f"arrays: {name!r} must hold numbers, not {array.dtype}.")
         named[name] = array
-    if target.exists() and not overwrite:
-        raise FieldmeshError(f"{target} already exists. Choose another name, or ask to overwrite it.")
-    content = encode(named, target.stem)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(content)
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise FieldmeshError(f"{target} cannot be written: {error.strerror}. Choose another place.") from None
+    return encode(named, target.stem)
 
 
 def _npz(arrays: _Arrays, _stem: str) -> bytes:

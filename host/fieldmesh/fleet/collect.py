@@ -19,8 +19,9 @@ from fieldmesh.fleet import link
 from fieldmesh.fleet.listener import Answered, Heard, Listener, Lost, News, Shared, attach
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.project import Project
+from fieldmesh.project.outputs import check_output, sparing
 from fieldmesh.runs import Run, RunWriter
-from fieldmesh.runs.writer import check_free, now
+from fieldmesh.runs.writer import now
 from fieldmesh_node import record
 
 _ATTACH_S = 8.0
@@ -58,8 +59,8 @@ class Collector:
         overwrite: bool = False,
         append: bool = False,
     ) -> None:
-        if not (append and out.is_file()):
-            check_free(out, overwrite)
+        with sparing(project):
+            check_output(out, overwrite or append, run=True)
         self.design = design
         self.latest: dict[int, Latest] = {}
         self.complete: set[int] = set()
@@ -90,7 +91,15 @@ class Collector:
                 raise FieldmeshError("\n".join(self.failed.values()) or "Name a board's port with --port.")
             about = {"source": "boards"}
             self._writer = RunWriter(
-                out, design, task, about, inputs, overwrite=overwrite, append=append, durable=True
+                out,
+                design,
+                task,
+                about,
+                inputs,
+                overwrite=overwrite,
+                append=append,
+                durable=True,
+                project=project,
             )
         except BaseException:
             for remote, _ in attached.values():

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.files import drafting
 from fieldmesh.project import Nodes
-from fieldmesh.project.outputs import replacing
+from fieldmesh.project.inputs import ROSTER_FILE
 
-FILE = Path(".fieldmesh", "boards.json")
 _VERSION = 1
 
 
@@ -19,7 +19,7 @@ def _is_virtual(mac: str) -> bool:
 
 class Roster:
     def __init__(self, folder: Path, nodes: Nodes) -> None:
-        self._path, self._nodes = folder / FILE, nodes
+        self._path, self._nodes = folder / ROSTER_FILE, nodes
         self._listed = {mac.hex(":"): name for mac, name in zip(nodes.macs, nodes.ids, strict=True) if mac}
         self._remembered = self._read()
 
@@ -108,7 +108,7 @@ class Roster:
             if port in boards:
                 self._give(boards[port], name)
         if self._remembered != before:
-            with replacing(self._path) as draft:
+            with drafting(self._path) as draft:
                 draft.write_text(
                     json.dumps({"version": _VERSION, "nodes": self._remembered}, indent=1) + "\n"
                 )

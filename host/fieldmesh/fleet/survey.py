@@ -2,7 +2,10 @@
 
 import csv
 import hashlib
+import itertools
 import json
+import os
+import shutil
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -42,11 +45,20 @@ class Survey:
         measured = {receiver for _, receiver in self.delivery}
         return [name for name in self.ids if name not in measured]
 
-    def write(self, path: Path) -> None:
-        with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    def write(self, path: Path) -> Path | None:
+        """Of a project's inputs, it may replace the links. Returns where a file that it replaces is kept."""
+        with replacing(path, links=True) as draft, draft.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(("from", "to", "delivery"))
             writer.writerows((*pair, f"{share:.3f}") for pair, share in self.delivery.items())
+            return _keep_copy(path) if path.is_file() else None
+
+
+def _keep_copy(path: Path) -> Path:
+    names = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    shutil.copy2(path, copy)
+    return copy
 
 
 def _nodes(project: Project, numbered: int = 0) -> Nodes:

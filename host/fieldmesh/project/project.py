@@ -4,7 +4,7 @@ import glob
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -86,6 +86,10 @@ class Project:
         with suppress(FieldmeshError):
             self._replay_files()
         return list(self._files)
+
+    def count_as_read(self, paths: Iterable[Path]) -> None:
+        """Adds to `files` those that a task read when it made a design that is being reused."""
+        self._files |= dict.fromkeys(paths)
 
     def _absolute(self, relative: str) -> Path:
         return self.folder / os.path.expanduser(relative.strip().replace("\\", "/"))

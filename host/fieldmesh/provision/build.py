@@ -15,6 +15,7 @@ from fieldmesh.contract import Design, HostTask
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.design.schedule import slots
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.files import drafting
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
@@ -101,19 +102,22 @@ def design_for(project: Project, progress: Progress = silent) -> Design:
         unchanged = all(_digest(project.folder / name) == digest for name, digest in entry["inputs"].items())
         if entry["version"] == _INDEX_VERSION and unchanged and _inputs(project) <= set(entry["inputs"]):
             path = index.with_suffix(".npz")
+            project.count_as_read(project.folder / name for name in entry["inputs"])
             try:
                 return Design.from_bytes(path.read_bytes(), path)
             except FieldmeshError:
                 project.warnings.append(f"{path} was damaged, so the design has been made again.")
 
     design = make_design(project, progress)
-    with contextlib.suppress(OSError, ValueError):
+    with contextlib.suppress(FieldmeshError, OSError, ValueError):
         folder.mkdir(parents=True, exist_ok=True)
         (folder / ".gitignore").write_text("*\n")
         names = _inputs(project) | {name for name in design.boards if (project.folder / name).is_file()}
         inputs = {name: _digest(project.folder / name) for name in sorted(names)}
-        _replace(index.with_suffix(".npz"), design.to_bytes())
-        _replace(index, json.dumps({"version": _INDEX_VERSION, "inputs": inputs}).encode())
+        with drafting(index.with_suffix(".npz")) as draft:
+            draft.write_bytes(design.to_bytes())
+        with drafting(index) as draft:
+            draft.write_text(json.dumps({"version": _INDEX_VERSION, "inputs": inputs}))
         for old in sorted(folder.glob("*.json"), key=os.path.getmtime)[:-_KEPT_DESIGNS]:
             old.unlink()
             old.with_suffix(".npz").unlink()
@@ -139,9 +143,3 @@ def _settings_digest(project: Project) -> str:
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _replace(path: Path, data: bytes) -> None:
-    draft = path.with_name(f"{path.name}.{os.getpid()}")
-    draft.write_bytes(data)
-    draft.replace(path)

@@ -5,8 +5,8 @@ import secrets
 from pathlib import Path
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.project.inputs import KEY_FILE
 
-KEY_FILE = "network.key"
 _PREFIX = "fieldmesh-key-1 "
 
 

@@ -44,6 +44,7 @@ class Run:
                 raise
             raise FieldmeshError(f"{self.path}: its header is damaged. Restore it from a copy.") from error
         self.finished = bool(meta.get("finished"))  # False if it was interrupted, or is still being written
+        self.origin: str = meta.get("origin", "[]")  # see origin.py
         self._rows = meta.get("rows")
         self._stored_centrals = task is None and self.design.kind not in kinds()
         self.task = task or (HostTask() if self._stored_centrals else task_named(self.design.kind))

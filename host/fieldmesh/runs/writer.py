@@ -13,7 +13,10 @@ from fieldmesh.arrays import Floats
 from fieldmesh.contract import Design, HostTask, Inputs
 from fieldmesh.contract.lookup import kinds
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.project import Project
+from fieldmesh.project.outputs import check_output, sparing
 from fieldmesh.runs import schema
+from fieldmesh.runs.origin import origin_of
 from fieldmesh.runs.reader import Run
 from fieldmesh_node import record
 
@@ -24,21 +27,11 @@ def now() -> str:
     return datetime.now().astimezone().isoformat(timespec="seconds")
 
 
-def check_free(path: Path, overwrite: bool) -> None:
-    """Refuses, before any work is done, a path that a run must not be written to."""
-    if path.is_dir():
-        raise FieldmeshError(f"{path} is a folder. Name a file, such as {path / 'first.run'}.")
-    if path.exists() and not overwrite:
-        raise FieldmeshError(
-            f"{path} exists already. Choose another name, or pass --overwrite to replace it."
-        )
-
-
 class RunWriter:
     """`about` says how the run was made: `source` (firmware, model or boards), seed and the like.
 
     `inputs` are those that the nodes replay, if they do. With `append`, a run of the same design is
-    continued. With `durable`, a commit also survives a power cut.
+    continued. With `durable`, a commit also survives a power cut. The run notes where `project` lies.
     """
 
     def __init__(
@@ -52,13 +45,16 @@ class RunWriter:
         overwrite: bool = False,
         append: bool = False,
         durable: bool = False,
+        project: Project | None = None,
     ) -> None:
         self.path, self.design = path, design
-        self._task, self._inputs = task, inputs
+        self.task, self.inputs = task, inputs
         fresh = not (append and path.exists())
-        if fresh:
-            check_free(path, overwrite)
-        else:
+        with sparing(project):
+            check_output(path, overwrite or not fresh, run=True)
+            journal = path.with_name(path.name + "-journal")  # SQLite's
+            check_output(journal)
+        if not fresh:
             with Run(path) as earlier:
                 if earlier.design.id != design.id:
                     raise FieldmeshError(f"{path} is a run of another design. Choose another name.")
@@ -66,7 +62,7 @@ class RunWriter:
             path.parent.mkdir(parents=True, exist_ok=True)
             if fresh:
                 path.unlink(missing_ok=True)
-                path.with_name(path.name + "-journal").unlink(missing_ok=True)
+                journal.unlink(missing_ok=True)
             self._db = sqlite3.connect(path, timeout=30, check_same_thread=False)
             self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
             if fresh:
@@ -75,6 +71,8 @@ class RunWriter:
                 self._set("design", design.to_bytes())
                 if inputs is not None:
                     self._set("rows", len(inputs.values))
+            if project is not None:
+                self._set("origin", origin_of(project, path))
             self._set("finished", 0)
             self._db.commit()
 
@@ -112,7 +110,7 @@ class RunWriter:
             return added.rowcount > 0
 
     def open_epoch(self, epoch: int, time: str | None = None) -> None:
-        inputs = self._inputs
+        inputs = self.inputs
         if time is None:
             known = inputs is not None and inputs.times is not None
             time = inputs.times[epoch % len(inputs.values)] if inputs and known else ""
@@ -147,7 +145,7 @@ class RunWriter:
 
     def _store_centrals(self) -> None:
         """Opening a run never runs a user's code, so the answers of a user's task go into the file."""
-        with Run(self.path, self._task) as run:
+        with Run(self.path, self.task) as run:
             rows = [
                 (epoch.number, without, None if central is None else _blob(central))
                 for epoch in run.epochs()

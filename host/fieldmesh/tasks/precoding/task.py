@@ -9,11 +9,12 @@ from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
 from fieldmesh.contract.model import Model
 from fieldmesh.contract.parts import Part
-from fieldmesh.design.export import SUFFIXES, save_arrays
+from fieldmesh.design.export import SUFFIXES, encode_arrays
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
+from fieldmesh.project.outputs import replacing
 from fieldmesh.runs import Run
 from fieldmesh.tasks.precoding import designer, signals, sources, starter
 from fieldmesh.tasks.precoding.settings import Settings
@@ -75,7 +76,8 @@ class Task(HostTask):
             "symbols": np.array(symbols),
             "samples": np.array([signals.samples_of(blueprint, epoch) for epoch in epochs]),
         }
-        save_arrays(arrays, path, overwrite=True)
+        with replacing(path) as draft:
+            draft.write_bytes(encode_arrays(arrays, path))
         return [path]
 
     def figures(self, run: Run) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project.outputs import replacing
+from fieldmesh.project.outputs import check_output, replacing
 from fieldmesh.tasks.starters import write_csv
 
 _PEAK = 0.9  # of full scale
@@ -50,6 +50,8 @@ def write_sources(sources: Floats, rate_hz: float | None, path: Path) -> list[Pa
             "--sources, or set rate_hz under [task] and run again."
         )
     files = {path: sources} | {path.with_stem(f"{path.stem}-{p}"): one for p, one in enumerate(sources, 1)}
+    for name in files:
+        check_output(name)
     for name, tracks in files.items():
         with replacing(name) as draft:
             draft.write_bytes(wav_bytes(tracks, rate_hz))
