@@ -4,8 +4,9 @@ import math
 from typing import Literal
 
 from fieldmesh.errors import ArgumentError, FieldmeshError
+from fieldmesh_hil.virtual.flash_chip import FILESYSTEM_BYTES
 from fieldmesh_hil.virtual.rom import RomLoader
-from fieldmesh_hil.virtual.soc import FILESYSTEM_BYTES, Cause, Soc
+from fieldmesh_hil.virtual.soc import Cause, Soc
 
 _START_TIMEOUT_S = 120
 
@@ -22,7 +23,7 @@ class VirtualBoard:
 
     def _current(self) -> Soc:
         if not self._soc.hub.loop.is_closed():
-            self._call(self._soc.catch_up)
+            self._call(self._soc.interpreter.catch_up)
         return self._soc
 
     @property
@@ -38,7 +39,7 @@ class VirtualBoard:
     @property
     def pid(self) -> int | None:
         """The interpreter's process id, which changes at every reset; None while none runs."""
-        process = self._current().process
+        process = self._current().interpreter.process
         return process.pid if process else None
 
     # Power and resets
@@ -58,7 +59,7 @@ class VirtualBoard:
 
     @property
     def watchdog_resets(self) -> int:
-        return self._current().watchdog_resets
+        return self._current().watchdog.bites
 
     def power_off(self) -> None:
         """Stop the chip. Its port stays, as a bridge with its own supply would; see `unplug`."""
@@ -75,9 +76,11 @@ class VirtualBoard:
 
     def wait_until_started(self) -> None:
         """If the board is in the middle of a reset, wait until it is about to run boot.py."""
-        settled = self._soc.settled.wait(_START_TIMEOUT_S)
+        ready = self._soc.interpreter.ready.wait(_START_TIMEOUT_S)
         failure = (
-            self._call(lambda: self._soc.failure) if settled else f"no sign of life in {_START_TIMEOUT_S} s"
+            self._call(lambda: self._soc.interpreter.failure)
+            if ready
+            else f"no sign of life in {_START_TIMEOUT_S} s"
         )
         if failure:
             raise FieldmeshError(
@@ -91,12 +94,12 @@ class VirtualBoard:
 
     @property
     def in_bootloader(self) -> bool:
-        return self._current().downloading
+        return self._current().flash.downloading
 
     @property
     def rom(self) -> RomLoader | None:
         """The loader of the latest download, if there was one. Its flash is the same from one to the next."""
-        return self._current().rom
+        return self._current().flash.rom
 
     def set_clock(self, start_ms: int = 0, ppm: float = 0.0) -> None:
         """Reset the board with ticks_ms starting at `start_ms`, on a crystal that runs fast by `ppm`."""
@@ -112,7 +115,7 @@ class VirtualBoard:
     @property
     def flash_writes(self) -> int:
         """Program and erase operations so far."""
-        return self._current().flash_writes
+        return self._current().flash.writes
 
     def cut_power_at_write(self, count: int | None) -> None:
         """Lose power amid the `count`-th flash write from now (1 is the next). None cancels."""
@@ -122,7 +125,7 @@ class VirtualBoard:
 
     def save_flash(self) -> bytes:
         """The littlefs image."""
-        return self._call(self._soc.read_image)
+        return self._call(self._soc.flash.read_image)
 
     def load_flash(self, image: bytes) -> None:
         """Power off, put an image from `save_flash` in place, and power on."""
@@ -131,7 +134,7 @@ class VirtualBoard:
                 f"image has {len(image)} bytes; a board's file system has {FILESYSTEM_BYTES}."
             )
         self.power_off()
-        self._call(self._soc.write_image, image)
+        self._call(self._soc.flash.write_image, image)
         self.power_on()
 
     # The serial line

@@ -13,11 +13,12 @@ from fieldmesh.arrays import Sparse
 from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh_hil.virtual.board import VirtualBoard
 from fieldmesh_hil.virtual.families import FAMILIES, Family
+from fieldmesh_hil.virtual.flash_chip import FILESYSTEM_BYTES
 from fieldmesh_hil.virtual.hub import Hub
 from fieldmesh_hil.virtual.medium import Medium
 from fieldmesh_hil.virtual.ports import TRANSPORTS
 from fieldmesh_hil.virtual.process import find_interpreter
-from fieldmesh_hil.virtual.soc import FILESYSTEM_BYTES, Soc
+from fieldmesh_hil.virtual.soc import Soc
 
 MOST_BOARDS = 256
 DEFAULT_HEAP_KB = 256  # about 128 kB on a board, whose words are half as wide

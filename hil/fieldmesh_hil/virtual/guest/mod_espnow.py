@@ -130,6 +130,8 @@ def _announce() -> int:
 
 
 def _read_frame(data: "list[Any]") -> int:
+    # The header: length (1 byte), dBm (1, signed), source (6) and ticks_ms at arrival (4). It is read byte by
+    # byte because unpacking would allocate, which the real driver does not. `data` is recvinto's list.
     header = _header
     buffer = data[1]
     _radio.ring.readinto(header)

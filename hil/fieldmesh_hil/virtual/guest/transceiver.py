@@ -67,6 +67,7 @@ def _fill(header: bytearray) -> None:
         if due_us == runtime.NEVER:
             if not link.air.readinto(header):
                 return
+            # The last field of protocol.AIR_HEADER, byte by byte because unpacking would allocate.
             due_us = header[8] | header[9] << 8 | header[10] << 16 | header[11] << 24
             due_us |= header[12] << 32 | header[13] << 40 | header[14] << 48
         if due_us > runtime.now_us():
