@@ -12,8 +12,11 @@ MAX_SIZE = 250  # what every ESP-NOW release carries
 RING_BYTES = 4096  # what the board loop asks of ESP-NOW for frames that wait to be read
 TAG_SIZE = 8
 
-# version, network, sender, epoch, round, microseconds into the round, plan, next plan, calm, payload size
+# version, network, sender, epoch, round, phase (microseconds into the round), plan, proposal (for the next
+# epoch's plan), calm, payload size
 _HEADER = "<BHHIIIHHHB"
+# Places in an opened header. It is a plain tuple, since a named one would cost each frame an allocation.
+SENDER, EPOCH, ROUND, PHASE, PLAN, PROPOSAL, CALM, PAYLOAD_SIZE = range(2, 10)
 HEADER_SIZE = calcsize(_HEADER)
 MAX_PAYLOAD = MAX_SIZE - HEADER_SIZE - TAG_SIZE
 
@@ -33,6 +36,7 @@ class Seal:
     """Signs and checks the frames of one design under one key."""
 
     def __init__(self, key: bytes, design: str) -> None:
+        # HMAC as in RFC 2104, which MicroPython lacks: the key fills one 64-byte block, under two pads.
         if len(key) > 64:
             key = sha256(key).digest()
         key += bytes(64 - len(key))
@@ -59,6 +63,7 @@ class Seal:
 
     def is_foreign(self, frame: "Buffer") -> bool:
         """Whether the frame does not even claim to belong to this design."""
+        # The header begins with the version's byte and the network's two, the low one first.
         return len(frame) < 3 or frame[0] != VERSION or frame[1] | frame[2] << 8 != self._network
 
     def open(self, frame: "Buffer") -> "tuple[int, ...] | None":
@@ -71,4 +76,4 @@ class Seal:
         if frame[end:] != self._tag:
             return None
         header = unpack_from(_HEADER, frame)
-        return header if HEADER_SIZE + header[9] <= end else None
+        return header if HEADER_SIZE + header[PAYLOAD_SIZE] <= end else None

@@ -2,10 +2,12 @@
 
 from array import array
 
-CALMEST = 0xFFFF
+CALMEST = 0xFFFF  # given to a neighbour that the plan leaves out, so that it holds nobody back
 
 
 class Neighbours:
+    """`j` is a neighbour's place in `nodes`, and in each of the lists."""
+
     def __init__(self, nodes: "array[int]") -> None:
         self.nodes = nodes
         self.index = {node: j for j, node in enumerate(nodes)}

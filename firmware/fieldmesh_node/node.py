@@ -16,7 +16,20 @@ Rules that this file keeps:
 
 from fieldmesh_node import contract, plan, record, ticks
 from fieldmesh_node.config import Config
-from fieldmesh_node.frame import BEACON, HEADER_SIZE, MAX_SIZE, TAG_SIZE, Seal, airtime_us
+from fieldmesh_node.frame import (
+    BEACON,
+    EPOCH,
+    HEADER_SIZE,
+    MAX_SIZE,
+    PAYLOAD_SIZE,
+    PHASE,
+    PLAN,
+    PROPOSAL,
+    ROUND,
+    TAG_SIZE,
+    Seal,
+    airtime_us,
+)
 from fieldmesh_node.neighbours import Neighbours
 from fieldmesh_node.relay import Relay, is_trailer
 
@@ -25,6 +38,8 @@ from fieldmesh_node.relay import Relay, is_trailer
 _FRAMING_US = 8 * 43
 _SLACK_US = 100  # a lead smaller than this is not worth following
 _WANDER_US = 2800  # how far into its own slot a node strays while it may be out of step
+_MOST_AIRTIME_US = 0x4000000  # just over the 65,535 ms that a record can hold
+_NEAR_US = 0x10000000  # a quarter of the ticks' range: times so near can safely be compared
 _HOLD_EPOCHS = 8  # how long a level that stopped a runaway is kept
 
 TYPE_CHECKING = False
@@ -34,6 +49,16 @@ if TYPE_CHECKING:
     from fieldmesh_node.frame import Buffer
 
     Reader = Callable[[int], Sequence[float] | None]
+
+
+def _wander_us(node: int, round: int) -> int:
+    """How long a node that may be out of step delays its next frame.
+
+    Two nodes on different clocks could collide in every round, and so never meet. So each strides through
+    its slot at a pace of its own, which needs no random numbers and so reruns alike. 251 keeps the product
+    a small integer, and 977 is a prime near a third of `_WANDER_US`, which spreads the strides over it.
+    """
+    return (round % 251 + 1) * (node % 251 + 1) * 977 % _WANDER_US
 
 
 class Node:
@@ -61,7 +86,7 @@ class Node:
         self._spoken = -1  # the round of the latest frame sent
         self._eager = 0  # frames still to send even if idle
         self._slot_us = config.slot_us
-        self._hold = 0
+        self._hold = 0  # epochs for which the level must not fall
         self._plan = self._proposal = 0
         self._rounds = self._length = 0  # of work, and of the whole epoch
         self._begun = False  # whether a result is still to be logged
@@ -93,8 +118,7 @@ class Node:
                 frame = self._compose(phase)
             self._slot_us = config.slot_us
             if self._eager or self.neighbours.lonely:
-                # Two nodes on different clocks could collide in every round, and so never meet.
-                self._slot_us += (self.round % 251 + 1) * (config.node % 251 + 1) * 977 % _WANDER_US
+                self._slot_us += _wander_us(config.node, self.round)
         self._schedule()
         return frame
 
@@ -110,7 +134,7 @@ class Node:
         config = self.config
         wait = 1 if self._spoken == self.round else 0
         if not self._talkative():
-            wait += -(self.round + wait) % config.beacon_rounds
+            wait += -(self.round + wait) % config.beacon_rounds  # on to the next round with a beacon
             wait = min(wait, self._length - self.round)
         self.deadline = ticks.add(self._start, wait * config.round_us + self._slot_us)
 
@@ -146,24 +170,30 @@ class Node:
         return header if header and self._makes_sense(header, frame) else None
 
     def _makes_sense(self, header: "tuple[int, ...]", frame: "Buffer") -> bool:
-        if (header[3] | header[4] | header[5]) > ticks.MASK:
+        # The header is indexed, not unpacked, to keep this function small too.
+        # One comparison tests all three counters: their OR passes the mask only if one of them does.
+        if (header[EPOCH] | header[ROUND] | header[PHASE]) > ticks.MASK:
             return False
-        # Calls are dear on MicroPython, and most frames have the plain plan and no trailer.
-        if header[6] | header[7] and not plan.is_possible(self.config, plan.merge(header[6], header[7])):
+        # Calls are dear on MicroPython, and most frames have the plain plan, which is 0, and no trailer.
+        if header[PLAN] | header[PROPOSAL] and not plan.is_possible(
+            self.config, plan.merge(header[PLAN], header[PROPOSAL])
+        ):
             return False
-        at, end = HEADER_SIZE + header[9], len(frame) - TAG_SIZE
+        at, end = HEADER_SIZE + header[PAYLOAD_SIZE], len(frame) - TAG_SIZE
         return at == end or is_trailer(frame, at, end)
 
     def accept(self, header: "tuple[int, ...]", frame: "Buffer", now: int) -> None:
         """`receive`, for a frame that a seal with the same key and design has already opened."""
         _, _, sender, epoch, round, phase, their_plan, proposal, calm, size = header
         length = len(frame)
+        # When the sender's round began, by this node's clock. A byte is 8 microseconds on the air.
         start = (now - phase - 8 * length - _FRAMING_US) & ticks.MASK
         if round != self.round or epoch != self.epoch or not self.joined:
             if not self._catch_up(epoch, round, start, their_plan):
                 self._count(record.STALE)
                 return
         elif _SLACK_US < (self._start - start) & ticks.MASK < 0x20000000:
+            # The sender's round began earlier. This is `ticks.diff` written out, to save a call per frame.
             self._start = start
             self._schedule()
         if proposal != self._proposal:
@@ -173,7 +203,7 @@ class Node:
         j = table.index.get(sender)
         if j is None:
             return
-        gap = round - table.last[j] - 1
+        gap = round - table.last[j] - 1  # rounds in which it went unheard
         if gap < 0:
             self._count(record.STALE)
             return
@@ -196,7 +226,7 @@ class Node:
             return False
         # A frame that waited in a buffer looks later than it was; it must not hold this clock back.
         rounds = round - self.round + (self._length if ahead else 0)
-        if self.joined and ahead <= 1 and 0 < rounds < 0x10000000 // self.config.round_us:
+        if self.joined and ahead <= 1 and 0 < rounds < _NEAR_US // self.config.round_us:
             own = ticks.add(self._start, rounds * self.config.round_us)
             if ticks.diff(own, start) <= _SLACK_US:
                 start = own
@@ -221,7 +251,7 @@ class Node:
         if self._eager:
             self._eager -= 1
         self._count(record.SENT)
-        if self._counts[record.AIRTIME_MS] < 0x4000000:
+        if self._counts[record.AIRTIME_MS] < _MOST_AIRTIME_US:
             self._counts[record.AIRTIME_MS] += airtime_us(end + TAG_SIZE)
         calm = self._calm if self.working else BEACON
         return self.seal.close(
@@ -295,7 +325,7 @@ class Node:
         without = -1
         if len(silent) > 1:
             # One failure explains it only if it is this node's own.
-            without = config.node if config.spare[-1] else -1
+            without = config.node if config.spare[-1] else -1  # the last entry is this node's
         elif silent and config.spare[silent[0]]:
             without = config.neighbours[silent[0]]
 
@@ -322,6 +352,7 @@ class Node:
         self._log(record.RESULT, status, self._settled_round, result)
         self.working = self._begun = False
 
+        # A health record holds 16-bit counts, with the staleness in sixteenths.
         counts = self._counts
         counts[record.AIRTIME_MS] = min((counts[record.AIRTIME_MS] + 500) // 1000, 0xFFFF)
         counts[record.STALENESS] = int(min(16 * table.staleness(self._rounds), 0xFFFF))

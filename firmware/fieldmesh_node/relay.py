@@ -8,6 +8,8 @@ The trailer rides behind the payload of the frames that a node sends anyway:
 A collecting node stamps its route with the epoch. Others take the newest stamp and then the
 shortest distance, so routes have no loops, mend every epoch and lapse when the cable goes. A batch
 is repeated until the parent acknowledges it. A record may arrive twice; the host drops repeats.
+
+A stamp is the low 16 bits of an epoch, so the differences of stamps are taken modulo 2^16.
 """
 
 from array import array
@@ -18,8 +20,10 @@ from fieldmesh_node.config import Config
 
 _HEADER = "<HHHBB"
 _HEADER_SIZE = 8
+_ACK = "<HB"
+_ACK_SIZE = 3
 _MAX_ACKS = 4
-OVERHEAD = _HEADER_SIZE + 3 * _MAX_ACKS
+OVERHEAD = _HEADER_SIZE + _ACK_SIZE * _MAX_ACKS
 _NOBODY = 0xFFFF
 _NEWS_ROUNDS = 8  # how often a new route is announced while the network is idle
 
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
 def is_trailer(frame: "Buffer", at: int, end: int) -> bool:
     """Whether these bytes are none at all, or a header, its acknowledgements and whole records."""
     if at + _HEADER_SIZE <= end:
-        at += _HEADER_SIZE + 3 * frame[at + _HEADER_SIZE - 1]
+        at += _HEADER_SIZE + _ACK_SIZE * frame[at + _HEADER_SIZE - 1]  # the header ends with their count
         while at < end and frame[at] >= record.HEADER_SIZE:
             at += 1 + frame[at]
     return at == end
@@ -44,10 +48,10 @@ class Relay:
         self._config = config
         self._delivered = delivered
         self._collecting = False
-        self._queue = bytearray(config.relay_bytes)
+        self._queue = bytearray(config.relay_bytes)  # records, oldest first, each after a byte for its length
         self._used = 0
         self._batch = 0  # bytes at the queue's head that await their acknowledgement
-        self._number = 0
+        self._number = 0  # of that batch
         self._stamp = self._distance = self._news = 0
         self._parent = _NOBODY
         self._taken = array("h", [-1] * len(config.neighbours))  # each child's latest batch number
@@ -79,7 +83,7 @@ class Relay:
             return
         while self._used + 1 + len(data) > len(self._queue):
             self._remove(1 + self._queue[0])
-            self.dropped += self.routed
+            self.dropped += self.routed  # with no cable in reach, nobody was waiting for it
         self._queue[self._used] = len(data)
         self._queue[self._used + 1 : self._used + 1 + len(data)] = data
         self._used += 1 + len(data)
@@ -106,8 +110,8 @@ class Relay:
         end = at + _HEADER_SIZE
         for _ in range(acks):
             child = self._owed.pop(0)
-            pack_into("<HB", frame, end, self._config.neighbours[child], self._taken[child])
-            end += 3
+            pack_into(_ACK, frame, end, self._config.neighbours[child], self._taken[child])
+            end += _ACK_SIZE
         if self._batch and end + self._batch <= limit:
             frame[end : end + self._batch] = memoryview(self._queue)[: self._batch]
             end += self._batch
@@ -120,9 +124,9 @@ class Relay:
         sender, own = self._config.neighbours[j], self._config.node
         at += _HEADER_SIZE
         for _ in range(acks):
-            if self._batch and unpack_from("<HB", frame, at) == (own, self._number):
+            if self._batch and unpack_from(_ACK, frame, at) == (own, self._number):
                 self._remove(self._batch)
-            at += 3
+            at += _ACK_SIZE
         if parent != own:
             self._taken[j] = -1
             if not self._collecting and (epoch - stamp) & 0xFFFF <= 1:
@@ -133,6 +137,7 @@ class Relay:
                 self._owed.append(j)
 
     def _consider(self, sender: int, stamp: int, distance: int) -> None:
+        """Takes the route through `sender` if it is better. The upper half of `newer` means older."""
         newer = (stamp - self._stamp) & 0xFFFF
         if not self.routed or 0 < newer < 0x8000 or (newer == 0 and distance < self._distance):
             self.routed, self._news = True, _NEWS_ROUNDS
@@ -140,6 +145,7 @@ class Relay:
             self._owed.clear()
 
     def _take(self, frame: "Buffer", at: int, end: int) -> bool:
+        """Takes a child's whole batch, or refuses it."""
         if self._collecting:
             while at < end:
                 self._delivered.append(bytes(frame[at + 1 : at + 1 + frame[at]]))

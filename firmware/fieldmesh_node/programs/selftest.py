@@ -13,7 +13,7 @@ import network
 from fieldmesh_node import config, ticks
 from fieldmesh_node.board.history import History
 from fieldmesh_node.board.radio import Radio
-from fieldmesh_node.frame import HEADER_SIZE, MAX_SIZE, Seal
+from fieldmesh_node.frame import EPOCH, HEADER_SIZE, MAX_SIZE, PAYLOAD_SIZE, Seal
 from fieldmesh_node.node import Node
 
 TYPE_CHECKING = False
@@ -112,7 +112,7 @@ def rounds(path: str, count: int) -> "dict[str, Any]":
         header = node.seal.open(frame) or ()
         buffer[: len(frame)] = frame
         for neighbour in settings.neighbours:
-            echo = node.seal.close(buffer, HEADER_SIZE + header[9], neighbour, *header[3:])
+            echo = node.seal.close(buffer, HEADER_SIZE + header[PAYLOAD_SIZE], neighbour, *header[EPOCH:])
             began = now_us()
             node.receive(echo, ticks.add(now, 5000))
             spent_us += ticks.diff(now_us(), began)

@@ -18,7 +18,7 @@ from fieldmesh_hil.emulator.radio import Impairment, Radio
 from fieldmesh_hil.emulator.station import Station
 from fieldmesh_hil.emulator.tampering import Tampering
 from fieldmesh_node import config, record, ticks
-from fieldmesh_node.frame import HEADER_SIZE, TAG_SIZE, Seal
+from fieldmesh_node.frame import EPOCH, HEADER_SIZE, PAYLOAD_SIZE, PHASE, ROUND, TAG_SIZE, Seal
 from fieldmesh_node.node import Node
 
 _REBOOT_US = 700_000
@@ -144,13 +144,17 @@ class Emulator:
         header = self._seal.open(frame)
         epoch, origin, soon = None, 0, now + self._round_us
         if header is not None:
-            epoch, origin = header[3], began - header[5] - header[4] * self._round_us
+            epoch, origin = header[EPOCH], began - header[PHASE] - header[ROUND] * self._round_us
             if stations[sender].node is not None and not stations[sender].stalls:
                 stations[sender].epoch, stations[sender].origin = epoch, origin - _IN_STEP_US
             # A frame that can change nothing before the receiver next wakes waits until then, with its
             # time of arrival. The kernel sees the same calls, but in a row, which in a large network
             # keeps its state in the processor's cache.
-            if tampering.active or len(frame) > _FRAMING + header[9] or header[4] >= self._rounds:
+            if (
+                tampering.active
+                or len(frame) > _FRAMING + header[PAYLOAD_SIZE]
+                or header[ROUND] >= self._rounds
+            ):
                 epoch = None
         waiting = header, frame, now
         for receiver in self.radio.receivers(sender, began):

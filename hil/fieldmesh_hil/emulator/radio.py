@@ -5,6 +5,7 @@ is sending hears nothing. That is harsher than the real radio, and shows a sched
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from random import Random
 
 import numpy as np
@@ -13,10 +14,23 @@ from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.project.network import Network, chain
 from fieldmesh_node.frame import MAX_SIZE, airtime_us
 
-RING_OVERHEAD = 14
+RING_OVERHEAD = 14  # bytes that ESP-NOW's receive buffer holds beside each frame
 
 # Given each link's sender and receiver: which links are affected, their extra loss, and its outages' length.
 Impairment = Callable[[Ints, Ints], tuple[Bools, float, float | None]]
+
+
+@dataclass(slots=True)
+class _Link:
+    """One direction between two nodes, as a Markov chain of two states (Gilbert's model of loss).
+
+    Whether a frame arrives depends on whether the one before it did, so losses come in runs.
+    """
+
+    receiver: int
+    chance: float  # that the next frame arrives; at first, the link's mean delivery
+    after_arrival: float  # what that chance becomes once a frame has arrived
+    after_loss: float  # and once one was lost
 
 
 class Radio:
@@ -39,13 +53,13 @@ class Radio:
             burst[affected] = np.maximum(burst[affected], length or 1.0)
         alive = delivery > 0
         after_arrival, after_loss = chain(delivery[alive], burst[alive])
+        # Per sender: whose radio its frames occupy, its own among them.
         self._hearers: list[list[int]] = [[node] for node in range(len(self._network))]
-        # Per sender and link: the receiver, the next frame's chance, and that after an arrival and a loss.
-        self._chances: list[list[list[float]]] = [[] for _ in range(len(self._network))]
+        self._links_from: list[list[_Link]] = [[] for _ in range(len(self._network))]
         columns = (senders[alive], receivers[alive], delivery[alive], after_arrival, after_loss)
-        for sender, *link in zip(*(column.tolist() for column in columns), strict=True):
-            self._hearers[sender].append(link[0])
-            self._chances[sender].append(link)
+        for sender, receiver, *chances in zip(*(column.tolist() for column in columns), strict=True):
+            self._hearers[sender].append(receiver)
+            self._links_from[sender].append(_Link(receiver, *chances))
 
     def send(self, sender: int, size: int, now: int) -> int:
         """Puts a frame on the air, and returns when it ends."""
@@ -63,14 +77,14 @@ class Radio:
     def receivers(self, sender: int, began: int) -> list[int]:
         """Who got the frame that `sender` began to send at `began`, and that has just ended."""
         draw, spoilt, reached = self._random.random, self._spoilt_until, []
-        for link in self._chances[sender]:
-            if draw() < link[1]:
-                link[1] = link[2]
-                receiver: int = link[0]  # type: ignore[assignment]
+        for link in self._links_from[sender]:
+            if draw() < link.chance:
+                link.chance = link.after_arrival
+                receiver = link.receiver
                 if spoilt[receiver] <= began:
                     reached.append(receiver)
                 else:
                     self.collisions += 1
             else:
-                link[1] = link[3]
+                link.chance = link.after_loss
         return reached

@@ -181,7 +181,7 @@ class _Player:
         header = self._seal.open(self._signed(data))
         if header is None:
             return {"the frame": "malformed"}
-        fields: dict[str, Any] = dict(zip(_HEADER_FIELDS, header[2:], strict=True))
+        fields: dict[str, Any] = dict(zip(_HEADER_FIELDS, header[frame.SENDER :], strict=True))
         if self.found.single:
             del fields["calm"]
         else:
