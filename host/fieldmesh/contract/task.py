@@ -1,6 +1,6 @@
 """What the host asks of a task: its settings, each node's parameters, the central answer and a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, TypeAlias
 
@@ -31,7 +31,7 @@ class HostTask:
         """Designs the task. The network is known to be connected."""
         raise NotImplementedError
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
+    def node_params(self, design: Design, node: int) -> Mapping[str, Any]:
         """The node's `config.params`: JSON values, and numpy arrays, which arrive flat and 32-bit at most."""
         raise NotImplementedError
 

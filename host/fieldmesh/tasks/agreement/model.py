@@ -13,6 +13,7 @@ from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import Model
 from fieldmesh.project.network import Network
+from fieldmesh.tasks.agreement.params import agreement_scalars
 from fieldmesh_node import record
 from fieldmesh_node.tasks.agreement.base import CHUNK, ROUNDING, UNKNOWN
 
@@ -46,17 +47,6 @@ def lay_out(network: Network, widths: Ints | int, method: AgreementMethod) -> di
     return {"starts": starts, "places": places, "rings": rings}
 
 
-def link_params(network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
-    """What `AgreeingTask` reads from a node's config."""
-    arrays, links = blueprint.arrays, network.links_of(node)
-    starts = arrays["starts"][links.start : links.stop + 1]
-    return blueprint.scalars | {
-        "starts": starts - starts[0],
-        "places": arrays["places"][links],
-        "rings": arrays["rings"][[*network.neighbours(node), node]],
-    }
-
-
 def usable(readings: Floats) -> Bools:
     """Per node: whether it would use its reading."""
     return np.asarray((np.abs(readings) < UNKNOWN).all(axis=-1))
@@ -66,8 +56,8 @@ class AgreeingModel(Model):
     """In single precision like a board, unless `dtype` says otherwise."""
 
     def __init__(self, network: Network, blueprint: Blueprint, dtype: type[Any] = np.float32) -> None:
-        self.network, self.scalars, self.arrays = network, blueprint.scalars, blueprint.arrays
-        self.dtype = dtype
+        self.network, self.scalars, self.arrays = network, agreement_scalars(blueprint), blueprint.arrays
+        self.blueprint, self.dtype = blueprint, dtype
         self.rounding = ROUNDING if dtype is np.float32 else 0.0
         self.hidden: Floats | float = 0.0
         self.rho: float = self.scalars["rho"]

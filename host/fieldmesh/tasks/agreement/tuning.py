@@ -18,6 +18,7 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project, Section
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.agreement.model import METHODS, AgreeingModel, lay_out
+from fieldmesh.tasks.agreement.params import AgreementScalars, agreement_scalars
 from fieldmesh_node.tasks.agreement.base import CHUNK, ROUNDING, UNKNOWN
 
 ACCURACY = 1e-3  # the default tolerance, as a share of the answer's usual size
@@ -104,7 +105,9 @@ def complete(
     blueprint.state_bytes += 33 * slots + 4000
     blueprint.tolerance = max(settings.tolerance or blueprint.tolerance, problem.finest)
     blueprint.window = 2
-    blueprint.scalars |= {"method": method.firmware, "relax": method.relax, "rho": problem.rho, "rest": 0.0}
+    blueprint.scalars |= AgreementScalars(
+        method=method.firmware, relax=method.relax, rho=problem.rho, rest=0.0
+    )
 
     tried = network
     if method.synchronous:
@@ -128,7 +131,7 @@ def complete(
         )
     blueprint.rounds = settings.rounds or blueprint.rounds
     turns = f"; a node's {ring} values take turns in frames of {CHUNK}" if ring > CHUNK else ""
-    blueprint.facts["Method"] = f"{name}, with step {blueprint.scalars['rho']:.3g}{turns}"
+    blueprint.facts["Method"] = f"{name}, with step {agreement_scalars(blueprint)['rho']:.3g}{turns}"
     blueprint.facts["Tolerance"] = f"{blueprint.tolerance:.2g}"
     return blueprint
 
@@ -142,7 +145,7 @@ def _choose_step(network: Network, blueprint: Blueprint, problem: AgreementProbl
     """Sets rho, by walking from the rule's while that saves rounds. Returns the gain there."""
 
     def rehearse(steps: int, samples: Sequence[Floats]) -> tuple[float, float]:
-        rho = blueprint.scalars["rho"] = _rounded(problem.rho * _SEARCH_FACTOR**steps)
+        rho = agreement_scalars(blueprint)["rho"] = _rounded(problem.rho * _SEARCH_FACTOR**steps)
         model = problem.model(network, blueprint, np.float64)
         goal, bound = blueprint.tolerance / 30, problem.gain(rho) if problem.gain else 0.0
         found = [_rehearse(network, model, each, problem.answer(each), goal, bound) for each in samples]
@@ -161,7 +164,7 @@ def _choose_step(network: Network, blueprint: Blueprint, problem: AgreementProbl
 
 
 def _tune(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> None:
-    gain, scalars = _choose_step(network, blueprint, problem), blueprint.scalars
+    gain, scalars = _choose_step(network, blueprint, problem), agreement_scalars(blueprint)
     scalars["rest"] = _rounded(blueprint.tolerance / gain)
     # In double precision, so that the trial ends whatever the tolerance.
     model = problem.model(network, blueprint, np.float64)

@@ -4,13 +4,14 @@ import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
 from fieldmesh.tasks.agreement.model import AgreeingModel, usable
+from fieldmesh.tasks.average.params import scalars_of
 from fieldmesh_node import record
 
 
 class AverageModel(AgreeingModel):
     def prepare(self, readings: Floats) -> None:
-        present = usable(readings)
-        values = np.where(present, (readings[:, 0] - self.scalars["offset"]) / self.scalars["spread"], 0)
+        present, scalars = usable(readings), scalars_of(self.blueprint)
+        values = np.where(present, (readings[:, 0] - scalars["offset"]) / scalars["spread"], 0)
         self._own = np.column_stack([values, present]).astype(self.dtype)
 
     def solve(self) -> Floats:
@@ -21,8 +22,9 @@ class AverageModel(AgreeingModel):
 
     def result(self) -> Floats:
         value, share = self._means.T
+        scalars = scalars_of(self.blueprint)
         ratio = value / np.where(share > 0, share, np.nan)
-        estimates: Floats = self.scalars["offset"] + self.scalars["spread"] * ratio[:, None]
+        estimates: Floats = scalars["offset"] + scalars["spread"] * ratio[:, None]
         return estimates
 
     def doubt(self) -> Ints:

@@ -1,7 +1,7 @@
 """The host's half of the average task, as the rest of Fieldmesh calls it."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
 from fieldmesh.tasks.agreement import tuning
-from fieldmesh.tasks.agreement.model import link_params, usable
+from fieldmesh.tasks.agreement.model import usable
 from fieldmesh.tasks.agreement.samples import hardest, past_readings, resolution, typical_and_spread
-from fieldmesh.tasks.average import starter, view
+from fieldmesh.tasks.average import params, starter, view
 from fieldmesh.tasks.average.model import AverageModel
 
 _MOST_FOR_ALL_SAMPLES = 1000  # nodes
@@ -65,12 +65,12 @@ class Task(HostTask):
             payload_bytes=0,
             names=["estimate"],
             tolerance=tuning.ACCURACY * spread,
-            scalars={"offset": typical, "spread": spread, "nodes": len(network)},
+            scalars=dict(params.AverageScalars(offset=typical, spread=spread, nodes=len(network))),
         )
         return tuning.complete(project, network, blueprint, problem, settings, settings.method, progress)
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
-        return link_params(design.network, design.blueprint, node)
+    def node_params(self, design: Design, node: int) -> params.AverageParams:
+        return params.node_params(design, node)
 
     def central(self, design: Design, epoch: Epoch, without: int) -> Floats | None:
         return _mean(epoch.readings) if usable(epoch.readings).any() else None

@@ -10,7 +10,9 @@ from fieldmesh.project.network import Network
 from fieldmesh.tasks.agreement import tuning
 from fieldmesh.tasks.agreement.model import AgreeingModel, usable
 from fieldmesh.tasks.agreement.node_rows import groups, read_node_rows
+from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.agreement.samples import resolution
+from fieldmesh.tasks.budget.params import ExchangeParams, ExchangeScalars
 from fieldmesh.tasks.budget.settings import Settings
 
 _SINGULAR = 1e-10  # an eigenvalue this small beside the largest is none
@@ -82,6 +84,17 @@ def _refuse_what_is_for_one_good(project: Project, settings: Settings) -> None:
             )
 
 
+def node_params(network: Network, blueprint: Blueprint, node: int) -> ExchangeParams:
+    arrays, links = blueprint.arrays, link_params(network, blueprint, node)
+    return {
+        "nodes": len(network),
+        **links,
+        "demand": arrays["demand"][node],
+        "total": arrays["total"],
+        "response": response(arrays["curvature"][node], links["rho"] * network.degrees[node]),
+    }
+
+
 def describe(
     project: Project, network: Network, settings: Settings
 ) -> tuple[Blueprint, tuning.AgreementProblem]:
@@ -111,7 +124,7 @@ def describe(
         names=[*(f"share {good}" for good in goods), *(f"price {good}" for good in goods)],
         tolerance=0.0,
         state_bytes=48 * size,
-        scalars={"nodes": len(network)},
+        scalars=dict(ExchangeScalars(nodes=len(network))),
         arrays={"curvature": curvature, "demand": demand, "total": total},
         facts={"Total": ", ".join(f"{good} {amount:g}" for good, amount in zip(goods, total, strict=True))},
     )

@@ -10,7 +10,9 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.agreement import tuning
 from fieldmesh.tasks.agreement.model import AgreeingModel, usable
+from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.agreement.samples import hardest, past_readings, resolution, typical_and_spread
+from fieldmesh.tasks.budget.params import SharesParams, SharesScalars, shares_scalars
 from fieldmesh.tasks.budget.settings import Settings
 from fieldmesh_node.tasks.agreement.base import UNKNOWN
 
@@ -24,7 +26,7 @@ def demands(blueprint: Blueprint, readings: Floats) -> Floats:
 
 def central(blueprint: Blueprint, readings: Floats, without: int = -1) -> Floats:
     """(N, 1): the shares at the price that clears the total, found by halving."""
-    arrays, total = blueprint.arrays, blueprint.scalars["total"]
+    arrays, total = blueprint.arrays, shares_scalars(blueprint)["total"]
     others, demand = np.arange(len(readings)) != without, demands(blueprint, readings)
 
     def shares(price: float) -> Floats:
@@ -34,7 +36,7 @@ def central(blueprint: Blueprint, readings: Floats, without: int = -1) -> Floats
     limits = np.concatenate([arrays["low"], arrays["high"]])
     reach = abs(total) + np.abs(demand).sum() + np.abs(limits[np.abs(limits) < NO_LIMIT]).sum()
     dear = 2 * float(reach * arrays["weight"].max())
-    cheap = 0.0 if blueprint.scalars["at_most"] else -dear
+    cheap = 0.0 if shares_scalars(blueprint)["at_most"] else -dear
     for _ in range(100):
         price = (cheap + dear) / 2
         cheap, dear = (price, dear) if shares(price)[others].sum() > total else (cheap, price)
@@ -51,12 +53,12 @@ class SharesModel(AgreeingModel):
         self._demand = np.where(usable(readings), readings[:, 0], self.arrays["demand"]).astype(self.dtype)
 
     def solve(self) -> float:
-        held = self.scalars["total"] / len(self.network) + self.total_pull(1)[:, 0]
+        held = shares_scalars(self.blueprint)["total"] / len(self.network) + self.total_pull(1)[:, 0]
         slope = self._weight * (held - self._demand) / (1 + self._weight * self.stiffness)
         free = held - self.stiffness * slope
         share = free.clip(self._low, self._high)
         slope = np.where((share != free) & (self.stiffness > 0), (held - share) / self.stiffness, slope)
-        if self.scalars["at_most"]:
+        if shares_scalars(self.blueprint)["at_most"]:
             share = np.where(slope > 0, self._demand.clip(self._low, self._high), share)
             slope = np.minimum(slope, 0)
         self._share, self._slope = share, slope
@@ -101,16 +103,28 @@ def _read_nodes(project: Project, network: Network, settings: Settings) -> dict[
 
 def _shortfall(blueprint: Blueprint, without: int = -1) -> str:
     """Why the limits cannot meet the total, or "" if they can."""
-    total, arrays = blueprint.scalars["total"], blueprint.arrays
+    total, arrays = shares_scalars(blueprint)["total"], blueprint.arrays
     least, most = (arrays[name][np.arange(len(arrays[name])) != without].sum() for name in ("low", "high"))
     if total < least - _ROUNDING * abs(total):
         return f"the nodes' min add up to {least:g}, more than {total:g}. Raise the total, or lower some min."
-    if total > most + _ROUNDING * abs(total) and not blueprint.scalars["at_most"]:
+    if total > most + _ROUNDING * abs(total) and not shares_scalars(blueprint)["at_most"]:
         return (
             f"the nodes' max add up to {most:g}, less than {total:g}. Lower the total, raise some max, "
             "or set at_most = true."
         )
     return ""
+
+
+def node_params(network: Network, blueprint: Blueprint, node: int) -> SharesParams:
+    arrays = blueprint.arrays
+    return {
+        **shares_scalars(blueprint),
+        **link_params(network, blueprint, node),
+        "demand": arrays["demand"][node],
+        "weight": arrays["weight"][node],
+        "low": arrays["low"][node],
+        "high": arrays["high"][node],
+    }
 
 
 def describe(
@@ -127,7 +141,7 @@ def describe(
         payload_bytes=0,
         names=["share", "price"],
         tolerance=0.0,
-        scalars={"total": settings.total, "at_most": settings.at_most, "nodes": nodes},
+        scalars=dict(SharesScalars(total=settings.total, at_most=settings.at_most, nodes=nodes)),
         arrays=arrays,
         facts={"Total": f"{'at most ' * settings.at_most}{settings.total:g}"},
     )

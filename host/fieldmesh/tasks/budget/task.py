@@ -1,7 +1,6 @@
 """The host's half of the budget task, as the rest of Fieldmesh calls it."""
 
 from pathlib import Path
-from typing import Any
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
@@ -12,8 +11,8 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
 from fieldmesh.tasks.agreement import tuning
-from fieldmesh.tasks.agreement.model import link_params
 from fieldmesh.tasks.budget import exchange, shares, starter, view
+from fieldmesh.tasks.budget.params import ExchangeParams, SharesParams
 from fieldmesh.tasks.budget.settings import Settings
 
 
@@ -31,16 +30,9 @@ class Task(HostTask):
         blueprint, problem = describe(project, network, settings)
         return tuning.complete(project, network, blueprint, problem, settings, settings.method, progress)
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
-        blueprint, arrays = design.blueprint, design.blueprint.arrays
-        params = link_params(design.network, blueprint, node) | {"demand": arrays["demand"][node]}
-        if not _is_exchange(design):
-            return params | {name: arrays[name][node] for name in ("weight", "low", "high")}
-        stiffness = blueprint.scalars["rho"] * design.network.degrees[node]
-        return params | {
-            "total": arrays["total"],
-            "response": exchange.response(arrays["curvature"][node], stiffness),
-        }
+    def node_params(self, design: Design, node: int) -> ExchangeParams | SharesParams:
+        build = exchange.node_params if _is_exchange(design) else shares.node_params
+        return build(design.network, design.blueprint, node)
 
     def inputs(self, project: Project, design: Design) -> Inputs | None:
         fixed = design.blueprint.arrays["demand"].reshape(1, len(design.network), -1)

@@ -14,6 +14,7 @@ from fieldmesh.tasks.agreement.view import (
     shown_epochs,
     time_axis,
 )
+from fieldmesh.tasks.budget.params import shares_scalars
 from fieldmesh.tasks.budget.shares import NO_LIMIT, demands
 from fieldmesh_node import record
 
@@ -32,7 +33,7 @@ def findings(run: Run) -> list[tuple[str, bool]]:
     if epoch is None or np.isnan(given := _published(epoch)):
         return []
     wanted = demands(run.design.blueprint, epoch.readings)[epoch.settled].sum()
-    total = run.design.blueprint.scalars["total"]
+    total = shares_scalars(run.design.blueprint)["total"]
     return [
         (f"In epoch {epoch.number} the nodes wanted {wanted:.5g}, and took {given:.5g} of {total:g}.", True)
     ]
@@ -72,7 +73,7 @@ def _history(run: Run) -> list[Part]:
     when, title = time_axis(epochs)
     mode = "lines+markers" if len(epochs) <= 100 else "lines"
     wanted = [demands(blueprint, epoch.readings).sum() for epoch in epochs]
-    total = [blueprint.scalars["total"]] * len(epochs)
+    total = [shares_scalars(blueprint)["total"]] * len(epochs)
     traces = [
         Scatter(x=when, y=list(map(_published, epochs)), name="all shares", mode=mode, line_color=COLOURS[0]),
         Scatter(x=when, y=wanted, name="all demands", mode="lines", line_color=COLOURS[1]),

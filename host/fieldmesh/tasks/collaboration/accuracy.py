@@ -8,6 +8,7 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.runs import Run
 from fieldmesh.tasks.collaboration.model import DISTORTION, ESTIMATE, REVISED, SENT, Estimator
+from fieldmesh.tasks.collaboration.params import scalars_of
 
 _BATCHES = 20  # neighbouring blocks err alike, so the standard error comes from means of longer stretches
 _FEWEST_BLOCKS = 20  # below this, a standard error says too little
@@ -26,7 +27,11 @@ class FusedResults:
 
 def fused_results_of(run: Run) -> FusedResults:
     blueprint = run.design.blueprint
-    fusion, steps, truth = blueprint.scalars["fusion"], blueprint.scalars["steps"], blueprint.arrays["truth"]
+    fusion, steps, truth = (
+        scalars_of(blueprint)["fusion"],
+        scalars_of(blueprint)["steps"],
+        blueprint.arrays["truth"],
+    )
     rows = [(e.number, e.time, e.values[fusion].copy(), e.status[fusion]) for e in run.epochs()]
     rows = [row for row in rows if row[3] >= 0]
     epochs = np.array([row[0] for row in rows], int)

@@ -13,6 +13,7 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.collaboration.model import Estimator, Exchange, result_names
+from fieldmesh.tasks.collaboration.params import ChannelScalars, PacketScalars, QuantityScalars, scalars_of
 from fieldmesh.tasks.collaboration.sensing import Sensing, links_up, per_node, per_step, sensing_of, truth_of
 from fieldmesh.tasks.collaboration.settings import Settings
 from fieldmesh_node import frame, plan
@@ -71,8 +72,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     blueprint.scalars |= {
         "fusion": fusion,
         "channel": settings.channel,
-        "channel_noise": channel_noise if analogue else 0.0,
-        "seed": settings.seed,
+        **ChannelScalars(channel_noise=channel_noise if analogue else 0.0, seed=settings.seed),
     }
     blueprint.spare = _spare(network, fusion)
     progress("Designing weights", 1, 2)
@@ -115,7 +115,7 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
     senders = np.flatnonzero(active.any(axis=0))
     heard = [np.append(network.neighbours(node), node) for node in senders.tolist()]
     counts = np.array([len(sensors) for sensors in heard])
-    packet_bytes = PACKET_HEAD + math.ceil(counts.max() / 8)
+    packet_bytes = PACKET_HEAD + math.ceil(counts.max() / 8)  # a bit for each reading in the mixture
     chunks = math.ceil(len(senders) / ((frame.MAX_PAYLOAD - FRAME_HEAD) // packet_bytes))
     chunk_packets = math.ceil(len(senders) / chunks)
     deviation, steps = math.sqrt(sensing.variance), len(weights)
@@ -125,16 +125,13 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
         rounds=plan.MAX_ROUNDS,
         payload_bytes=FRAME_HEAD + chunk_packets * packet_bytes,
         names=result_names(steps),
+        # The second term allows for single precision in an estimate that is far from 0.
         tolerance=1e-3 * deviation + 1e-6 * abs(sensing.mean),
         self_certain=True,
         state_bytes=2 * len(senders) * (packet_bytes + 1) + 4 * len(network) + 200 * steps,
         scalars={
-            "steps": steps,
-            "packet_bytes": packet_bytes,
-            "chunk_packets": chunk_packets,
-            "mean": sensing.mean,
-            "deviation": deviation,
-            "correlation": sensing.correlation,
+            **PacketScalars(steps=steps, packet_bytes=packet_bytes, chunk_packets=chunk_packets),
+            **QuantityScalars(mean=sensing.mean, deviation=deviation, correlation=sensing.correlation),
         },
         arrays={
             "senders": senders,
@@ -174,7 +171,7 @@ def _describe(
     distortion = Estimator(blueprint).designed()[0].trace()
     source = f"fitted to {sensing.fitted_rows} rows" if sensing.fitted_rows else "as given"
     blueprint.facts = {
-        "Fusion": f"{network.names([blueprint.scalars['fusion']])}, with {len(senders)} sending",
+        "Fusion": f"{network.names([scalars_of(blueprint)['fusion']])}, with {len(senders)} sending",
         "Channel": "real packets" if settings.channel == "packets" else "an emulation of an analogue channel",
         "Quantity": f"mean {sensing.mean:.4g}, deviation {math.sqrt(sensing.variance):.3g}, correlation "
         f"{sensing.correlation:.4g} per step ({source})",

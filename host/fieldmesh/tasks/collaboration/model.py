@@ -9,6 +9,7 @@ from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import Model
 from fieldmesh.design.collaboration.problem import error_covariance
 from fieldmesh.project.network import Network
+from fieldmesh.tasks.collaboration.params import scalars_of
 from fieldmesh_node import record
 from fieldmesh_node.tasks.collaboration import emulated_noise
 
@@ -31,7 +32,7 @@ class Received(NamedTuple):
 
 class Estimator:
     def __init__(self, blueprint: Blueprint) -> None:
-        self.arrays, self.scalars = blueprint.arrays, blueprint.scalars
+        self.arrays, self.scalars = blueprint.arrays, scalars_of(blueprint)
         self.steps: int = self.scalars["steps"]
         self.senders: Ints = self.arrays["senders"]
         self.sensors: Ints = self.arrays["link_sensors"]
@@ -90,10 +91,10 @@ class Exchange(Model):
 
     def __init__(self, network: Network, blueprint: Blueprint) -> None:
         self._network, self._estimator = network, Estimator(blueprint)
-        self._fusion: int = blueprint.scalars["fusion"]
+        self._fusion: int = scalars_of(blueprint)["fusion"]
         self._wait = max(1, blueprint.rounds // 2)
         senders = self._estimator.senders
-        chunk = np.arange(len(senders)) // blueprint.scalars["chunk_packets"]
+        chunk = np.arange(len(senders)) // scalars_of(blueprint)["chunk_packets"]
         self._chunks = np.packbits(chunk == np.arange(chunk[-1] + 1)[:, None], axis=1)
         # For each of the weights' links, the radio link that brings the reading; -1 for a sender's own.
         links = np.arange(len(network.senders))

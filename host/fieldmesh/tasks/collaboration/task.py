@@ -14,8 +14,9 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
-from fieldmesh.tasks.collaboration import accuracy, designer, model, starter
+from fieldmesh.tasks.collaboration import accuracy, designer, model, params, starter
 from fieldmesh.tasks.collaboration.model import Estimator, Exchange
+from fieldmesh.tasks.collaboration.params import scalars_of
 from fieldmesh.tasks.collaboration.settings import Settings
 
 
@@ -26,37 +27,12 @@ class Task(HostTask):
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         return designer.make_blueprint(project, network, progress)
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
-        arrays, scalars = design.blueprint.arrays, design.blueprint.scalars
-        senders, starts = arrays["senders"].tolist(), arrays["link_starts"]
-        params = {name: scalars[name] for name in ("steps", "packet_bytes", "chunk_packets")} | {
-            "senders": len(senders),
-            "sender": senders.index(node) if node in senders else -1,
-            "centres": arrays["centres"][:, node],
-            "limit": arrays["limits"][node],
-            "fusion": node == scalars["fusion"],
-        }
-        if (sender := params["sender"]) >= 0:
-            params["weights"] = arrays["link_weights"][:, starts[sender] : starts[sender + 1]]
-        if params["fusion"]:
-            noise = np.sqrt(arrays["sensor_noise"])
-            params |= {
-                name: scalars[name] for name in ("mean", "deviation", "correlation", "channel_noise", "seed")
-            }
-            params |= {
-                "innovation": 1 - scalars["correlation"] ** 2,  # too fine for a board to work out
-                "sender_nodes": arrays["senders"].astype(np.uint16),
-                "channel_gains": arrays["channel_gains"],
-                "link_starts": starts,
-                "link_sensors": arrays["link_sensors"].astype(np.uint16),
-                "link_weights": arrays["link_weights"] * noise[arrays["link_sensors"]],
-                "gains": arrays["gains"] * scalars["deviation"] / noise,
-            }
-        return params
+    def node_params(self, design: Design, node: int) -> params.SensorParams:
+        return params.node_params(design, node)
 
     def central(self, design: Design, epoch: Epoch, without: int) -> Floats | None:
         """This epoch's readings, with no packet lost, applied to the forecast that the fusion node logged."""
-        estimator, fusion = Estimator(design.blueprint), design.blueprint.scalars["fusion"]
+        estimator, fusion = Estimator(design.blueprint), scalars_of(design.blueprint)["fusion"]
         centred = estimator.centred(epoch.number, epoch.readings)
         used = ~np.isnan(centred[estimator.sensors]) & (estimator.senders[estimator.link_senders] != without)
         information, evidence = estimator.receive(epoch.number, centred, used)
@@ -72,7 +48,7 @@ class Task(HostTask):
         return Exchange(design.network, design.blueprint)
 
     def quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
-        steps = design.blueprint.scalars["steps"]
+        steps = scalars_of(design.blueprint)["steps"]
         block_ends = epoch.number % steps == steps - 1
         for name, value in super().quantities(design, epoch, node):
             of_block = "revised" in name or "distortion" in name
@@ -99,11 +75,11 @@ class Task(HostTask):
 
     def figures(self, run: Run) -> dict[str, Any]:
         found = accuracy.accuracy_of(run, accuracy.fused_results_of(run))
-        channel = run.design.blueprint.scalars["channel"]
+        channel = scalars_of(run.design.blueprint)["channel"]
         return {"channel": channel, "distortion": asdict(found) | {"agrees": found.agrees}}
 
     def findings(self, run: Run) -> list[tuple[str, bool]]:
-        scalars, history = run.design.blueprint.scalars, accuracy.fused_results_of(run)
+        scalars, history = scalars_of(run.design.blueprint), accuracy.fused_results_of(run)
         steps = scalars["steps"]
         if not len(history.epochs):
             return [

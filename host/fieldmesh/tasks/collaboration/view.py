@@ -9,6 +9,7 @@ from fieldmesh.contract.parts import Part, label
 from fieldmesh.runs import Run
 from fieldmesh.tasks.collaboration.accuracy import FusedResults, accuracy_of, fused_results_of, verdict
 from fieldmesh.tasks.collaboration.model import DEVIATION, ESTIMATE, Estimator
+from fieldmesh.tasks.collaboration.params import scalars_of
 
 _MOST_POINTS = 2000
 
@@ -43,13 +44,13 @@ def _estimate(run: Run, history: FusedResults) -> Part:
         figure.add_trace(
             Scatter(x=epochs[marked], y=estimates[marked], name="unsettled", mode="markers", marker=crosses)
         )
-    fusion = run.design.network.names([run.design.blueprint.scalars["fusion"]])
+    fusion = run.design.network.names([scalars_of(run.design.blueprint)["fusion"]])
     text = f"What {fusion} made of the packets in each epoch, and how far off it expected to be."
     return Part("The estimate", text, [figure])
 
 
 def _error(run: Run, history: FusedResults) -> Part:
-    scalars, accuracy = run.design.blueprint.scalars, accuracy_of(run, history)
+    scalars, accuracy = scalars_of(run.design.blueprint), accuracy_of(run, history)
     table = [["", "Distortion per block", "Error, rms"]]
     for name, value, margin in (
         ("Designed, with nothing missing", accuracy.designed, None),

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,14 +17,32 @@ from fieldmesh.provision.facts import airtime_s, duration
 from fieldmesh.tasks.field import samples, weights
 from fieldmesh.tasks.field.basis import basis_for, relative_noise, sensing_nodes
 from fieldmesh.tasks.field.models import model_for
+from fieldmesh.tasks.field.params import FitScalars, PaperScalars, scalars_of
 from fieldmesh.tasks.field.settings import Settings
 from fieldmesh_node.tasks.field.gather import CHUNK
 
 _FIRMWARE = {"sums": "field", "projection": "dispo", "dispo": "dispo", "edispo": "edispo", "gather": "gather"}
-_SCALAR_BYTES = 8
-_ACCURACY = 1e-3  # of the readings' spread
+_SCALAR_BYTES = 8  # one value and the mask of broken quorums
+
+# From the literature: with a width of this many standard deviations, Huber's estimator keeps 95% of the
+# efficiency of least squares on Gaussian noise.
+_HUBER_DEVIATIONS = 1.345
+
+# The rest are this project's own choices, and neither derived nor from a paper. Those that bear on speed are
+# safe to be somewhat off, since `_tune` counts the rounds by running the design.
+_ACCURACY = 1e-3  # the default tolerance, as a share of the readings' spread
+_FINEST = 1e-4  # the least tolerance, likewise: a margin over the rounding of many rounds in single precision
+_LEAST_WIDTH = 10  # Huber's width is at least the spread over this, lest clean readings make it 0
+_REST_MARGIN = 16  # tolerance over the motion that counts as rest: a slow error is larger than its motion
+_QUANTA_PER_REST = 8  # at least, so that rounding to quanta does not look like motion
+_WINDOW_MEMORIES = 1.3  # rest must last a little longer than the running mean takes to catch up
+_ABSOLUTE_SLOWNESS = 12  # how much longer that mean is under the absolute cost, which creeps to its answer
+_STANDBY_MARGIN = 1.1  # on the rounds without a node, which go as 1 / sqrt(gap)
+_ROUNDS_TIMES_STEP = 60  # a rule of thumb, used only for the cost that is printed beside gather's
+_RARE_SILENCE = 1e-6  # the chance of an outage that outlasts gather's rounds, where they are not tried out
+_GATHER_TRIALS = 6
 _MOST_ROUNDS = 30_000
-_DISPO_ROUNDS = 3000
+_DISPO_ROUNDS = 3000  # dispo only nears its answer, so no trial can count its rounds
 _MOST_FOR_TRIALS = 300  # nodes up to which rounds that were not asked for are still worked out
 
 
@@ -45,24 +62,32 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         (typical, spread) if weights.holds_constant(basis) else (0.0, math.hypot(typical, spread))
     )
     offset = float(np.float32(offset))
-    finest = max(1e-4 * spread, 4 * float(np.spacing(np.float32(abs(typical) + 4 * spread))))
+    # A result is a float32, so allow 4 of its steps at the size of a reading 4 spreads out.
+    finest = max(_FINEST * spread, 4 * float(np.spacing(np.float32(abs(typical) + 4 * spread))))
     if tolerance < finest:
         warnings.append(f"Single precision allows a tolerance of no less than {finest:.2g}, so that is used.")
         tolerance = finest
     cost = "huber" if settings.cost == "sparse" else settings.cost
-    width = settings.width or max(1.345 * samples.usual_residual(rows, basis), spread / 10)
+    width = settings.width or max(
+        _HUBER_DEVIATIONS * samples.usual_residual(rows, basis), spread / _LEAST_WIDTH
+    )
     trials, firmness = samples.hardest(rows, basis, cost, width, noise)
 
+    fit = FitScalars(
+        cost=cost,
+        width=width,
+        alarm=settings.alarm or 0,
+        offset=offset,
+        spread=spread,
+        rest=tolerance / _REST_MARGIN,
+    )
     blueprint = Blueprint(
         firmware=_FIRMWARE[settings.method],
         rounds=0,
         payload_bytes=_SCALAR_BYTES,
         names=["estimate", "anomaly", "alarm"],
         tolerance=tolerance,
-        scalars={
-            **{"method": settings.method, "cost": cost, "width": width, "alarm": settings.alarm or 0},
-            **{"offset": offset, "spread": spread, "rest": tolerance / 16},
-        },
+        scalars={"method": settings.method, **fit},
         arrays={"basis": basis, "sensing": sensing, "noise": noise},
         facts={
             "Basis": f"{name}, rank {basis.shape[1]}",
@@ -86,7 +111,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         _tune(network, settings, blueprint, trials, firmness, progress)
         chosen, other = blueprint, _airtime(gather.rounds, gather.payload_bytes)
     if settings.rounds:
-        if settings.rounds < chosen.rounds / 1.5:
+        if settings.rounds < chosen.rounds / 1.5:  # the default has room to spare, so a little less is fine
             warnings.append(
                 f"With {settings.rounds} rounds, estimates may be marked unsettled. "
                 f"The default is {chosen.rounds}."
@@ -121,9 +146,9 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
     gather = replace(
         common,
         firmware="gather",
-        payload_bytes=2 + 4 * min(len(network), CHUNK),
+        payload_bytes=2 + 4 * min(len(network), CHUNK),  # the chunk's number and its floats
         self_certain=True,
-        state_bytes=24 * len(network) + 2500,
+        state_bytes=24 * len(network) + 2500,  # an estimate: arrays over all nodes, and the fit's code
         scalars=common.scalars | {"method": "gather"},
         facts=dict(common.facts),
     )
@@ -131,9 +156,10 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
     if settings.method == "gather" and settings.standby and len(network) > 1:
         candidates = np.flatnonzero(removable(network.adjacency)).tolist()
         gather.spare = [node for node in candidates if weights.can_spare(basis, sensing, node)]
-    gather.rounds = 2 * reach(network) * chunks + network.longest_silence(1e-6)
+    # Readings cross the network, each chunk in its turn; twice that allows for loss.
+    gather.rounds = 2 * reach(network) * chunks + network.longest_silence(_RARE_SILENCE)
     if len(network) <= _MOST_FOR_TRIALS:
-        tries = [np.zeros((len(network), 1))] * 6
+        tries = [np.zeros((len(network), 1))] * _GATHER_TRIALS
         found = rounds_to_settle(network, lambda: model_for(network, gather), tries, 1, self_certain=True)
         # A death can lengthen the longest path.
         gather.rounds = (found or _MOST_ROUNDS) + reach(network) * chunks
@@ -149,7 +175,9 @@ def _scalar_estimate(network: Network, gather: Blueprint, basis: Floats) -> str:
     except Infeasible:
         return "not possible: the network is too sparse for this basis"
     staleness = network.link_staleness.mean() if len(network) > 1 else 0.0
-    rounds = 60 * math.sqrt(1 + staleness / 2) / math.sqrt(2 * gap) + 2 * network.longest_silence(1e-4)
+    rounds = _ROUNDS_TIMES_STEP * math.sqrt(1 + staleness / 2) / math.sqrt(
+        2 * gap
+    ) + 2 * network.longest_silence(1e-4)
     return "roughly " + _airtime(int(float(f"{rounds:.2g}")), _SCALAR_BYTES)
 
 
@@ -163,10 +191,10 @@ def _add_weights(
     for bit, members in enumerate(groups):
         membership[members] |= 1 << bit
     blueprint.arrays |= {"links": rows.links, "row_sums": rows.sums, "gaps": rows.gaps, "quorums": membership}
-    blueprint.scalars["all_quorums"] = (1 << len(groups)) - 1
+    scalars_of(blueprint)["all_quorums"] = (1 << len(groups)) - 1
     blueprint.spare = np.flatnonzero(rows.gaps[1:] > 0).tolist()
     blueprint.stretch = [
-        max(1.0, 1.1 * math.sqrt(rows.gaps[0] / gap)) if gap else 1.0 for gap in rows.gaps[1:]
+        max(1.0, _STANDBY_MARGIN * math.sqrt(rows.gaps[0] / gap)) if gap else 1.0 for gap in rows.gaps[1:]
     ]
     blueprint.facts["Rate"] = f"{1 - float(rows.gaps[0]):.6f}, from {rows.method} weights"
 
@@ -180,23 +208,24 @@ def _tune(
     progress: Progress,
 ) -> None:
     """Sets the step sizes, the test for rest, and the rounds."""
-    scalars, arrays = blueprint.scalars, blueprint.arrays
+    scalars, arrays = scalars_of(blueprint), blueprint.arrays
     gap, squares = float(arrays["gaps"][0]), arrays["links"][0].astype(float) ** 2
+    # The damping and the step are those that `fieldmesh_node.tasks.field.sums` states. The papers have no
+    # such rule, since they assume no loss. A link's staleness counts by the square of its weight.
     staleness = squares @ network.link_staleness / squares.sum() if squares.sum() else 0.0
     damping = 1 / math.sqrt(1 + staleness / 2)
     # With few sensors the readings hold the fit loosely, and each must pull harder.
     boost = 1 / math.sqrt(min(1.0, 2 * firmness))
     step = boost * damping * math.sqrt(2 * gap)
-    # The running mean that a node judges rest by spans about the rounds in which the error falls by e.
+    # The running mean that a node judges rest by spans about the rounds in which the error falls by e:
+    # the slower of the mixing between nodes and the readings' pull on the fit.
     memory = max(1.5 * boost / step, (1 + step) / (step * firmness))
-    scalars |= {
-        "damping": damping,
-        "boost": boost,
-        "quantum": 2.0 ** math.floor(math.log2(scalars["rest"] / 8)),
-    }
+    scalars["damping"], scalars["boost"] = damping, boost
+    # A power of two, so that scaling by it is exact.
+    scalars["quantum"] = 2.0 ** math.floor(math.log2(scalars["rest"] / _QUANTA_PER_REST))
     trial_network = network
     if settings.method != "sums":
-        scalars |= _paper_steps(settings, blueprint, gap)
+        blueprint.scalars |= _paper_steps(settings, blueprint, gap)
         memory = max(1 / gap, 1 / (scalars["step"] * firmness) if settings.method == "edispo" else 0.0, 3.0)
         blueprint.adapts = False
         trial_network = replace(network, delivery=network.adjacency.astype(float), burst=None)
@@ -205,9 +234,9 @@ def _tune(
                 f"{settings.method} goes wrong when a frame is lost. The default does not."
             )
     elif scalars["cost"] == "absolute":
-        memory *= 12
+        memory *= _ABSOLUTE_SLOWNESS
     scalars["follow"] = 1 / memory
-    blueprint.window = math.ceil(1.3 * memory)
+    blueprint.window = math.ceil(_WINDOW_MEMORIES * memory)
 
     if settings.method == "dispo":
         blueprint.rounds = settings.rounds or _DISPO_ROUNDS
@@ -231,10 +260,12 @@ def _tune(
         )
 
 
-def _paper_steps(settings: Settings, blueprint: Blueprint, gap: float) -> dict[str, Any]:
-    scalars = blueprint.scalars
+def _paper_steps(settings: Settings, blueprint: Blueprint, gap: float) -> PaperScalars:
+    """The default steps are this project's own choices. dispo's is small since its bias grows with it."""
+    scalars = scalars_of(blueprint)
     usual = {"projection": 0.0, "edispo": min(0.4, math.sqrt(2 * gap)), "dispo": min(0.01, gap / 2)}
     step = 1.0 if settings.diminishing else usual[settings.method]
+    # The least noisy sensor has the steepest cost, and the absolute cost's slope has no unit of its own.
     step *= min(1.0, float(blueprint.arrays["noise"].min())) ** 2
     step *= scalars["spread"] / 10 if scalars["cost"] == "absolute" else 1.0
     return {"step": settings.step or step, "diminishing": settings.diminishing}

@@ -1,4 +1,4 @@
-"""The field task's methods on whole arrays. Each mirrors the firmware module that it names."""
+"""The field task's methods on whole arrays. Each mirrors the module of the firmware's that it names."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.fit import central_fit
 from fieldmesh.project.network import Network
+from fieldmesh.tasks.field.params import scalars_of
 from fieldmesh_node import record
 from fieldmesh_node.tasks.field.gather import CHUNK
 from fieldmesh_node.tasks.field.sums import ABSOLUTE_PULL, RANGE, WILD
@@ -18,10 +19,10 @@ def model_for(network: Network, blueprint: Blueprint) -> Model:
 
 
 class _Field(Model):
-    """field_base.py"""
+    """base.py"""
 
     def __init__(self, network: Network, blueprint: Blueprint) -> None:
-        self.network, self.scalars, self.arrays = network, blueprint.scalars, blueprint.arrays
+        self.network, self.scalars, self.arrays = network, scalars_of(blueprint), blueprint.arrays
         self.noise: Floats = blueprint.arrays["noise"]
         self.x: Floats = np.zeros(len(network))
 
@@ -40,7 +41,7 @@ class _Field(Model):
 
 
 class _Weighted(_Field):
-    """field_weights.py"""
+    """weights.py"""
 
     def __init__(self, network: Network, blueprint: Blueprint) -> None:
         super().__init__(network, blueprint)
@@ -76,7 +77,7 @@ class _Weighted(_Field):
 
 
 class _Sums(_Weighted):
-    """field.py. Doubles hold its integers exactly, so no sum needs to wrap."""
+    """sums.py. Doubles hold its integers exactly, so no sum needs to wrap."""
 
     def __init__(self, network: Network, blueprint: Blueprint) -> None:
         super().__init__(network, blueprint)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.runs import Run
+from fieldmesh.tasks.field.params import scalars_of
 
 _NAMED = 5
 
@@ -56,6 +57,6 @@ def findings(run: Run) -> list[tuple[str, bool]]:
         )
     if raised or not nodes[0].residual:
         return found
-    lead = "No alarm was raised." if run.design.blueprint.scalars["alarm"] else "No alarm is set."
+    lead = "No alarm was raised." if scalars_of(run.design.blueprint)["alarm"] else "No alarm is set."
     name, residual = network.ids[nodes[0].node], abs(nodes[0].residual)
     return [(f"{lead} Furthest from the field was sensor {name}, by {residual:.3g}.", True)]

@@ -14,8 +14,9 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
-from fieldmesh.tasks.field import designer, starter, suspects
+from fieldmesh.tasks.field import designer, params, starter, suspects
 from fieldmesh.tasks.field.models import model_for
+from fieldmesh.tasks.field.params import scalars_of
 from fieldmesh.tasks.field.settings import Settings
 
 
@@ -26,23 +27,8 @@ class Task(HostTask):
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         return designer.make_blueprint(project, network, progress)
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
-        arrays = design.blueprint.arrays
-        params = design.blueprint.scalars | {
-            "noise": arrays["noise"][node],
-            "sensing": arrays["sensing"][node],
-        }
-        if params.pop("method") == "gather":
-            return params | {"basis": arrays["basis"], "noises": arrays["noise"]}
-        gaps = arrays["gaps"]
-        return params | {
-            "rows": np.column_stack(
-                [arrays["links"][:, design.network.links_of(node)], arrays["row_sums"][:, node]]
-            ),
-            "gaps": gaps,
-            "quorums": arrays["quorums"][node],
-            "lost_quorums": np.concatenate([[0], arrays["quorums"][: len(gaps) - 1]]),
-        }
+    def node_params(self, design: Design, node: int) -> params.FitParams:
+        return params.node_params(design, node)
 
     def inputs(self, project: Project, design: Design) -> Inputs | None:
         readings, sensing = project.readings, design.blueprint.arrays["sensing"]
@@ -52,7 +38,7 @@ class Task(HostTask):
         return Inputs(values[:, :, None], readings.times)
 
     def central(self, design: Design, epoch: Epoch, without: int) -> Floats | None:
-        scalars, arrays = design.blueprint.scalars, design.blueprint.arrays
+        scalars, arrays = scalars_of(design.blueprint), design.blueprint.arrays
         readings = epoch.readings[:, 0]
         readings = np.where(arrays["sensing"] & (np.abs(readings) < 1e30), readings, np.nan)
         # A robust cost can have many best fits, and then any of them is right.
@@ -72,11 +58,11 @@ class Task(HostTask):
             yield "reading", epoch.readings[node, 0]
         if epoch.status[node] >= 0:
             yield "unsettled" if epoch.status[node] else "estimate", epoch.values[node, 0]
-        if has_reading and epoch.status[node] == 0 and design.blueprint.scalars["cost"] != "squared":
+        if has_reading and epoch.status[node] == 0 and scalars_of(design.blueprint)["cost"] != "squared":
             yield "anomaly", epoch.values[node, 1]
 
     def extra_quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
-        if design.blueprint.scalars["alarm"] and epoch.status[node] == 0:
+        if scalars_of(design.blueprint)["alarm"] and epoch.status[node] == 0:
             yield "alarm", epoch.values[node, 2]
 
     def provisions(self, design: Design) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from fieldmesh.contract.model import Model
 from fieldmesh.design.precoding import Precoding, received_powers
 from fieldmesh.runs import Run
 from fieldmesh.tasks.precoding.designer import stored
+from fieldmesh.tasks.precoding.params import scalars_of
 from fieldmesh_node import record
 
 _WORST_CONDITION = 1e4  # of the symbols' correlation; beyond it, rounding would show in the measurement
@@ -23,7 +24,9 @@ def as_pairs(values: Complexes) -> Floats:
 def as_blocks(blueprint: Blueprint, pairs: Floats) -> Complexes:
     """(nodes, instants, streams or antennas)."""
     return (
-        np.ascontiguousarray(pairs, float).view(complex).reshape(len(pairs), blueprint.scalars["block"], -1)
+        np.ascontiguousarray(pairs, float)
+        .view(complex)
+        .reshape(len(pairs), scalars_of(blueprint)["block"], -1)
     )
 
 
@@ -36,7 +39,7 @@ def weights(blueprint: Blueprint) -> Complexes:
 def symbols_of(blueprint: Blueprint, readings: Floats) -> Complexes:
     """All NaN if the run does not hold them."""
     count, streams, _ = weights(blueprint).shape
-    width = 2 * blueprint.scalars["block"] * streams
+    width = 2 * scalars_of(blueprint)["block"] * streams
     return as_blocks(blueprint, readings if readings.shape[1] == width else np.full((count, width), np.nan))
 
 
@@ -60,8 +63,8 @@ class TransmittersModel(Model):
         self._instants = 0
 
     def step(self, heard: Bools) -> Bools:
-        self._instants += self._blueprint.scalars["per_round"]
-        return np.asarray(self._whole & (self._instants >= self._blueprint.scalars["block"]))
+        self._instants += scalars_of(self._blueprint)["per_round"]
+        return np.asarray(self._whole & (self._instants >= scalars_of(self._blueprint)["block"]))
 
     def result(self) -> Floats:
         samples = as_blocks(self._blueprint, self._samples).copy()

@@ -17,6 +17,7 @@ from fieldmesh.project.network import Network
 from fieldmesh.project.outputs import replacing
 from fieldmesh.runs import Run
 from fieldmesh.tasks.precoding import designer, signals, sources, starter
+from fieldmesh.tasks.precoding.params import PrecodingParams, scalars_of
 from fieldmesh.tasks.precoding.settings import Settings
 
 _AGREEMENT = 1e-3  # between the powers that the nodes' output gives and the designed ones
@@ -29,8 +30,8 @@ class Task(HostTask):
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         return designer.make_blueprint(project, network, progress)
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
-        scalars, weights = design.blueprint.scalars, signals.weights(design.blueprint)[node]
+    def node_params(self, design: Design, node: int) -> PrecodingParams:
+        scalars, weights = scalars_of(design.blueprint), signals.weights(design.blueprint)[node]
         used = np.flatnonzero(weights.any(axis=1))
         return {
             "block": scalars["block"],

@@ -10,6 +10,8 @@ from fieldmesh.arrays import Floats, Sparse
 from fieldmesh.contract import Blueprint
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.agreement.model import usable
+from fieldmesh.tasks.agreement.params import agreement_scalars
+from fieldmesh.tasks.regression.params import scalars_of
 
 _LOOSEST = 1e6  # a probe beyond this shows that the data fix no answer
 _SHIFT = 1e-11  # lets repeated constraints and free unknowns through the factorisation
@@ -24,7 +26,7 @@ class Solution:
 
 def node_rows(blueprint: Blueprint, readings: Floats) -> Floats:
     """(N, rows, size + 1): features and target, all 0 for a node with no reading."""
-    scalars, size = blueprint.scalars, len(blueprint.names)
+    scalars, size = scalars_of(blueprint), len(blueprint.names)
     if readings.shape[1] != (scalars["rows"] * (size + 1) or 1):
         return np.zeros((len(readings), 1, size + 1))
     rows = readings
@@ -54,7 +56,7 @@ def tie_matrix(network: Network, blueprint: Blueprint) -> Sparse:
 
 
 def firmness(blueprint: Blueprint) -> Floats:
-    firm: Floats = 1 / (1 + blueprint.scalars["rho"] * blueprint.arrays["variances"] / 2)
+    firm: Floats = 1 / (1 + agreement_scalars(blueprint)["rho"] * blueprint.arrays["variances"] / 2)
     return firm
 
 

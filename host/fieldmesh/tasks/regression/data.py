@@ -16,6 +16,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.tasks.agreement.node_rows import NodeRows, groups, read_node_rows
 from fieldmesh.tasks.agreement.samples import past_readings, typical_and_spread
+from fieldmesh.tasks.regression.params import scalars_of
 from fieldmesh.tasks.regression.settings import Settings
 
 _DEPENDENT = 1e-9  # a singular value this small, among columns of equal length, is none
@@ -115,7 +116,7 @@ def rows_per_node(data: Data, nodes: int) -> int:
 
 def as_inputs(data: Data, blueprint: Blueprint, nodes: int) -> Inputs:
     """Each node's rows of the table, whitened, with one epoch for each batch."""
-    table, scalars, size = data.table, blueprint.scalars, len(data.names)
+    table, scalars, size = data.table, scalars_of(blueprint), len(data.names)
     assert table is not None
     rows = np.column_stack([data.features @ blueprint.arrays["colouring"], table.targets - data.offset])
     used, batches = np.unique(table.batches, return_inverse=True)
@@ -123,7 +124,7 @@ def as_inputs(data: Data, blueprint: Blueprint, nodes: int) -> Inputs:
     for members in groups(batches * nodes + table.nodes):
         own = rows[members] / scalars["spread"]
         if len(own) > size:
-            own = np.linalg.qr(own, mode="r")[:size]
+            own = np.asarray(np.linalg.qr(own, mode="r"))[:size]
         values[batches[members[0]], table.nodes[members[0]]] = np.pad(
             own, ((0, scalars["rows"] - len(own)), (0, 0))
         )

@@ -12,6 +12,7 @@ from fieldmesh.tasks.agreement import tuning
 from fieldmesh.tasks.agreement.samples import past_readings, resolution
 from fieldmesh.tasks.regression import algebra, constraints, data
 from fieldmesh.tasks.regression.models import model_class
+from fieldmesh.tasks.regression.params import RegressionScalars, scalars_of
 from fieldmesh.tasks.regression.settings import Settings
 
 _SCREENED_EPOCHS = 200
@@ -46,7 +47,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         names=held.names,
         tolerance=0.0,
         state_bytes=16 * size * (size + 3),
-        scalars={"offset": held.offset, "rows": data.rows_per_node(held, nodes)},
+        scalars=dict(RegressionScalars(offset=held.offset, rows=data.rows_per_node(held, nodes), spread=1.0)),
         # The probe has no pattern, so that no direction which data are likely to leave free is square to it.
         arrays={"probe": 1 - 0.7 * (np.arange(size) * _GOLDEN % 1), "origin": held.offset * np.eye(size)[0]},
         facts={"Model": ("each node's own " if given else "") + ", ".join(held.names)},
@@ -55,7 +56,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     def scale(spread: float) -> list[tuple[Floats, algebra.Solution]]:
         """Sets all that hangs on the unit of the unknowns, and solves some epochs."""
         arrays, spread = blueprint.arrays, float(f"{spread:.3g}")
-        blueprint.scalars["spread"], arrays["colouring"] = spread, spread * whitening
+        scalars_of(blueprint)["spread"], arrays["colouring"] = spread, spread * whitening
         if given:
             arrays |= constraints.halves(network, given, arrays["origin"], arrays["colouring"], spread)
         if held.table is None:
@@ -77,7 +78,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     solved = scale(held.spread or 1.0)
     if given:
         # The answer's size may come from the constraints, with all the targets 0.
-        usual = blueprint.scalars["spread"] * float(np.sqrt(np.mean(solved[0][1].unknowns ** 2)))
+        usual = scalars_of(blueprint)["spread"] * float(np.sqrt(np.mean(solved[0][1].unknowns ** 2)))
         blueprint.arrays["probe"] /= float(f"{np.median([found.looseness for _, found in solved]):.3g}")
         solved = scale(max(held.spread, usual) or 1.0)
         _refuse_contradiction(given, solved[0][1])
@@ -127,7 +128,7 @@ def _epochs(project: Project, held: data.Data, blueprint: Blueprint, shape: Floa
         values = past_readings(project)[:, :, None]
         if project.settings.sensor.driver or not len(values):
             noise = np.random.default_rng(0).normal(0, 0.5, len(shape))
-            generated = held.offset + blueprint.scalars["spread"] * (2 + shape + noise)
+            generated = held.offset + scalars_of(blueprint)["spread"] * (2 + shape + noise)
             values = np.concatenate([generated[None, :, None], values])
     most = _SCREENED_EPOCHS if "ties" not in blueprint.arrays else 12
     return values[:: -(-len(values) // most)]
@@ -135,8 +136,8 @@ def _epochs(project: Project, held: data.Data, blueprint: Blueprint, shape: Floa
 
 def _stirred(blueprint: Blueprint, readings: Floats) -> Floats:
     """The same features with wild targets, so that the fit's residuals outweigh the probe's."""
-    rows = readings.reshape(len(readings), max(1, blueprint.scalars["rows"]), -1).copy()
-    unit = 1.0 if blueprint.scalars["rows"] else blueprint.scalars["spread"]
+    rows = readings.reshape(len(readings), max(1, scalars_of(blueprint)["rows"]), -1).copy()
+    unit = 1.0 if scalars_of(blueprint)["rows"] else scalars_of(blueprint)["spread"]
     rows[:, :, -1] += np.random.default_rng(0).normal(100 * unit, 100 * unit, rows.shape[:2])
     return rows.reshape(readings.shape)
 

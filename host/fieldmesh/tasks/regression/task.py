@@ -1,7 +1,7 @@
 """The host's half of the regression task, as the rest of Fieldmesh calls it."""
 
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
-from fieldmesh.tasks.agreement.model import link_params
+from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.regression import algebra, data, designer, starter, view
 from fieldmesh.tasks.regression.models import model_class
+from fieldmesh.tasks.regression.params import ConstrainedParams, FitParams, RegressionParams, scalars_of
 from fieldmesh.tasks.regression.settings import Settings
 
 
@@ -26,18 +27,29 @@ class Task(HostTask):
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         return designer.make_blueprint(project, network, progress)
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
+    def node_params(self, design: Design, node: int) -> RegressionParams:
         arrays = design.blueprint.arrays
-        params = link_params(design.network, design.blueprint, node)
-        params |= {name: arrays[name] for name in ("origin", "colouring", "probe")}
+        fit: FitParams = {
+            **scalars_of(design.blueprint),
+            **link_params(design.network, design.blueprint, node),
+            "origin": arrays["origin"],
+            "colouring": arrays["colouring"],
+            "probe": arrays["probe"],
+        }
+        params = cast(RegressionParams, fit)
         if "row" in arrays:
             params["row"] = arrays["row"][node]
-        if "ties" in arrays:
-            links = design.network.links_of(node)
-            own = slice(*np.searchsorted(arrays["tie_links"], [links.start, links.stop]))
-            params |= {"ties": arrays["ties"][own], "levels": arrays["levels"][own]}
-            params["firmness"] = algebra.firmness(design.blueprint)[own]
-        return params
+        if "ties" not in arrays:
+            return params
+        links = design.network.links_of(node)
+        own = slice(*np.searchsorted(arrays["tie_links"], [links.start, links.stop]))
+        constrained: ConstrainedParams = {
+            **params,
+            "ties": arrays["ties"][own],
+            "levels": arrays["levels"][own],
+            "firmness": algebra.firmness(design.blueprint)[own],
+        }
+        return constrained
 
     def inputs(self, project: Project, design: Design) -> Inputs | None:
         settings = project.task_settings(Settings)

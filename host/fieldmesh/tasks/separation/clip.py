@@ -1,7 +1,6 @@
 """The default method: each node gathers the thinned clips of its group, and solves alone."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import clip
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation.method import SAMPLE_BYTES, Demixer, Job, SeparationMethod, as_read, ranges
+from fieldmesh.tasks.separation.params import ClipParams, ClipScalars, clip_scalars
 from fieldmesh_node import record
 from fieldmesh_node.tasks.separation import clip as wire
 from fieldmesh_node.tasks.separation import solver
@@ -43,12 +43,14 @@ def _members(blueprint: Blueprint) -> list[tuple[int, ...]]:
 
 
 def _padded(weights: Floats, blueprint: Blueprint) -> Floats:
-    return np.pad(weights, [(0, 0), (0, blueprint.scalars["width"] - weights.shape[1])]).ravel()
+    return np.pad(weights, [(0, 0), (0, clip_scalars(blueprint)["width"] - weights.shape[1])]).ravel()
 
 
 def _solutions(blueprint: Blueprint, readings: Floats) -> list[clip.ClipSolution]:
-    sent, members = clip.as_sent(readings, blueprint.scalars["bits"]), _members(blueprint)
-    solved = {group: clip.solve(sent[list(group)], blueprint.scalars["sources"]) for group in set(members)}
+    sent, members = clip.as_sent(readings, clip_scalars(blueprint)["bits"]), _members(blueprint)
+    solved = {
+        group: clip.solve(sent[list(group)], clip_scalars(blueprint)["sources"]) for group in set(members)
+    }
     return [solved[group] for group in members]
 
 
@@ -81,8 +83,10 @@ class Clip(SeparationMethod):
             state_bytes=samples * per_sample + _SOLVER_BYTES + _FLOAT_BYTES * width * (width + job.sources),
             spare=np.flatnonzero(removable(job.network.adjacency)).tolist(),
             scalars={
-                **{"sources": job.sources, "samples": samples, "width": width, "bits": settings.bits},
-                **{"work": settings.work, "frame_samples": chunk},
+                **ClipScalars(
+                    sources=job.sources, samples=samples, width=width, bits=settings.bits, work=settings.work
+                ),
+                "frame_samples": chunk,
             },
             arrays={
                 "clips": job.samples[:, clip.instants(job.samples.shape[1], samples)].astype(np.float32),
@@ -95,17 +99,25 @@ class Clip(SeparationMethod):
         blueprint.stretch = [1.25] * len(job.network)
         return blueprint
 
-    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
-        group = blueprint.arrays["groups"][node]
-        params = {key: blueprint.scalars[key] for key in ("sources", "samples", "width", "bits", "work")}
-        return params | {"group": group[group >= 0].astype(np.uint16)}
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> ClipParams:
+        scalars, group = clip_scalars(blueprint), blueprint.arrays["groups"][node]
+        return ClipParams(
+            sources=scalars["sources"],
+            samples=scalars["samples"],
+            width=scalars["width"],
+            bits=scalars["bits"],
+            work=scalars["work"],
+            group=group[group >= 0].astype(np.uint16),
+        )
 
     def model(self, network: Network, blueprint: Blueprint) -> Model:
         return _ClipModel(network, blueprint)
 
     def central(self, network: Network, blueprint: Blueprint, epoch: Epoch) -> Floats:
-        sources, width = blueprint.scalars["sources"], blueprint.scalars["width"]
-        sent = clip.as_sent(as_read(epoch, blueprint.scalars["samples"]), blueprint.scalars["bits"])
+        sources, width = clip_scalars(blueprint)["sources"], clip_scalars(blueprint)["width"]
+        sent = clip.as_sent(
+            as_read(epoch, clip_scalars(blueprint)["samples"]), clip_scalars(blueprint)["bits"]
+        )
         members = _members(blueprint)
         best = {group: clip.most_likely(sent[list(group)], sources) for group in set(members)}
         central = np.full((len(network), sources * width), np.nan)
@@ -125,7 +137,7 @@ class Clip(SeparationMethod):
         return weights, np.array([each.determined for each in solved])
 
     def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
-        sources, width = blueprint.scalars["sources"], blueprint.scalars["width"]
+        sources, width = clip_scalars(blueprint)["sources"], clip_scalars(blueprint)["width"]
         found = []
         for node, group in enumerate(_members(blueprint)):
             if use[node] and values[node, : sources * width].any():
@@ -141,11 +153,11 @@ class _ClipModel(Model):
     def __init__(self, network: Network, blueprint: Blueprint) -> None:
         self._network, self._blueprint = network, blueprint
         self._used = (blueprint.arrays["groups"][network.receivers] == network.senders[:, None]).any(axis=1)
-        self._chunks = math.ceil(blueprint.scalars["samples"] / blueprint.scalars["frame_samples"])
+        self._chunks = math.ceil(clip_scalars(blueprint)["samples"] / blueprint.scalars["frame_samples"])
         self._readings: Floats | None = None
 
     def _solve(self, readings: Floats) -> None:
-        blueprint, scalars = self._blueprint, self._blueprint.scalars
+        blueprint, scalars = self._blueprint, clip_scalars(self._blueprint)
         solved, samples, work = _solutions(blueprint, readings), scalars["samples"], scalars["work"]
         self._weights = np.array([_padded(each.weights, blueprint) for each in solved])
         self._status = np.array([0 if each.determined else record.UNDETERMINED for each in solved])

@@ -1,5 +1,6 @@
 """What each family of methods supplies to the task."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +43,7 @@ class SeparationMethod:
     def make_blueprint(self, job: Job) -> Blueprint:
         raise NotImplementedError
 
-    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> Mapping[str, Any]:
         raise NotImplementedError
 
     def model(self, network: Network, blueprint: Blueprint) -> Model:

@@ -14,6 +14,14 @@ from fieldmesh.design.separation.online import LEVEL, start_for
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation import method
 from fieldmesh.tasks.separation.method import Demixer, Job, SeparationMethod
+from fieldmesh.tasks.separation.params import (
+    BlockParams,
+    BlockScalars,
+    PaceScalars,
+    Scheme1Params,
+    Scheme2Params,
+    block_scalars,
+)
 from fieldmesh_node.frame import MAX_PAYLOAD
 from fieldmesh_node.tasks.separation.blocks import HEADER_SIZE
 
@@ -24,7 +32,7 @@ _MOST_TOLERANCE = 0.2
 
 def _history(network: Network, blueprint: Blueprint, readings: Floats, nudge: float = 0.0) -> Floats:
     """Every node's weights after each stage, as (stages + 1, nodes, weights)."""
-    scalars, arrays = blueprint.scalars, blueprint.arrays
+    scalars, arrays = block_scalars(blueprint), blueprint.arrays
     sent = blocks.as_sent(readings, arrays["gain"] * (1 + nudge), scalars["block"])
     pace = scalars["blocks"], scalars["step"], scalars["halving"]
     if "start" in arrays:
@@ -40,7 +48,7 @@ class _Blocks(SeparationMethod):
         names: list[str],
         block: int,
         message_bytes: int,
-        scalars: dict[str, Any],
+        pace: PaceScalars,
         **arrays: Any,
     ) -> Blueprint:
         settings, network = job.settings, job.network
@@ -55,8 +63,10 @@ class _Blocks(SeparationMethod):
             self_certain=True,
             state_bytes=6 * samples + 2 * (message_bytes + 40) * (int(network.degrees.max()) + 1) + 3500,
             spare=np.flatnonzero(removable(network.adjacency)).tolist(),
-            scalars={"samples": samples, "block": block, "blocks": settings.blocks, "frame_samples": block}
-            | scalars,
+            scalars={
+                **BlockScalars(samples=samples, block=block, blocks=settings.blocks, **pace),
+                "frame_samples": block,
+            },
             arrays={"clips": clips, **arrays},
             facts={"Blocks": f"{settings.blocks} of {block} samples, from a clip of {samples}"},
         )
@@ -73,19 +83,26 @@ class _Blocks(SeparationMethod):
         self.set_rounds(job, blueprint, trials=2)
         return blueprint
 
-    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
-        params = {key: blueprint.scalars[key] for key in ("samples", "block", "blocks", "step", "halving")}
-        params["gain"] = blueprint.arrays["gain"][node]
-        if "start" in blueprint.arrays:
-            return params | {"start": blueprint.arrays["start"][:, node]}
-        return params | {"width": blueprint.arrays["groups"].shape[1]}
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> Scheme1Params | Scheme2Params:
+        scalars, arrays = block_scalars(blueprint), blueprint.arrays
+        params = BlockParams(
+            samples=scalars["samples"],
+            block=scalars["block"],
+            blocks=scalars["blocks"],
+            step=scalars["step"],
+            halving=scalars["halving"],
+            gain=arrays["gain"][node],
+        )
+        if "start" in arrays:
+            return Scheme2Params(**params, start=arrays["start"][:, node])
+        return Scheme1Params(**params, width=arrays["groups"].shape[1])
 
     def model(self, network: Network, blueprint: Blueprint) -> Model:
         return _BlockModel(network, blueprint)
 
     def central(self, network: Network, blueprint: Blueprint, epoch: Epoch) -> Floats:
         return np.asarray(
-            _history(network, blueprint, method.as_read(epoch, blueprint.scalars["samples"]))[-1]
+            _history(network, blueprint, method.as_read(epoch, block_scalars(blueprint)["samples"]))[-1]
         )
 
     def lossless(self, network: Network, blueprint: Blueprint) -> tuple[Floats, Bools]:
@@ -98,9 +115,10 @@ class Scheme1(_Blocks):
         groups, block = method.closed_neighbourhoods(job.network), 50
         level = np.sqrt(np.nan_to_num(job.samples.var(axis=1)).mean())
         names = [f"weight {k + 1}" for k in range(groups.shape[1])]
-        pace = {"step": job.settings.step or 0.1, "halving": 100}
+        pace = PaceScalars(step=job.settings.step or 0.1, halving=100)
         gain = np.full(len(groups), LEVEL / level)
-        return self._blueprint(job, names, block, 4 * block, pace, groups=groups, gain=gain)
+        message_bytes = 4 * block  # 16-bit samples, and as many outputs
+        return self._blueprint(job, names, block, message_bytes, pace, groups=groups, gain=gain)
 
     def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
         return method.from_rows(blueprint, values, use)
@@ -121,8 +139,11 @@ class Scheme2(_Blocks):
         gain = live / np.where(live, job.samples.std(axis=1), 1)
         start = start_for(np.nan_to_num(job.samples) * gain[:, None], outputs).astype(np.float32)
         names = [f"source {p + 1} weight" for p in range(outputs)]
-        scalars = {"step": job.settings.step or 0.5, "halving": 30, "outputs": outputs}
-        return self._blueprint(job, names, block, 4 * outputs + 2 * block, scalars, start=start, gain=gain)
+        pace = PaceScalars(step=job.settings.step or 0.5, halving=30)
+        message_bytes = 4 * outputs + 2 * block  # float weights and 16-bit samples
+        blueprint = self._blueprint(job, names, block, message_bytes, pace, start=start, gain=gain)
+        blueprint.scalars["outputs"] = outputs
+        return blueprint
 
     def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
         return method.from_columns(blueprint, values, use)

@@ -1,6 +1,6 @@
 """The host's half of the separation task, as the rest of Fieldmesh calls it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ class Task(HostTask):
         progress("Trying the design out", 0, 1)
         return designer.make_blueprint(project, network)
 
-    def node_params(self, design: Design, node: int) -> dict[str, Any]:
+    def node_params(self, design: Design, node: int) -> Mapping[str, Any]:
         return method_of(design.blueprint).node_params(design.network, design.blueprint, node)
 
     def inputs(self, project: Project, design: Design) -> Inputs:

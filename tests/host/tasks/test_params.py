@@ -1,0 +1,52 @@
+"""The host's definition of each algorithm's parameters, against what the firmware's source reads."""
+
+import ast
+import importlib
+import inspect
+
+import pytest
+
+from fieldmesh.tasks.average.params import AverageParams
+from fieldmesh.tasks.budget.params import ExchangeParams, SharesParams
+from fieldmesh.tasks.collaboration.params import FusionParams
+from fieldmesh.tasks.field.params import GatherParams, PaperParams, SumsParams
+from fieldmesh.tasks.precoding.params import PrecodingParams
+from fieldmesh.tasks.regression.params import ConstrainedParams, RegressionParams
+from fieldmesh.tasks.separation.params import ClipParams, Scheme1Params, Scheme2Params
+from fieldmesh_node import contract
+
+DEFINITIONS = {
+    "average": AverageParams,
+    "budget": SharesParams,
+    "exchange": ExchangeParams,
+    "regression": RegressionParams,
+    "constrained": ConstrainedParams,
+    "field": SumsParams,
+    "dispo": PaperParams,
+    "edispo": PaperParams,
+    "gather": GatherParams,
+    "collaboration": FusionParams,
+    "precoding": PrecodingParams,
+    "separation": ClipParams,
+    "separation_scheme1": Scheme1Params,
+    "separation_scheme2": Scheme2Params,
+}
+SENT_BUT_IGNORED = {name: {"damping", "boost", "quantum"} for name in ("dispo", "edispo")}
+
+
+def keys_read(firmware):
+    """Every `params["key"]` in the modules of the task's class and of its bases."""
+    task = importlib.import_module(contract.module_of(firmware)).Task
+    modules = {inspect.getmodule(base) for base in task.__mro__ if base is not object}
+    return {
+        ast.literal_eval(node.slice)
+        for module in modules
+        for node in ast.walk(ast.parse(inspect.getsource(module)))
+        if isinstance(node, ast.Subscript) and ast.unparse(node.value).endswith("params")
+    }
+
+
+@pytest.mark.parametrize("firmware", sorted(DEFINITIONS.keys() | contract._MODULES.keys()))
+def test_a_definition_has_the_keys_that_its_firmware_reads(firmware):
+    defined = DEFINITIONS[firmware].__annotations__.keys()
+    assert keys_read(firmware) == defined - SENT_BUT_IGNORED.get(firmware, set())
