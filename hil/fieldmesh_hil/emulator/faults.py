@@ -1,17 +1,29 @@
 """Faults that can be put on a network, and the file that schedules them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from difflib import get_close_matches
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+    create_model,
+)
 
 from fieldmesh.arrays import Bools, Ints
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.network import Network
-from fieldmesh.project.projectfile import read_toml
+from fieldmesh.project.projectfile import TomlFile
 from fieldmesh.tables.ids import IdLookup
+from fieldmesh.wording import suggestion
 
 VERSION = 1
 
@@ -35,8 +47,83 @@ KINDS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 LINK_KINDS = ("loss", "cut", "partition", "deaf", "silence")
 SENSOR_KINDS = ("stuck", "drift", "missing")
 FRAME_KINDS = ("duplicate", "late", "damage", "forge", "replay", "foreign")
-_WHEN = ("kind", "epoch", "round", "epochs", "rounds")
-_RANGES = {"share": (0, 1), "burst": (1, 1e6), "ppm": (-1e4, 1e4), "value": (-1e30, 1e30)}
+_WHEN = ("epoch", "round", "epochs", "rounds")
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    return tuple(map(str, value if isinstance(value, list | tuple | set | range) else [value]))
+
+
+def _two_ends(names: tuple[str, ...]) -> tuple[str, ...]:
+    if not len(names) == len(set(names)) == 2:
+        raise ValueError
+    return names
+
+
+def _as_written(value: Any, check: Callable[[Any], float]) -> Any:
+    """A whole number stays one, since a sweep's store knows a fault by its text."""
+    check(value)
+    return value
+
+
+def _number(low: float, high: float) -> Any:
+    must_be = f"a number from {low:g} to {high:g}"
+    bounds = Field(strict=True, ge=low, le=high, allow_inf_nan=False, description=must_be)
+    return Annotated[float, bounds, WrapValidator(_as_written)]
+
+
+def _whole(least: int) -> Any:
+    return Annotated[
+        int,
+        Field(strict=True, ge=least, description=f"a whole number from {least} up"),
+        BeforeValidator(lambda value: int(value) if isinstance(value, np.integer) else value),
+    ]
+
+
+_Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
+# The type of each key. Its description completes the sentence "it must be ...".
+_TYPES = {
+    "nodes": _Names,
+    "link": Annotated[_Names, AfterValidator(_two_ends), Field(description='two nodes, such as ["3", "4"]')],
+    "share": _number(0, 1),
+    "burst": _number(1, 1e6),
+    "ppm": _number(-1e4, 1e4),
+    "value": _number(-1e30, 1e30),
+    "epoch": _whole(0),
+    "round": _whole(0),
+    "epochs": _whole(1),
+    "rounds": _whole(1),
+}
+
+
+@cache
+def _keys_model(kind: str) -> type[BaseModel]:
+    """The keys that a fault of this kind may have."""
+    needed, optional = KINDS[kind]
+    keys: dict[str, Any] = {key: (_TYPES[key], None) for key in (*needed, *optional, *_WHEN)}
+    return create_model(kind, __config__=ConfigDict(extra="forbid"), **keys)
+
+
+class _BadKey(FieldmeshError):
+    """Says which key is wrong, so that a schedule can give its line."""
+
+    def __init__(self, text: str, key: str = "") -> None:
+        super().__init__(text)
+        self.key = key
+
+
+def _checked(kind: str, keys: dict[str, Any]) -> dict[str, Any]:
+    model = _keys_model(kind)
+    try:
+        checked = model.model_validate(keys)
+    except ValidationError as error:
+        key, allowed = str(error.errors()[0]["loc"][0]), model.model_fields
+        if key in allowed:
+            text = f"{key} must be {allowed[key].description}, not {keys[key]!r}."
+        else:
+            text = f"A {kind} fault has no {key}.{suggestion(key, allowed)} It takes {', '.join(allowed)}."
+        raise _BadKey(text, key) from None
+    return {key: getattr(checked, key) for key in keys}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,21 +150,14 @@ class Fault:
             raise FieldmeshError(f"A fault needs a kind. The kinds are {', '.join(KINDS)}.")
         if not isinstance(kind, str) or kind not in KINDS:
             raise FieldmeshError(
-                f"There is no fault {kind!r}.{_hint(kind, KINDS)} The kinds are {', '.join(KINDS)}."
+                f"There is no fault {kind!r}.{suggestion(str(kind), KINDS)} The kinds are {', '.join(KINDS)}."
             )
         places = [key for key in ("node", *_WHERE) if keys.get(key) is not None]
         if len(places) > 1:
             raise FieldmeshError(f"A fault takes {places[0]} or {places[1]}. Remove one, or make two faults.")
         keys = {"nodes" if key == "node" else key: value for key, value in keys.items() if value is not None}
-        needed, optional = KINDS[kind]
-        allowed = (*needed, *optional, *_WHEN[1:])
-        for key, value in keys.items():
-            if key not in allowed:
-                raise FieldmeshError(
-                    f"A {kind} fault has no {key}.{_hint(key, allowed)} It takes {', '.join(allowed)}."
-                )
-            keys[key] = _checked(key, value)
-        absent = [key for key in needed if keys.get(key, ()) == ()]
+        keys = _checked(kind, keys)
+        absent = [key for key in KINDS[kind][0] if keys.get(key, ()) == ()]
         if absent:
             raise FieldmeshError(f"A {kind} fault needs {' and '.join(absent)}.")
         if "epochs" in keys and "rounds" in keys:
@@ -110,31 +190,10 @@ class Fault:
         return self.kind + (f" ({', '.join(parts)})" if parts else "")
 
 
-def _hint(word: object, choices: Any) -> str:
-    close = get_close_matches(str(word), list(choices), n=1)
-    return f" Did you mean {close[0]}?" if close else ""
-
-
-def _checked(key: str, value: Any) -> Any:
-    if key in _WHERE:
-        names = tuple(map(str, value if isinstance(value, list | tuple | set | range) else [value]))
-        if key == "link" and not len(names) == len(set(names)) == 2:
-            raise FieldmeshError('A link is two nodes, such as ["3", "4"].')
-        return names
-    if key in _RANGES:
-        low, high = _RANGES[key]
-        if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-            raise FieldmeshError(f"{key} must be a number from {low:g} to {high:g}, not {value!r}.")
-        return value
-    least = 1 if key.endswith("s") else 0
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise FieldmeshError(f"{key} must be a whole number from {least} up, not {value!r}.")
-    return int(value)
-
-
 def read_schedule(path: Path, network: Network) -> list[Fault]:
     """A TOML file of [[fault]] tables, with the keys of `Fault`."""
-    document = read_toml(path)
+    file = TomlFile(path)
+    document = file.raw
     if document.pop("version", VERSION) not in (VERSION, str(VERSION)):
         raise FieldmeshError(
             f"{path}: this release reads version {VERSION} of fault schedules. Upgrade Fieldmesh."
@@ -157,5 +216,6 @@ def read_schedule(path: Path, network: Network) -> list[Fault]:
             faults.append(replace(fault, nodes=as_listed(fault.nodes), link=as_listed(fault.link)))
             faults[-1].indices(network)
         except FieldmeshError as error:
-            raise FieldmeshError(f"{path}, fault {number}: {error}") from error
+            place = file.place(f"fault.{number}.{error.key if isinstance(error, _BadKey) else ''}")
+            raise FieldmeshError(f"{place}, fault {number}: {error}") from error
     return faults

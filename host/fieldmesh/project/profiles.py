@@ -1,31 +1,23 @@
 """Board profiles: what a kind of board offers, and whether a sensor's wiring suits it."""
 
-import difflib
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Annotated, Any, Protocol
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.project.projectfile import TomlFile
 from fieldmesh.shipped import shipped
+from fieldmesh.wording import raise_all, suggestion
 
 _FORMAT = 1
 
-# The keys of a profile file, as "table.key". The last part of each is a field of Profile.
-_KEYS: dict[str, type] = {
-    "chip": str,
-    "heap_bytes": int,
-    "image.flash_offset": int,
-    "image.chip_id": int,
-    "image.download_page": str,
-    "pins.digital": list,
-    "pins.adc": list,
-    "pins.adc_shared": list,
-    "pins.scl": int,
-    "pins.sda": int,
-}
-_EXPECTED = {str: "text in quotes", int: "a whole number, 0 or more", list: "a list of GPIO numbers"}
+# Each description completes the sentence "it must be ...".
+_Text = Annotated[str, Field(strict=True, min_length=1, description="text in quotes")]
+_Whole = Annotated[int, Field(strict=True, ge=0, description="a whole number, 0 or more")]
+_Pins = Annotated[tuple[_Whole, ...], Field(description="a list of GPIO numbers")]
 
 # Per driver, the default comes first.
 _QUANTITIES = {
@@ -44,21 +36,27 @@ _USUAL = {
 }
 
 
-@dataclass(frozen=True)
-class Profile:
-    """One kind of board. Pins are GPIO numbers."""
+class _ProfileKeys(BaseModel):
+    """The keys of a profile file, as "table.key". Pins are GPIO numbers."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    chip: _Text
+    heap_bytes: _Whole  # what a node may count on
+    flash_offset: _Whole = Field(alias="image.flash_offset")  # where a MicroPython image goes
+    chip_id: _Whole = Field(alias="image.chip_id")  # as written in the header of an image for this chip
+    download_page: _Text = Field(alias="image.download_page")
+    digital: _Pins = Field(alias="pins.digital")  # free for I2C
+    adc: _Pins = Field(alias="pins.adc")  # can be read while Wi-Fi is on
+    adc_shared: _Pins = Field(alias="pins.adc_shared")  # analogue inputs that the radio takes
+    scl: _Whole = Field(alias="pins.scl")
+    sda: _Whole = Field(alias="pins.sda")
+
+
+class Profile(_ProfileKeys):
+    """One kind of board."""
 
     name: str
-    chip: str
-    heap_bytes: int  # what a node may count on
-    flash_offset: int  # where a MicroPython image goes
-    chip_id: int  # as written in the header of an image for this chip
-    download_page: str
-    digital: tuple[int, ...]  # free for I2C
-    adc: tuple[int, ...]  # can be read while Wi-Fi is on
-    adc_shared: tuple[int, ...]  # analogue inputs that the radio takes
-    scl: int
-    sda: int
 
 
 class SensorSection(Protocol):
@@ -99,7 +97,7 @@ def load_profile(name_or_path: str | Path, folder: Path) -> Profile:
     if path is None:
         names = [path.stem for path in known.values()]
         raise FieldmeshError(
-            f"There is no board profile {text!r}.{_suggestion(text, names)} Choose one of "
+            f"There is no board profile {text!r}.{suggestion(text, names)} Choose one of "
             f"{', '.join(names)}, or write your own as {folder / 'boards' / (text + '.toml')}."
         )
     return _read(path)
@@ -131,67 +129,54 @@ def _plain(name: str) -> str:
     return name.strip().lower().replace("-", "").replace("_", "")
 
 
-def _suggestion(word: str, choices: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), list(choices), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    """The file's keys, flattened to "table.key"."""
-    from fieldmesh.project.projectfile import read_toml  # brings SciPy, which `--help` does without
-
+def _keys_of(file: TomlFile) -> dict[str, Any]:
+    """The file's keys but its version, flattened to "table.key"."""
     flat = {}
-    for key, value in read_toml(path).items():
+    for key, value in file.raw.items():
         flat.update({f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value})
+    version, place = flat.pop("version", None), file.place("version")
+    if type(version) is not int or version < 0:
+        raise FieldmeshError(f"{place}: a board profile starts with the line: version = {_FORMAT}")
+    if version != _FORMAT:
+        raise FieldmeshError(
+            f"{place}: version is {version!r}, and this release reads {_FORMAT}. Upgrade Fieldmesh."
+        )
     return flat
-
-
-def _is_a(value: Any, kind: type) -> bool:
-    if isinstance(value, list):
-        return kind is list and all(_is_a(item, int) for item in value)
-    if isinstance(value, str):
-        return kind is str and value != ""
-    return kind is int and type(value) is int and value >= 0
 
 
 def _read(path: Path) -> Profile:
     """A profile file. What it leaves out comes from the shipped profile of its chip."""
-    values = _parse(path)
-    version = values.pop("version", None)
-    if not _is_a(version, int):
-        raise FieldmeshError(f"{path}: a board profile starts with the line: version = {_FORMAT}")
-    if version != _FORMAT:
-        raise FieldmeshError(
-            f"{path}: version is {version!r}, and this release reads {_FORMAT}. Upgrade Fieldmesh."
-        )
-    for key, value in values.items():
-        if key not in _KEYS:
-            raise FieldmeshError(
-                f"{path}: unknown key {key!r}.{_suggestion(key, _KEYS)} The keys are {', '.join(_KEYS)}."
-            )
-        if not _is_a(value, _KEYS[key]):
-            raise FieldmeshError(f"{path}: {key} is {value!r}; it must be {_EXPECTED[_KEYS[key]]}.")
+    file = TomlFile(path)
+    values = _keys_of(file)
     bases = {base.stem: base for base in sorted(shipped("boards").glob("*.toml"))}
-    if "chip" in values:
-        chip = _plain(values["chip"])
+    if isinstance(values.get("chip"), str) and (chip := _plain(values["chip"])):
         values["chip"] = chip = "esp32" + chip if "esp32" + chip in bases else chip
         if chip in bases:
-            values = _parse(bases[chip]) | values
-    missing = [key for key in _KEYS if key not in values]
-    if missing:
+            values = _keys_of(TomlFile(bases[chip])) | values
+    try:
+        _ProfileKeys.model_validate(values)
+    except ValidationError as error:
+        keys = dict.fromkeys(str(fault["loc"][0]) for fault in error.errors())
+        raise_all([f"{file.place(key)}: {_wrong(key, values[key])}" for key in keys if key in values])
         raise FieldmeshError(
-            f"{path}: this profile lacks {', '.join(missing)}. "
+            f"{path}: this profile lacks {', '.join(keys)}. "
             f"Add them, or set chip to one of {', '.join(bases)} to take that chip's values."
-        )
-    fields = {key.split(".")[-1]: tuple(values[key]) if _KEYS[key] is list else values[key] for key in _KEYS}
-    return Profile(name=path.stem, **fields)  # type: ignore[arg-type]
+        ) from None
+    return Profile.model_validate({**values, "name": path.stem})
+
+
+def _wrong(key: str, value: Any) -> str:
+    expected = {field.alias or name: field.description for name, field in _ProfileKeys.model_fields.items()}
+    if key not in expected:
+        return f"unknown key {key!r}.{suggestion(key, expected)} The keys are {', '.join(expected)}."
+    return f"{key} is {value!r}; it must be {expected[key]}."
 
 
 def _driver_and_quantity(sensor: SensorSection) -> tuple[str, str]:
     driver = sensor.driver
     if driver not in _QUANTITIES:
         fault = (
-            "none is set." if driver is None else f"{driver!r} is unknown.{_suggestion(driver, _QUANTITIES)}"
+            "none is set." if driver is None else f"{driver!r} is unknown.{suggestion(driver, _QUANTITIES)}"
         )
         raise FieldmeshError(f"[sensor] driver: {fault} Choose one of {', '.join(_QUANTITIES)}.")
     offered = _QUANTITIES[driver]

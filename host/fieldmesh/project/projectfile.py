@@ -3,6 +3,7 @@
 import re
 import tomllib
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -118,9 +119,16 @@ def _parse(text: str, name: str) -> dict[str, Any]:
         ) from None
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+class TomlFile:
     """Any other TOML file that users write, read as leniently as the project file."""
-    return _parse(_text_of(path, Account(str(path))), str(path))
+
+    def __init__(self, path: Path) -> None:
+        text = _text_of(path, Account(str(path)))
+        self.path, self.raw, self._lines = path, _parse(text, str(path)), _key_lines(text)
+
+    def place(self, key: str) -> str:
+        """The file, and the line of a dotted key. The second [[fault]] is "fault.2"."""
+        return _place(str(self.path), self._lines, key)
 
 
 class ProjectFile:
@@ -155,10 +163,7 @@ class ProjectFile:
             f"{given}.".startswith(f"{key}.") and key not in self._lines for given in self._overridden
         ) or (key in self._overridden):
             return FieldmeshError(f"{self.name}, override of {key}: {text}")
-        parts = key.split(".")
-        enclosing = (".".join(parts[:count]) for count in range(len(parts), 0, -1))
-        line = next((self._lines[name] for name in enclosing if name in self._lines), None)
-        return FieldmeshError(f"{self.name}{f', line {line}' if line else ''}: {key}: {text}")
+        return FieldmeshError(f"{_place(self.name, self._lines, key)}: {key}: {text}")
 
     def drop_faults(self, model: type[BaseModel]) -> None:
         """Removes the keys that are at fault, so that the rest can be checked."""
@@ -229,13 +234,25 @@ def _describe(fault: dict[str, Any], key: str, owner: type[BaseModel]) -> str:
     return f"{text}, not {str(value)[:60]}.{hint}"
 
 
+def _place(name: str, lines: Mapping[str, int], key: str) -> str:
+    """A file's name, with the line of the key or else of the nearest section around it."""
+    parts = key.split(".")
+    enclosing = (".".join(parts[:count]) for count in range(len(parts), 0, -1))
+    return next((f"{name}, line {lines[each]}" for each in enclosing if each in lines), name)
+
+
 def _key_lines(text: str) -> dict[str, int]:
     lines: dict[str, int] = {}
     section = ""
+    repeats: Counter[str] = Counter()
     for number, line in enumerate(text.split("\n"), 1):
         if heading := _HEADING.match(line[:300]):
             section = re.sub(r"[\"' ]", "", heading[1]) + "."
             lines.setdefault(section[:-1], number)
+            if line.lstrip().startswith("[["):
+                repeats[section] += 1
+                section += f"{repeats[section]}."
+                lines[section[:-1]] = number
         elif assignment := _ASSIGNMENT.match(line[:300]):
             lines.setdefault(section + re.sub(r"[\"']", "", assignment[1]), number)
     return lines
