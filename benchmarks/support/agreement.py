@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.support.sites import write_settings
+from benchmarks.support.stepper import BareTasks
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.provision.build import make_design
@@ -17,7 +18,7 @@ from fieldmesh.runs import Run
 from fieldmesh.runs.export import export_csv
 from fieldmesh.tasks.starters import write_csv
 from fieldmesh_hil.emulator import engines
-from fieldmesh_node import config, frame, tasks
+from fieldmesh_node import config, tasks
 
 
 @dataclass
@@ -228,8 +229,8 @@ def exchange(folder, shape=(3, 3), seed=0, network=None, goods=3, rows=6, total=
     return Case(folder, answer)
 
 
-class BareNodes:
-    """The firmware's tasks with no kernel, and so no clock: each is stepped when the caller says."""
+class BareNodes(BareTasks):
+    """A case's tasks, fed from its inputs, with ways to judge their answers."""
 
     def __init__(self, case, loss=0.0, seed=0):
         design, task = case.design, task_for(case.project)
@@ -238,14 +239,8 @@ class BareNodes:
             loss,
             np.random.default_rng(seed),
         )
-        self.configs = [config.decode(node_config(design, task, i)) for i in range(len(design.network))]
-        self.tasks = {i: tasks.load(each) for i, each in enumerate(self.configs)}  # the living ones
-        self.quiet = dict.fromkeys(self.tasks, False)
-        self._ears = [
-            [(j, list(self.configs[j].neighbours).index(i)) for j in each.neighbours]
-            for i, each in enumerate(self.configs)
-        ]
-        self._frame = bytearray(frame.MAX_PAYLOAD)
+        configs = [config.decode(node_config(design, task, i)) for i in range(len(design.network))]
+        super().__init__(configs, lambda: self.random.random() >= self.loss)
         self.begin(0)
 
     def begin(self, epoch, without=-1, nodes=None):
@@ -256,25 +251,6 @@ class BareNodes:
     def reboot(self, node, epoch=0):
         self.tasks[node] = tasks.load(self.configs[node])
         self.begin(epoch, nodes=[node])
-
-    def kill(self, node):
-        del self.tasks[node], self.quiet[node]
-
-    def _broadcast(self, i):
-        size = self.tasks[i].send(self._frame, 0)
-        for j, place in self._ears[i]:
-            if j in self.tasks and self.random.random() >= self.loss:
-                self.tasks[j].hear(place, self._frame, 0, size)
-
-    def round(self):
-        for i in self.tasks:
-            self._broadcast(i)
-        for i, task in self.tasks.items():
-            self.quiet[i] = task.step()
-
-    def wake(self, node):
-        self.quiet[node] = self.tasks[node].step()
-        self._broadcast(node)
 
     def misses(self, answer):
         """(living nodes, k)."""

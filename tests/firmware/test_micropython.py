@@ -1,16 +1,11 @@
 """The firmware under the real interpreter, with configs written out here rather than designed."""
 
-import json
-import subprocess
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-import fieldmesh_node
 from fieldmesh_node import config, record
+from support.stepping import run_kernels
 
-FIRMWARE = Path(fieldmesh_node.__file__).parents[1]
 READINGS = [20.0, 21.5, None, 23.0, 19.0]
 PLACES = np.arange(5.0)
 BASIS = np.linalg.qr(np.column_stack([np.ones(5), PLACES]))[0]
@@ -54,15 +49,9 @@ def config_of(node, task):
 
 @pytest.mark.parametrize(("task", "loss"), [("field", 0.2), ("gather", 0.2), ("edispo", 0.0)])
 def test_five_nodes_reach_the_least_squares_line(program, tmp_path, task, loss):
-    for node in range(5):
-        (tmp_path / f"{node}.bin").write_bytes(config_of(node, task))
-    (tmp_path / "job.json").write_text(json.dumps({"readings": READINGS, "epochs": 2, "loss": loss}))
-    script = Path(__file__).with_name("lockstep.py")
-    done = subprocess.run(
-        [program("micropython"), script, FIRMWARE, tmp_path], capture_output=True, text=True, timeout=120
-    )
-    assert done.returncode == 0, done.stdout[-800:] + done.stderr
-    records = [record.Record(record.from_line(line)[1]) for line in done.stdout.splitlines()]
+    configs = [config_of(node, task) for node in range(5)]
+    readings = [None if reading is None else [reading] for reading in READINGS]
+    records = run_kernels(program, tmp_path, configs, readings, epochs=2, loss=loss)
     results = [r for r in records if r.kind == record.RESULT]
     assert sorted((r.epoch, r.node) for r in results) == [(e, n) for e in range(2) for n in range(5)]
     for result in results:

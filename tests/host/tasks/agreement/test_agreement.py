@@ -1,13 +1,8 @@
 """What average, regression and budget have in common: methods, engines, faults and the real interpreter."""
 
-import json
-import subprocess
-from pathlib import Path
-
 import numpy as np
 import pytest
 
-import fieldmesh_node
 from benchmarks.campaign import EPOCHS, random_schedule
 from benchmarks.support import agreement
 from benchmarks.support.agreement import BareNodes
@@ -15,6 +10,7 @@ from fieldmesh.contract.lookup import task_for, task_named
 from fieldmesh.provision.configs import node_config
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
+from support.stepping import run_tasks
 
 SMALL = (3, 2)
 PROBLEMS = {
@@ -136,19 +132,10 @@ def test_random_faults_leave_every_result_right_or_marked(lossy):
 def test_every_module_runs_under_micropython(program, tmp_path, problem, method):
     case = PROBLEMS[problem](tmp_path, (2, 2), method=method)
     task = task_for(case.project)
-    for node in range(4):
-        (tmp_path / f"{node}.bin").write_bytes(node_config(case.design, task, node))
+    configs = [node_config(case.design, task, node) for node in range(4)]
     row = task.inputs(case.project, case.design).row(0)
     readings = [None if np.isnan(each).all() else each.tolist() for each in row]
-    (tmp_path / "job.json").write_text(
-        json.dumps({"readings": readings, "rounds": case.design.timing.rounds})
-    )
-    script, firmware = Path(__file__).with_name("bare_rounds.py"), Path(fieldmesh_node.__file__).parents[1]
-    done = subprocess.run(
-        [program("micropython"), script, firmware, tmp_path], capture_output=True, text=True, timeout=120
-    )
-    assert done.returncode == 0, done.stdout[-800:] + done.stderr
-    quiet, doubts, values = json.loads(done.stdout)
+    quiet, doubts, values = run_tasks(program, tmp_path, configs, readings)
     answer = case.answer(0)
     assert all(quiet)
     assert not any(doubts)

@@ -1,7 +1,5 @@
 import csv
 import json
-import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from scipy import stats
 from scipy.io import loadmat
 from typer.testing import CliRunner
 
-import fieldmesh_node
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
@@ -22,6 +19,7 @@ from fieldmesh_hil.emulator.engines import emulate
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
 from fieldmesh_node.tasks.collaboration import emulated_noise
+from support.stepping import run_kernels
 
 FUSION = 2  # the starter's node "3"
 ANALOGUE = {"task.channel": "analogue", "task.energy": 0.5}
@@ -217,18 +215,8 @@ def test_a_start_within_a_block_is_marked_and_explained(gauges):
 def test_micropython_gives_the_same_estimates(gauges, program):
     project = load_project(gauges, ANALOGUE)
     design, readings = make_design(project), project.readings.values[0]
-    for node in range(10):
-        (gauges / f"{node}.bin").write_bytes(node_config(design, Task(), node))
-    (gauges / "job.json").write_text(json.dumps({"readings": readings.tolist(), "epochs": 4, "loss": 0.1}))
-    script, firmware = (
-        Path(__file__).parents[3] / "firmware/lockstep.py",
-        Path(fieldmesh_node.__file__).parents[1],
-    )
-    done = subprocess.run(
-        [program("micropython"), script, firmware, gauges], capture_output=True, text=True, timeout=120
-    )
-    assert done.returncode == 0, done.stdout[-800:] + done.stderr
-    records = [record.Record(record.from_line(line)[1]) for line in done.stdout.splitlines()]
+    configs = [node_config(design, Task(), node) for node in range(10)]
+    records = run_kernels(program, gauges, configs, readings[:, None].tolist(), epochs=4, loss=0.1)
     [last] = [r for r in records if (r.kind, r.node, r.epoch) == (record.RESULT, FUSION, 3)]
 
     arrays = Task().provisions(design)

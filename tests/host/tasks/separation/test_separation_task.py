@@ -2,15 +2,12 @@
 
 import csv
 import json
-import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.io import wavfile
 from typer.testing import CliRunner
 
-import fieldmesh_node
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.provision import node_config
 from fieldmesh.tasks.separation.quality import recovered_from
@@ -20,6 +17,7 @@ from fieldmesh_node import record
 from support.boards import run_on_boards
 from support.mixtures import MIXING, bursts, designed, emulated, sir_db, speech, write_project
 from support.projects import refusal
+from support.stepping import run_tasks
 
 FIRMWARE = {"clip": {"samples": 600}, "scheme1": {"blocks": 70}, "scheme2": {"blocks": 30, "samples": 600}}
 GRID_MIXING = np.random.default_rng(0).normal(size=(25, 4))
@@ -260,20 +258,14 @@ def test_the_design_warns_of_what_will_not_separate(tmp_path):
 def test_micropython_gives_the_central_answer(program, tmp_path, method):
     write_project(tmp_path, network={"loss": 0.2}, method=method, **FIRMWARE[method])
     project, design = designed(tmp_path)
-    for node, clip in enumerate(design.blueprint.arrays["clips"]):
-        (tmp_path / f"{node}.bin").write_bytes(node_config(design, task_for(project), node))
-        (tmp_path / f"{node}.clip").write_bytes(clip.tobytes())
-    script, firmware = (
-        Path(__file__).with_name("separation_guest.py"),
-        Path(fieldmesh_node.__file__).parents[1],
-    )
-    done = subprocess.run(
-        [program("micropython"), script, firmware, tmp_path], capture_output=True, timeout=120
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
+    configs = [node_config(design, task_for(project), node) for node in range(4)]
+    clips = design.blueprint.arrays["clips"].reshape(4, -1).tolist()
+    quiet, doubts, values = run_tasks(program, tmp_path, configs, clips, loss=0.2)
+    assert all(quiet)
+    assert not any(doubts)
     with emulated(project, design, engine="model") as run:
         central = run.score(run.epoch(0)).central
-    assert np.array(json.loads(done.stdout))[:, :-1] == pytest.approx(central, abs=1e-3)
+    assert np.array(values)[:, :-1] == pytest.approx(central, abs=1e-3)
 
 
 def test_virtual_boards_separate(program, tmp_path):
