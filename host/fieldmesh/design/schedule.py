@@ -113,32 +113,11 @@ def diameter(adjacency: Any) -> int:
 
 def removable(adjacency: Any) -> Bools:
     """True for each node whose loss splits nothing, that is, which is no articulation point."""
-    links = link_pattern(adjacency)
-    count = links.shape[0]
-    starts, targets = links.indptr.tolist(), links.indices.tolist()
-    depth = [-1] * count
-    highest = [0] * count  # the least depth that a node's subtree has a link to
-    pieces = np.ones(count, dtype=np.int64)  # what its component falls into without it
-    for root in range(count):
-        if depth[root] >= 0:
-            continue
-        depth[root] = pieces[root] = 0
-        path = [(root, iter(targets[starts[root] : starts[root + 1]]))]
-        while path:
-            node, pending = path[-1]
-            for other in pending:
-                if depth[other] < 0:
-                    depth[other] = highest[other] = len(path)
-                    path.append((other, iter(targets[starts[other] : starts[other + 1]])))
-                    break
-                highest[node] = min(highest[node], depth[other])
-            else:
-                path.pop()
-                if path:
-                    parent = path[-1][0]
-                    pieces[parent] += highest[node] >= depth[parent]
-                    highest[parent] = min(highest[parent], highest[node])
-    return pieces <= 1
+    import networkx  # slow to import, and most commands do without
+
+    links = sparse.triu(link_pattern(adjacency), format="coo")
+    graph = networkx.Graph(zip(links.row.tolist(), links.col.tolist(), strict=True))
+    return ~np.isin(np.arange(links.shape[0]), list(networkx.articulation_points(graph)))
 
 
 def components(adjacency: Any) -> list[Ints]:

@@ -8,43 +8,31 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet.image import Image, where_to_get
+from fieldmesh.fleet.link import NO_SUCH_PORT, NOT_A_PORT, PORT_BUSY, PORT_FORBIDDEN, device_of, on_each
 from fieldmesh.project.profiles import shipped_profiles
 
 DEFAULT_BAUD = 460_800
 
 _INSTALL = "Install it with: pip install --upgrade 'esptool>=5'"
-_BUSY = "the port is busy. Close whatever holds it, such as a serial monitor, mpremote or fieldmesh collect."
 
 # What esptool or the system says, and what the user should make of it. The first match counts.
 _CAUSES = (
     (r"invalid choice: 'no-reset'", f"flashing needs esptool 5 or later. {_INSTALL}"),
-    (r"exclusively lock|Resource busy|resource busy|Access is denied", _BUSY),
-    (
-        r"Permission denied|is not readable",
-        "you may not use this port. On Linux, join the group that owns it "
-        "(sudo usermod -aG dialout $USER, or uucp on Arch) and log in again.",
-    ),
-    (r"Could not configure port", "this is not a serial port. `fieldmesh scan` lists the ports."),
-    (
-        r"Could not open|does not exist",
-        "there is no such port. Plug the board in with a cable that carries data; "
-        "`fieldmesh scan` lists the ports.",
-    ),
+    (r"exclusively lock|Resource busy|resource busy|Access is denied", PORT_BUSY),
+    (r"Permission denied|is not readable", PORT_FORBIDDEN),
+    (r"Could not configure port", NOT_A_PORT),
+    (r"Could not open|does not exist", NO_SUCH_PORT),
     (
         r"Failed to connect",
         "no ESP32 loader answers. Hold the board's BOOT button, tap RESET (or EN), let go of BOOT, and try "
         "again. A board with native USB may then appear under another port name.",
     ),
 )
-
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -77,8 +65,9 @@ def flash_boards(
     """
     esptool = _find_esptool()
     # Two names for one device would fight over it.
-    distinct = {os.path.realpath(port) if os.path.exists(port) else port: port for port in ports}
-    suited, failed = _on_each({port: partial(_inspect, esptool, port, image) for port in distinct.values()})
+    by_device = {device_of(port): port for port in ports}
+    found, failed = on_each({port: partial(_inspect, esptool, port, image) for port in by_device.values()})
+    suited = list(found.values())
     if not suited:
         return FlashReport([], failed, declined=False)
     agreed = False
@@ -86,24 +75,13 @@ def flash_boards(
         agreed = confirm(suited, dict(failed))
     finally:
         if not agreed:
-            _on_each({board.port: partial(_release, esptool, board.port) for board in suited})
+            on_each({board.port: partial(_release, esptool, board.port) for board in suited})
     if not agreed:
         return FlashReport([], failed, declined=True)
-    written, broken = _on_each(
+    written, broken = on_each(
         {b.port: partial(_write, esptool, b, image, baud, partial(progress, b.port)) for b in suited}
     )
-    return FlashReport(written, failed | broken, declined=False)
-
-
-def _on_each(jobs: dict[str, Callable[[], _Result]]) -> tuple[list[_Result], dict[str, str]]:
-    results, failed = [], {}
-    with ThreadPoolExecutor(max(1, len(jobs))) as pool:
-        for port, future in [(port, pool.submit(job)) for port, job in jobs.items()]:
-            try:
-                results.append(future.result())
-            except FieldmeshError as error:
-                failed[port] = f"{port}: {error}"
-    return results, failed
+    return FlashReport(list(written.values()), failed | broken, declined=False)
 
 
 def _find_esptool() -> list[str]:

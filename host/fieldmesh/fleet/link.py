@@ -24,6 +24,19 @@ _ESPRESSIF = 0x303A
 _BRIDGES = {0x10C4: "CP210x", 0x1A86: "CH34x", 0x0403: "FTDI"}
 _SERIAL_JTAG = 0x1001
 
+PORT_BUSY = (
+    "the port is busy. Close whatever holds it, such as a serial monitor, mpremote or fieldmesh collect."
+)
+PORT_FORBIDDEN = (
+    "you may not use this port. On Linux, join the group that owns it "
+    "(sudo usermod -aG dialout $USER, or uucp on Arch) and log in again."
+)
+NOT_A_PORT = "this is not a serial port. `fieldmesh scan` lists the ports."
+NO_SUCH_PORT = (
+    "there is no such port. Plug the board in with a cable that carries data; "
+    "`fieldmesh scan` lists the ports."
+)
+
 _Result = TypeVar("_Result")
 
 
@@ -98,22 +111,13 @@ def on_each(
 def _explain(error: Exception) -> str:
     code, text = getattr(error, "errno", None), str(error)
     if code in (errno.EBUSY, errno.EAGAIN) or "Access is denied" in text:
-        return (
-            "the port is busy. Close whatever holds it, such as a serial monitor, mpremote or fieldmesh "
-            "collect."
-        )
+        return PORT_BUSY
     if code in (errno.EACCES, errno.EPERM):
-        return (
-            "you may not use this port. On Linux, join the group that owns it "
-            "(sudo usermod -aG dialout $USER, or uucp on Arch) and log in again."
-        )
+        return PORT_FORBIDDEN
     if code == errno.EISDIR or "Could not configure port" in text:
-        return "this is not a serial port. `fieldmesh scan` lists the ports."
+        return NOT_A_PORT
     if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
-        return (
-            "there is no such port. Plug the board in with a cable that carries data; "
-            "`fieldmesh scan` lists the ports."
-        )
+        return NO_SUCH_PORT
     cause = text.rpartition(": ")[2].rstrip(".")
     return f"the port cannot be opened ({cause}). Check its name; `fieldmesh scan` lists the ports."
 

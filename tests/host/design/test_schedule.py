@@ -16,7 +16,8 @@ def test_agrees_with_networkx(count, density, seed):
     parts = sorted(nx.connected_components(graph), key=len, reverse=True)
     assert [set(part) for part in components(hears)] == parts
     assert diameter(hears) == max(nx.diameter(graph.subgraph(part)) for part in parts)
-    assert set(np.flatnonzero(~removable(hears))) == set(nx.articulation_points(graph))
+    pieces = [nx.number_connected_components(nx.restricted_view(graph, [node], [])) for node in graph]
+    assert removable(hears).tolist() == [left <= len(parts) for left in pieces]
     colours = slots(hears)
     assert all(colours[i] != colours[j] for i, j in nx.power(graph, 2).edges)
     assert set(colours) == set(range(colours.max() + 1))

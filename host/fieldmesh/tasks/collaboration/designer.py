@@ -8,6 +8,7 @@ from fieldmesh.arrays import Bools, Floats
 from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import rounds_to_settle
 from fieldmesh.design.collaboration import CollaborationWeights, collaboration_weights
+from fieldmesh.design.schedule import removable
 from fieldmesh.errors import ArgumentError
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
@@ -149,10 +150,7 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
 
 
 def _spare(network: Network, fusion: int) -> list[int]:
-    import networkx
-
-    vital = {fusion, *networkx.articulation_points(networkx.from_scipy_sparse_array(network.adjacency))}
-    return [node for node in range(len(network)) if node not in vital]
+    return [node for node in np.flatnonzero(removable(network.adjacency)).tolist() if node != fusion]
 
 
 def _rounds(project: Project, network: Network, blueprint: Blueprint) -> int:

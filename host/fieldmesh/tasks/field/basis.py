@@ -1,7 +1,5 @@
 """The basis that a project asks for, and which of its nodes sense, with how much noise."""
 
-from difflib import get_close_matches
-
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
@@ -11,6 +9,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.field.settings import Settings
+from fieldmesh.wording import suggestion
 
 _NAMES = ("constant", "plane", "quadratic", "fourier", "graph", "learned")
 _ID_COLUMN = ("id", "node", "mote", "name")
@@ -67,8 +66,7 @@ def basis_for(
 
 def _from_table(project: Project, network: Network, name: str) -> Floats:
     if "." not in name:
-        close = get_close_matches(name.lower(), _NAMES, n=1)
-        hint = f" Did you mean {close[0]}?" if close else ""
+        hint = suggestion(name, _NAMES)
         raise project.problem(
             "task.basis", f"there is no basis {name!r}.{hint} Choose {', '.join(_NAMES)}, or name a table."
         )
