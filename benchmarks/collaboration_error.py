@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.support.data import data_path
+from benchmarks.support.bounds import Bounds
+from benchmarks.support.data import absent, data_path
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
 from fieldmesh.runs import Run
@@ -19,7 +20,16 @@ ANALOGUE = {"task.channel": "analogue", "task.energy": 0.1}
 HURRIED = {"network.loss": 0.6, "task.rounds": 4}  # too few rounds to make up for the loss
 
 
-def show(name: str, folder: Path, keys: dict[str, Any], **options: Any) -> None:
+def show(
+    bounds: Bounds,
+    name: str,
+    folder: Path,
+    keys: dict[str, Any],
+    most: float,
+    agrees: bool = True,
+    **options: Any,
+) -> None:
+    """`most` bounds the observed distortion, and `agrees` says whether it must match the predicted one."""
     project, out = load_project(folder, keys), folder / "benchmark.run"
     emulate(project, make_design(project), out, overwrite=True, **options)
     with Run(out) as run:
@@ -31,9 +41,12 @@ def show(name: str, folder: Path, keys: dict[str, Any], **options: Any) -> None:
         f"{found['agrees']!s:7}{summary.wrong:5}",
         flush=True,
     )
+    bounds.at_most(f"{name}: the observed distortion", found["observed"], most)
+    bounds.at_most(f"{name}: wrong estimates", summary.wrong, 0)
+    bounds.holds(f"{name}: the distortion is not as predicted", found["agrees"] or not agrees)
 
 
-def intel_lab(folder: Path) -> None:
+def intel_lab(folder: Path, bounds: Bounds) -> None:
     """Fitted to the first three days and run on the fourth. The mean of the motes stands for the truth."""
     (folder / "fieldmesh.toml").write_text('[task]\nkind = "collaboration"\nlearn_rows = 864\n')
     files = {"network.nodes": "nodes.csv", "network.links": "links.csv", "sensor.replay": "temperature.csv"}
@@ -43,26 +56,27 @@ def intel_lab(folder: Path) -> None:
     assert readings is not None
     write_csv(folder / "truth.csv", ["value"], np.nanmean(readings.values, axis=1, keepdims=True))
     keys["task.truth"] = "truth.csv"
-    show("Intel Lab, packets", folder, keys, first=864, epochs=8)
-    show("Intel Lab, packets", folder, keys, engine="model", first=864, epochs=288)
+    show(bounds, "Intel Lab, packets", folder, keys, 2.0, False, first=864, epochs=8)
+    show(bounds, "Intel Lab, packets", folder, keys, 1.0, False, engine="model", first=864, epochs=288)
     faint = ANALOGUE | {"task.energy": 0.01}
-    show("Intel Lab, analogue", folder, keys | faint, engine="model", first=864, epochs=288)
+    show(bounds, "Intel Lab, analogue", folder, keys | faint, 3.0, engine="model", first=864, epochs=288)
 
 
-def main() -> None:
+def main(bounds: Bounds) -> None:
     print(f"{'':32}engine     settled   designed predicted observed  st.err  agree  wrong")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         starter.write(folder, rows=800)
-        show("generated, packets", folder, {})
-        show("generated, analogue", folder, ANALOGUE)
-        show("generated, packets, hurried", folder, HURRIED)
-        show("generated, analogue, hurried", folder, ANALOGUE | HURRIED)
+        show(bounds, "generated, packets", folder, {}, 4)
+        show(bounds, "generated, analogue", folder, ANALOGUE, 30)
+        show(bounds, "generated, packets, hurried", folder, HURRIED, 5)
+        show(bounds, "generated, analogue, hurried", folder, ANALOGUE | HURRIED, 80)
         if LAB.is_dir():
-            intel_lab(folder)
+            intel_lab(folder, bounds)
         else:
-            print(f"The Intel Lab readings are not in {LAB}.")
+            print(absent(LAB))
 
 
 if __name__ == "__main__":
-    main()
+    with Bounds() as bounds:
+        main(bounds)

@@ -3,7 +3,7 @@
     python -m benchmarks.consensus [TABLE ...] [--problems N]
 
 The firmware's own tasks are stepped, with state and frames in single precision and the host's step sizes.
-The problems are the tests', and their answers come from numpy and cvxpy.
+The answers come from numpy and cvxpy.
 """
 
 import argparse
@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.support import agreement, jacobi_admm
-from benchmarks.support.data import data_path
+from benchmarks.support.bounds import Bounds
+from benchmarks.support.data import absent, data_path
 
 LOSSES = (0.0, 0.3, 0.5)
 INTEL_LAB = data_path("data/intel-lab")
@@ -35,7 +36,7 @@ def cases(root: Path, make: Callable[..., Any], count: int, loss: float, **keys:
         yield make(Path(tempfile.mkdtemp(dir=root)), seed=seed, network={"loss": loss}, **keys)
 
 
-def regression(root: Path, count: int) -> None:
+def regression(root: Path, count: int, bounds: Bounds) -> None:
     row("5x5 grid regression, to MSE 1e-10", *(f"{loss:.0%} loss" for loss in LOSSES))
     for method in ("relaxed", "amm", "sync-amm-1", "sync-amm-2"):
         columns = []
@@ -45,14 +46,16 @@ def regression(root: Path, count: int) -> None:
                 [agreement.BareNodes(c, loss, seed).rounds_to_mse(c.answer(0)) for seed, c in problems]
             )
         row(f"  {method}", *columns)
+        bounds.at_most(f"regression by {method}: the most rounds", np.max(columns), 350)
     upsets = [
         agreement.recoveries(c, seed) for seed, c in enumerate(cases(root, agreement.regression, count, 0.3))
     ]
     for name in upsets[0]:
         row(f"  relaxed, after {name}", "", [each[name] for each in upsets])
+        bounds.at_most(f"the most rounds after {name}", max(each[name] for each in upsets), 400)
 
 
-def budget(root: Path, count: int) -> None:
+def budget(root: Path, count: int, bounds: Bounds) -> None:
     row("Budget of 25 nodes, to 1e-4 of cvxpy", *(f"{loss:.0%} loss" for loss in LOSSES))
     for method in ("relaxed", "ddbi-admm"):
         columns = []
@@ -62,9 +65,10 @@ def budget(root: Path, count: int) -> None:
                 [agreement.BareNodes(c, loss, seed).rounds_to_within(c.answer(0)) for seed, c in problems]
             )
         row(f"  {method}", *columns)
+        bounds.at_most(f"budget by {method}: the most rounds", np.max(columns), 170)
 
 
-def exchange(root: Path, count: int) -> None:
+def exchange(root: Path, count: int, bounds: Bounds) -> None:
     count = max(1, count // 2)
     row("Exchange of 10 goods, 9 nodes, to 1e-6", "10 rows", "20 rows")
     problems = {
@@ -79,6 +83,8 @@ def exchange(root: Path, count: int) -> None:
                 for case, costs in zip(made, all_costs, strict=True)
             ])  # fmt: skip
         row(f"  {method}, on the grid", *columns)
+        for rows, column, most in zip(problems, columns, (250, 70), strict=True):
+            bounds.at_most(f"exchange by {method}, {rows} rows: the most rounds", max(column), most)
     for solver in (jacobi_admm.proximal, jacobi_admm.under_relaxed):
         name = f"  {solver.__name__.replace('_', '-')} Jacobi ADMM"
         fixed = (
@@ -92,7 +98,7 @@ def exchange(root: Path, count: int) -> None:
         )
 
 
-def average(root: Path, count: int) -> None:
+def average(root: Path, count: int, bounds: Bounds) -> None:
     row("Average, engine model", "rounds", "marked", "worst miss", "CPU s")
     sites = {
         "100x100 grid, 10% loss, 1 epoch": (
@@ -108,6 +114,8 @@ def average(root: Path, count: int) -> None:
             1440 - epochs,
             epochs,
         )
+    else:
+        print(absent(INTEL_LAB))
     for title, (case, first, epochs) in sites.items():
         start = time.process_time()
         with case.emulate(engine="model", first=first, epochs=epochs) as run:
@@ -119,6 +127,9 @@ def average(root: Path, count: int) -> None:
                 f"{miss:.1e}",
                 f"{spent:.0f}",
             )
+            bounds.at_most(f"{title}: the worst miss", miss, 1e-5)
+            bounds.at_most(f"{title}: the number marked", run.summary.unsettled, 0)
+            bounds.at_most(f"{title}: rounds", run.design.timing.rounds, 4000)
 
 
 if __name__ == "__main__":
@@ -129,6 +140,6 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if unknown := set(options.tables) - set(tables):
         parser.error(f"there is no table {', '.join(unknown)}")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, Bounds() as bounds:
         for chosen in options.tables or tables:
-            tables[chosen](Path(folder), options.problems)
+            tables[chosen](Path(folder), options.problems, bounds)

@@ -1,4 +1,6 @@
-"""Both engines beside tvopt's EXTRA: speed, error under loss, and how they scale.
+"""Both engines beside tvopt: speed, error under loss, and how they scale.
+
+    python -m benchmarks.engines [scale] [speed] [error]
 
 tvopt is copyleft and no dependency: `make bench` installs it apart, in .venv/peers.
 Our times cover all of `emulate` after the design: boot, frames, records and writing the run.
@@ -14,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support.bounds import Bounds
 from benchmarks.support.networks import site
 from fieldmesh.design import subspace_weights
 from fieldmesh.runs import Run
@@ -21,6 +24,8 @@ from fieldmesh_hil.emulator import engines
 
 MEAN = 'basis = "constant"\nweights = "metropolis"\nstandby = false\n'
 REPEATS = 5
+PENALTIES = (0.1, 0.3, 1.0)  # tvopt's ADMM gets the best of these
+RELAXATION = 0.75
 
 
 def ours(project, design, engine, epochs=2):
@@ -31,42 +36,61 @@ def ours(project, design, engine, epochs=2):
     return len(design.network) * design.timing.rounds * epochs / (time.process_time() - began), path
 
 
-def theirs(project, design, rounds):
-    """Node-rounds per CPU second, and the relative error, for the same graph, readings and loss."""
-    sys.path.append(str(Path(sys.prefix) / "peers"))
+def theirs(project, design, solver, rounds, penalty=0.3):
+    """Node-rounds per CPU second, and the estimates, for the same graph, readings and loss.
+
+    tvopt gets the help that our nodes take: the same offset off its readings, and memory of the last packet.
+    """
     from tvopt import costs, distributed_solvers, networks
 
-    adjacency, readings = design.network.adjacency, project.readings.values[0]
+    class HoldingNetwork(networks.LossyNetwork):
+        def receive(self, receiver, sender, default=0, destructive=False):
+            return self.buffer.get((receiver, sender), default)
+
+    adjacency, offset = design.network.adjacency, design.blueprint.scalars["offset"]
+    readings = project.readings.values[0].astype(float) - offset
     weights = subspace_weights(adjacency, np.ones((len(readings), 1)), "metropolis").weights.toarray()
-    network = networks.LossyNetwork(adjacency.toarray().astype(float), design.network.loss, weights)
-    cost = costs.SeparableCost([costs.Quadratic_1D(1, -reading) for reading in readings])
+    problem = {
+        "network": HoldingNetwork(adjacency.toarray().astype(float), design.network.loss, weights),
+        "f": costs.SeparableCost([costs.Quadratic_1D(1, -reading) for reading in readings]),
+    }
     began = time.process_time()
-    estimates = distributed_solvers.pg_extra({"f": cost, "network": network}, 0.1, num_iter=rounds)
-    speed = len(readings) * rounds / (time.process_time() - began)
-    return speed, float(np.sqrt(np.mean((np.ravel(estimates) - readings.mean()) ** 2)) / readings.mean())
+    if solver == "admm":
+        estimates, _ = distributed_solvers.admm(problem, penalty, RELAXATION, num_iter=rounds)
+    else:
+        estimates = distributed_solvers.pg_extra(problem, 0.1, num_iter=rounds)
+    return len(readings) * rounds / (time.process_time() - began), offset + np.ravel(estimates)
 
 
-def speed(root):
-    print(f"{'Node-rounds per CPU second, 10% loss':38}{'ours':>12}{'tvopt':>10}{'ratio':>8}{'target':>8}")
-    for engine, nodes, rounds, their_rounds, target in [
-        ("firmware", 54, 300, 300, 0.5),
-        ("model", 1000, 2000, 20, 100),
+def speed(root, bounds):
+    print(f"\n{'Node-rounds per CPU second, 10% loss':38}{'ours':>12}{'EXTRA':>10}{'ADMM':>10}{'ratio':>8}")
+    for engine, nodes, rounds, their_rounds, least in [
+        ("firmware", 54, 300, 300, 0.2),
+        ("model", 1000, 2000, 20, 40),
     ]:
         made = site(root / engine, nodes, f"{MEAN}rounds = {rounds}", 0.1)
-        pairs = [(ours(*made, engine)[0], theirs(*made, their_rounds)[0]) for _ in range(REPEATS)]
-        mine, peer = np.median(pairs, axis=0)
-        print(f"{f'{engine} engine, {nodes} nodes':38}{mine:12,.0f}{peer:10,.0f}{mine / peer:8.2f}{target:8}")
+        rates = [
+            [ours(*made, engine)[0], *(theirs(*made, name, their_rounds)[0] for name in ("extra", "admm"))]
+            for _ in range(REPEATS)
+        ]
+        mine, extra, admm = np.median(rates, axis=0)
+        ratio, title = mine / max(extra, admm), f"{engine} engine, {nodes} nodes"
+        print(f"{title:38}{mine:12,.0f}{extra:10,.0f}{admm:10,.0f}{ratio:8.2f}")
+        bounds.at_least(f"the speed of the {title}, over tvopt's best,", ratio, least)
 
 
-def error(root):
-    print(f"\n{'Relative error, 54 nodes':38}{'ours':>12}{'tvopt':>10}{'rounds':>8}")
+def error(root, bounds):
+    print(f"\n{'Relative error, 54 nodes':38}{'ours':>12}{'ADMM':>10}{'rounds':>8}")
     for loss in (0.0, 0.1, 0.3):
         project, design = site(root / "error", 54, MEAN, loss)
+        rounds, mean = design.timing.rounds, project.readings.values[0].astype(float).mean()
         with Run(ours(project, design, "firmware", 1)[1]) as run:
-            mean = project.readings.values[0].mean()
-            mine = np.sqrt(np.mean((run.epoch(0).values[:, 0] - mean) ** 2)) / mean
-        rounds = design.timing.rounds
-        print(f"{f'{loss:.0%} loss':38}{mine:12.1e}{theirs(project, design, rounds)[1]:10.1e}{rounds:8}")
+            estimates = [run.epoch(0).values[:, 0]]
+        estimates += [theirs(project, design, "admm", rounds, penalty)[1] for penalty in PENALTIES]
+        mine, *peer = np.sqrt(np.mean((np.array(estimates, float) - mean) ** 2, axis=1)) / mean
+        print(f"{f'{loss:.0%} loss':38}{mine:12.1e}{min(peer):10.1e}{rounds:8}")
+        bounds.at_most(f"our error at {loss:.0%} loss", mine, 1e-6)
+        bounds.at_most(f"tvopt's error at {loss:.0%} loss, if it is set up fairly,", min(peer), 1e-6)
 
 
 def one_size(root, engine, nodes, rounds, epochs):
@@ -75,18 +99,26 @@ def one_size(root, engine, nodes, rounds, epochs):
     return 1e6 / rate, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
 
 
-def scale(root):
+def scale(root, bounds):
     print(f"\n{'Scale, each in a new process':38}{'us per node-round':>22}{'peak MB':>16}")
     sizes = [("firmware", 100, 200, 2), ("firmware", 100, 200, 20), ("firmware", 1000, 200, 2)]
     sizes += [("model", 1000, 1000, 2), ("model", 1000, 1000, 20), ("model", 10_000, 1000, 2)]
+    smallest = {}
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         for engine, nodes, rounds, epochs in sizes:
             each, peak = pool.submit(one_size, root, engine, nodes, rounds, epochs).result()
-            print(f"{f'{engine}, {nodes} nodes, {epochs} epochs':38}{each:22.2f}{peak:16.0f}")
+            title = f"{engine}, {nodes} nodes, {epochs} epochs"
+            print(f"{title:38}{each:22.2f}{peak:16.0f}")
+            growth = each / smallest.setdefault(engine, each)
+            bounds.at_most(f"{title}: a node-round's time, over the smallest run's,", growth, 4)
+            bounds.at_most(f"{title}: peak MB", peak, 300)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        for part in (scale, speed, error):
-            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                part(Path(folder))
+    sys.path.append(str(Path(sys.prefix) / "peers"))
+    parts = {part.__name__: part for part in (scale, speed, error)}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"There is no part {min(unknown)}. Choose from {', '.join(parts)}.")
+    with tempfile.TemporaryDirectory() as folder, Bounds() as bounds:
+        for name in sys.argv[1:] or parts:
+            parts[name](Path(folder), bounds)

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import fieldmesh_node
+from benchmarks.support.bounds import Bounds
 from benchmarks.support.networks import site
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.provision import node_config
@@ -24,4 +25,10 @@ if __name__ == "__main__":
         program = shutil.which("micropython") or Path(sys.executable).with_name("micropython")
         guest = Path(__file__).with_name("kernel_round_guest.py")
         firmware = Path(fieldmesh_node.__file__).parents[1]
-        subprocess.run([program, "-X", "heapsize=192K", guest, firmware, config], check=True)
+        command = [program, "-X", "heapsize=192K", guest, firmware, config]
+        table = subprocess.check_output(command, text=True)
+    print(table, end="")
+    _, time_ratio, allocated, _ = map(float, table.split()[-4:])  # the kernel's row
+    with Bounds() as bounds:
+        bounds.at_most("the kernel's time over the bare loop's", time_ratio, 50)
+        bounds.at_most("the bytes that the kernel allocates in a round", allocated, 26_000)

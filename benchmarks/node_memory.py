@@ -14,6 +14,7 @@ from pathlib import Path
 
 import mpy_cross
 
+from benchmarks.support.bounds import Bounds
 from fieldmesh.fleet.deploy import Releases
 from fieldmesh.fleet.selftest import example
 from fieldmesh.project import load_project
@@ -21,7 +22,6 @@ from fieldmesh.provision import make_design
 from fieldmesh_node import record
 
 NEIGHBOURS = 16
-AIM_BYTES = 48_000
 
 
 def prepare(folder: Path) -> int:
@@ -83,7 +83,7 @@ def smallest_heap(folder: Path) -> int:
     return kb * 1000
 
 
-def main() -> None:
+def main(bounds: Bounds) -> None:
     rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -104,13 +104,18 @@ def main() -> None:
         "Live memory, second half": f"{min(live[half:]):,} to {max(live[half:]):,} bytes",
         "Of that, kernel and task": f"{kernel:,} bytes",
         "Heap in which it ran": f"{heap:,} bytes, of which {figures['stand_ins']:,} hold this benchmark",
-        "Heap needed": f"{needed:,} bytes, {needed / AIM_BYTES:.2f} of the aim",
+        "Heap needed": f"{needed:,} bytes",
         "The design allows for": f"{allowed:,} bytes",
         "Flash log": f"{figures['log_bytes']:,} bytes",
     }
     for label, value in table.items():
         print(f"{label:30} {value}")
+    bounds.at_most("the growth in live bytes", max(live[half:]) - max(live[:half]), 0)
+    bounds.at_most("live bytes", max(live), 80_000)
+    bounds.at_most("the bytes of kernel and task", kernel, 55_000)
+    bounds.at_most("the heap needed", needed, 100_000)
 
 
 if __name__ == "__main__":
-    main()
+    with Bounds() as bounds:
+        main(bounds)

@@ -4,6 +4,7 @@ Each file is read in a process of its own. Needs Linux or macOS, about 400 MB of
 """
 
 import argparse
+import csv
 import resource
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support.bounds import Bounds
 from fieldmesh.project import load_project
 
 NODES = 100
@@ -57,15 +59,31 @@ def main() -> None:
     options = parser.parse_args()
     if options.measure:
         return measure(options.measure)
+    with Bounds() as bounds:
+        compare(options.readings, bounds)
+
+
+def plain_split_s(log: Path) -> float:
+    """The time for the csv module merely to split the file into cells: a yardstick of this machine."""
+    started = time.process_time()
+    with log.open(newline="") as file:
+        for _ in csv.reader(file):
+            pass
+    return time.process_time() - started
+
+
+def compare(fewer: int, bounds: Bounds) -> None:
     print(f"{'shape':<32}{'readings':>12}{'file MB':>9}{'CPU s':>8}{'peak MB':>9}{'time':>7}{'memory':>8}")
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log.csv")
         Path(folder, "fieldmesh.toml").write_text('[sensor]\nreplay = "log.csv"\n')
         for shape in SHAPES:
             first = None
-            for readings in (options.readings, 10 * options.readings):
+            for readings in (fewer, 10 * fewer):
                 write_log(log, shape, readings)
-                output = subprocess.check_output([sys.executable, __file__, "--measure", folder])
+                output = subprocess.check_output(
+                    [sys.executable, "-m", "benchmarks.reading", "--measure", folder]
+                )
                 seconds, memory, size = map(float, output.split())
                 assert size == readings
                 first = first or (seconds, max(memory, 1))
@@ -74,6 +92,10 @@ def main() -> None:
                     f"{seconds / first[0]:>6.1f}x{memory / first[1]:>7.1f}x",
                     flush=True,
                 )
+                title = f"{shape}, {readings:,} readings"
+                bounds.at_most(f"{title}: the time over a plain split's", seconds / plain_split_s(log), 60)
+                bounds.at_most(f"{title}: the time over the smaller log's", seconds / first[0], 25)
+                bounds.at_most(f"{title}: MB", memory, 50 + 200 * readings / 1e6)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,18 @@ import numpy as np
 from scipy.io import wavfile
 from sklearn.decomposition import FastICA
 
-from benchmarks.support.separation_cases import NOISE, ORIGIN, grid_case, judged, saving, speakers, within
+from benchmarks.support.bounds import Bounds
+from benchmarks.support.data import absent
+from benchmarks.support.separation_cases import (
+    NOISE,
+    ORIGIN,
+    SPEECH,
+    grid_case,
+    judged,
+    saving,
+    speakers,
+    within,
+)
 from fieldmesh.contract.lookup import task_named
 from fieldmesh.design.separation import blocks, clip, online, scores
 from fieldmesh.project import load_project
@@ -23,6 +34,21 @@ task = {{ kind = "separation", truth = "truth.wav", mixing = {MIXING.tolist()}, 
 """
 GRID_DRAWS, GRID_SAMPLES = 5, 30_000
 GRID_BATCH = 10  # for speed; Algorithm 12 decides on silence sample by sample
+# The least median SIR and SINR in dB, each under 10 dB (ten times) below the manual's. Rivals have none.
+LEAST_DB = {
+    "clip on the firmware, 0% loss": (38, 18),
+    "clip on the firmware, 10% loss": (38, 18),
+    "scheme1": (31, 10),
+    "scheme2": (36, 18),
+    "clip, the middle node": (29, 20),
+    "scheme1, 8 neighbours": (23, 17),
+    "algorithm8": (31, 25),
+    "algorithm9": (33, 26),
+    "algorithm10, all linked": (33, 15),
+    "algorithm11, 8 neighbours": (31, 17),
+}
+# By graph: the least percentage of messages and of power that Algorithm 12 saves without noise.
+LEAST_SAVED = {"8 neighbours": 8, "all linked": 40}
 
 Table = dict[str, list[tuple[float, ...]]]
 
@@ -34,11 +60,21 @@ def show(title: str, table: Table, extra: str = "") -> None:
         print(f"{name:44}{np.median(sir):6.1f}{sir.min():7.1f}", *(f"{np.median(r):6.1f}" for r in rest))
 
 
+def check(table: Table, bounds: Bounds) -> None:
+    for name in table.keys() & LEAST_DB.keys():
+        sir, sinr, *rounds = np.median(table[name], axis=0)
+        bounds.at_least(f"the SIR of {name}", sir, LEAST_DB[name][0])
+        bounds.at_least(f"the SINR of {name}", sinr, LEAST_DB[name][1])
+        if rounds:
+            bounds.at_most(f"the rounds of {name}", rounds[0], 1000)
+            bounds.at_least(f"the worst SIR of {name}", np.min(table[name], axis=0)[0], 28)
+
+
 def note(table: Table, name: str, found: scores.Separation, *extra: float) -> None:
     table.setdefault(name, []).append((found.sir, found.sinr, *extra))
 
 
-def on_four_nodes(folder: Path) -> None:
+def on_four_nodes(folder: Path, bounds: Bounds) -> None:
     table: Table = {}
     (folder / "fieldmesh.toml").write_text(PROJECT)
     (folder / "nodes.csv").write_text("id\n1\n2\n3\n4\n")
@@ -63,9 +99,10 @@ def on_four_nodes(folder: Path) -> None:
             note(table, f"FastICA on {name} samples", judged(demixer, samples, MIXING))
         note(table, "best sensor", scores.score(np.eye(4), MIXING, NOISE * np.eye(4)))
     show("4 nodes, 2 sources, 15 pairs of speakers", table, " rounds")
+    check(table, bounds)
 
 
-def on_the_grid() -> None:
+def on_the_grid(bounds: Bounds) -> None:
     table: Table = {}
     centre = [6, 7, 8, 11, 12, 13, 16, 17, 18]
     for seed in range(GRID_DRAWS):
@@ -91,9 +128,10 @@ def on_the_grid() -> None:
         for name, demixer in demixers.items():
             note(table, name, judged(demixer, b, mixing))
     show(f"25 nodes, 4 sources, {GRID_DRAWS} mixtures", table)
+    check(table, bounds)
 
 
-def savings() -> None:
+def savings(bounds: Bounds) -> None:
     table: Table = {}
     graphs = {"8 neighbours": 1.5, "all linked": 6}
     for (graph, reach), noise, seed in itertools.product(graphs.items(), (0, NOISE), range(3)):
@@ -103,11 +141,23 @@ def savings() -> None:
         saved = 100 * np.array(saving(rule, within(reach), GRID_SAMPLES))
         note(table, f"{graph}, noise {noise:g}", judged(rule.demixer(), b, mixing, noise), *saved)
     show("Algorithm 12 on that grid, 3 mixtures", table, "  % of messages, % of power saved")
+    for name, rows in table.items():
+        bounds.at_least(
+            f"the SIR of Algorithm 12, {name},",
+            np.median(rows, axis=0)[0],
+            28 if name.endswith(f"{NOISE:g}") else 35,
+        )
+    for graph, least in LEAST_SAVED.items():
+        saved = np.median(table[f"{graph}, noise 0"], axis=0)[2:].min()
+        bounds.at_least(f"the percentage that Algorithm 12 saves, {graph},", saved, least)
 
 
 if __name__ == "__main__":
     print(f"Medians, in dB unless marked, on {ORIGIN}.")
-    with tempfile.TemporaryDirectory() as scratch:
-        on_four_nodes(Path(scratch))
-    on_the_grid()
-    savings()
+    with tempfile.TemporaryDirectory() as scratch, Bounds() as bounds:
+        if not SPEECH.is_dir():
+            print(absent(SPEECH), "The bounds are for speech, so none is checked.")
+        checked = bounds if SPEECH.is_dir() else Bounds()
+        on_four_nodes(Path(scratch), checked)
+        on_the_grid(checked)
+        savings(checked)

@@ -4,11 +4,14 @@ Each board polls its radio and serial port every 2 ms and broadcasts 20 bytes ev
 """
 
 import resource
+import subprocess
+import sys
 import time
 from contextlib import ExitStack, closing
 
 from mpremote.transport_serial import SerialTransport
 
+from benchmarks.support.bounds import Bounds
 from fieldmesh_hil.virtual import VirtualBoards
 
 ROUNDS = 100
@@ -40,6 +43,13 @@ def children_cpu_s() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
+def import_cpu_s() -> float:
+    """A yardstick of this machine: the time for a new Python to import numpy."""
+    before = children_cpu_s()
+    subprocess.run([sys.executable, "-c", "import numpy"], check=True)
+    return children_cpu_s() - before
+
+
 def reset_cpu_s() -> float:
     with VirtualBoards(1) as (board,):
         board.reset()
@@ -69,14 +79,20 @@ def network(count: int, start_s: float) -> tuple[float, float, float]:
     return boards_s / run_s, supervisor_s / run_s, received / (ROUNDS * count * (count - 1))
 
 
-def main() -> None:
+def main(bounds: Bounds) -> None:
     start_s = reset_cpu_s()
     print(f"a reset takes {start_s * 1000:.0f} ms of processor time")
+    import_s = import_cpu_s()
+    bounds.at_most("a reset, in imports,", start_s / import_s, 1.5)
     print("boards  cores: boards  supervisor  frames received")
     for count in (8, 25):
         boards, supervisor, received = network(count, start_s)
         print(f"{count:6}  {boards:13.2f}  {supervisor:10.2f}  {received:15.1%}")
+        bounds.at_least(f"the share of frames that {count} boards received", received, 0.99)
+        bounds.at_most(f"{count} boards: the supervisor's time over theirs", supervisor / boards, 1)
+        bounds.at_most(f"{count} boards: a second of one board, in imports,", boards / count / import_s, 1.5)
 
 
 if __name__ == "__main__":
-    main()
+    with Bounds() as bounds:
+        main(bounds)

@@ -1,6 +1,6 @@
 """What each paper's script returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from plotly.graph_objects import Figure
 
@@ -14,3 +14,10 @@ class Claim:
     held: bool
     evidence: str
     figure: Figure | None = None
+    expected: bool = True  # the verdict that docs/papers.md gives
+    ours: str = ""  # what of our own the experiment uses in place of the printed method
+    at_most: dict[str, tuple[float, float]] = field(default_factory=dict)  # published figures: value, bound
+
+    @property
+    def verdict(self) -> str:
+        return ("Held" if self.held else "Not held") + (f" with {self.ours}" if self.ours else "")

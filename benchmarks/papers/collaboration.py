@@ -65,6 +65,7 @@ def starts() -> list[Claim]:
                 max(gaps) < 0.01,
                 f"{count} starts end {min(gaps):.2%} to {max(gaps):.2%} above the certified optimum",
                 plot("iteration", range(1, longest + 1), lines),
+                ours="our corrections",
             )
         )
     return claims
@@ -90,6 +91,7 @@ def correlation() -> list[Claim]:
             f"distortion rises from {aware[0]:.3f} to {aware[-1]:.3f}, against {blind:.3f} with correlation "
             f"ignored; the estimator alone, with weights that ignore it, reaches {estimator_only[0]:.3f}",
             plot("decay of correlation per step", decays, lines, log_x=True),
+            ours="our solver",
         )
     ]
 
@@ -106,6 +108,7 @@ def energy() -> list[Claim]:
             f"distortion falls from {varying[0]:.3f} to {varying[-1]:.3f}; constant weights are "
             f"{excess.min():.1%} to {excess.max():.1%} worse",
             plot("total energy", budgets, {"varying": varying, "constant": constant}, log_x=True),
+            ours="our solver",
         )
     ]
 
@@ -121,6 +124,7 @@ def radius() -> list[Claim]:
             bool((np.diff(errors) < 1e-6).all() and share > 0.9),
             f"distortion falls from {errors[0]:.3f} to {errors[-1]:.3f}; radius 0.7 gives {share:.0%} of it",
             plot("collaboration radius", radii, {"optimal weights": errors}),
+            ours="our solver",
         )
     ]
 

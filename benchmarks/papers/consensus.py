@@ -1,4 +1,4 @@
-"""The experiments of chapters 4 and 5 of the thesis on distributed algorithms for source separation.
+"""Chapters 4 and 5 of Mir Alavi's thesis, "Distributed Processing of Blind Source Separation".
 
 Chapter 5 fits two coefficients on a 5x5 grid, from one noise-free row a node, to a mean square error of
 1e-10. Chapter 4 exchanges ten goods among nine nodes. Problems are generated, steps are the thesis's in
@@ -128,7 +128,13 @@ def consensus_claims(cases: list[Any]) -> Iterator[Claim]:
     }
     claim = "At rho = 0.5, asynchronous AMM is quickest near alpha = 0.4, and fails for alpha above rho."
     held = by_alpha[0.4] == min(by_alpha.values()) and by_alpha[0.6] == np.inf
-    yield Claim(AMM, claim, held, f"Activations by alpha: {words(by_alpha)}.")
+    yield Claim(
+        AMM,
+        claim,
+        held,
+        f"Activations by alpha: {words(by_alpha)}.",
+        at_most={"activations at alpha = 0.4": (by_alpha[0.4], 3000)},
+    )
 
     rates = {
         "equal rates": np.ones(25),
@@ -147,7 +153,14 @@ def consensus_claims(cases: list[Any]) -> Iterator[Claim]:
     )
     counts = {"as printed": printed, "with half the multiplier's step": halved}
     claim = "The simpler synchronous updates (5.53)-(5.54) are the ones to use when nodes are in step."
-    yield Claim(AMM, claim, printed <= 1.5 * needed(together["AMM"]), f"Rounds: {words(counts)}.")
+    yield Claim(
+        AMM,
+        claim,
+        printed <= 1.5 * needed(together["AMM"]),
+        f"Rounds: {words(counts)}.",
+        expected=False,
+        at_most={"rounds with half the step": (halved, 250)},
+    )
 
 
 def exchange_claims(root: Path) -> Iterator[Claim]:
@@ -183,22 +196,39 @@ def exchange_claims(root: Path) -> Iterator[Claim]:
     sparse, dense, *jacobi = counts.values()
     claim = "At rho = 1, DDBi-ADMM needs fewer rounds than both Jacobi forms of ADMM, on sparse graphs too."
     evidence = f"Rounds to a relative squared error of 1e-6: {words(counts)}."
-    yield Claim(DDBI, claim, max(sparse, dense) < min(jacobi), evidence, figure)
+    yield Claim(
+        DDBI, claim, max(sparse, dense) < min(jacobi), evidence, figure, ours="our form of its update"
+    )
 
     tuned = float(np.median([jacobi_admm.best_iterations(jacobi_admm.proximal, each) for each in costs]))
     counts = {"DDBi-ADMM on the full graph": dense, "proximal Jacobi with the best of five rho": tuned}
     claim = "The comparison at rho = 1 is fair to the rivals."
-    yield Claim(DDBI, claim, dense < tuned, f"Rounds: {words(counts)}.")
+    yield Claim(
+        DDBI, claim, dense < tuned, f"Rounds: {words(counts)}.", expected=False, ours="our form of its update"
+    )
 
     by_zeta = {zeta: median(ddbi(full, zeta)) for zeta in (0.5, 0.7, 0.9, 1.0)}
     claim = "Some zeta other than 1 does better than plain Bi-ADMM."
-    yield Claim(DDBI, claim, min(by_zeta.values()) < by_zeta[1.0], f"Rounds by zeta: {words(by_zeta)}.")
+    yield Claim(
+        DDBI,
+        claim,
+        min(by_zeta.values()) < by_zeta[1.0],
+        f"Rounds by zeta: {words(by_zeta)}.",
+        expected=False,
+        ours="our form of its update",
+    )
 
     sweeps = median(
         (x[:, :10] for x in waking(forced(case, "ddbi-admm", 1.0), np.ones(9), 9)) for case in grid
     )
     evidence = f"{9 * sweeps:.0f} activations on the grid, with frames of 218 bytes."
-    yield Claim(DDBI, "DDBi-ADMM also converges when nodes wake at random.", sweeps < np.inf, evidence)
+    yield Claim(
+        DDBI,
+        "DDBi-ADMM also converges when nodes wake at random.",
+        sweeps < np.inf,
+        evidence,
+        ours="our form of its update",
+    )
 
 
 def reproduce() -> list[Claim]:

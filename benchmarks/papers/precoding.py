@@ -55,7 +55,14 @@ def speeds_up(claim: str, curves: dict[str, Any]) -> Claim:
     shortfalls = np.array([1.0 - curve.mean() for curve in curves.values()])
     listed = ", ".join(f"{name} {value:.1%}" for name, value in zip(curves, shortfalls, strict=True))
     held = bool((shortfalls[1:] < 0.95 * shortfalls[:-1]).all())
-    return Claim(PAPER, claim, held, f"mean shortfall over {STEPS} steps: {listed}", against_steps(curves))
+    return Claim(
+        PAPER,
+        claim,
+        held,
+        f"mean shortfall over {STEPS} steps: {listed}",
+        against_steps(curves),
+        expected=False,
+    )
 
 
 def connectivity() -> list[Claim]:
@@ -64,15 +71,23 @@ def connectivity() -> list[Claim]:
     by_exchanges = {
         f"{count} per step": progress(neighbours=2, exchanges=count, step="linear") for count in (1, 2, 13)
     }
-    worst = min(curve[-1] for curve in by_graph.values())
+    worst, worst_linear = (min(curve[-1] for curve in each.values()) for each in (by_graph, linear))
     return [
         Claim(
             PAPER,
             "Algorithm 1 reaches the central objective on every connected graph (Fig. 3)",
             bool(worst >= 0.98),
-            f"after {STEPS} steps at least {worst:.3f} of it with the proximal step, and "
-            f"{min(curve[-1] for curve in linear.values()):.3f} with the paper's linear step",
+            f"after {STEPS} steps at least {worst:.3f} of it",
             against_steps(by_graph),
+            ours="our proximal step",
+            at_most={"Algorithm 1's shortfall with the proximal step": (1 - worst, 0.005)},
+        ),
+        Claim(
+            PAPER,
+            "With the paper's step, Algorithm 1 reaches the central objective on every graph (Fig. 3)",
+            bool(worst_linear >= 0.98),
+            f"after {STEPS} steps at least {worst_linear:.3f} of it",
+            expected=False,
         ),
         speeds_up("With the paper's step, a denser graph converges faster (Fig. 3)", linear),
         speeds_up("With the paper's step, more exchanges per step converge faster (Fig. 5)", by_exchanges),
@@ -93,10 +108,12 @@ def shares() -> list[Claim]:
             bool(adaptive > equal + 0.002),
             f"after {STEPS} steps, {adaptive:.3f} of the central objective against {equal:.3f}",
             figure,
+            expected=bool(ours),
+            ours=ours,
         )
-        for title, (adaptive, equal), figure in (
-            ("the paper's step", ends[:2], None),
-            ("the proximal step", ends[2:], against_steps(curves)),
+        for title, (adaptive, equal), figure, ours in (
+            ("the paper's step", ends[:2], None, ""),
+            ("the proximal step", ends[2:], against_steps(curves), "our proximal step"),
         )
     ]
 
@@ -122,6 +139,7 @@ def selection() -> list[Claim]:
             f"from {objectives['central'][0]:.4f} to {objectives['central'][-1]:.4f} W; distributed "
             f"reaches at least {worst:.3f} of central",
             plot("alpha", "objective (W)", alphas, objectives),
+            ours="our solvers",
         ),
         Claim(
             PAPER,
@@ -130,12 +148,14 @@ def selection() -> list[Claim]:
             f"non-zero entries: {', '.join(f'{count:.0f}' for count in entries)}. Whole links go late: "
             f"{', '.join(f'{count:.1f}' for count in links)}, and then {unserved:.1f} users are unserved",
             plot("alpha", "count", alphas, {"non-zero entries": entries, "serving links": links}),
+            ours="our solver",
         ),
         Claim(
             PAPER,
             "Five users per sector fare worse than three (Fig. 6)",
             bool(crowded < usual),
             f"mean rate per user {crowded:.2f} against {usual:.2f} bit/s/Hz",
+            ours="our solver",
         ),
     ]
 
@@ -164,12 +184,15 @@ def fronthaul() -> list[Claim]:
             bool((frozen / central).min() >= 0.95),
             spans(frozen),
             plot(axis, "objective (W)", capacities, objectives),
+            expected=False,
+            ours="our proximal step",
         ),
         Claim(
             PAPER,
             "Algorithm 2 comes close to the central design once interference is priced (Fig. 4)",
             bool((priced / central).min() >= 0.95),
             spans(priced),
+            ours="our proximal step and price on interference",
         ),
         Claim(
             PAPER,
@@ -177,6 +200,7 @@ def fronthaul() -> list[Claim]:
             bool((np.diff(rates["central"]) > 0).all()),
             f"central: {', '.join(f'{rate:.1f}' for rate in rates['central'])} bit/s/Hz at 1, 2, 3 and 4",
             plot(axis, "sum rate (bit/s/Hz)", capacities, rates),
+            ours="our solver",
         ),
     ]
 

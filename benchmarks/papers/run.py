@@ -2,8 +2,8 @@
 
     python -m benchmarks.papers.run [NAME ...] [--out FILE.html]
 
-A paper is a module beside this one that defines `reproduce`. A claim that does not hold is a result; the
-exit status is non-zero only if an experiment could not be run to its end.
+A paper is a module beside this one that defines `reproduce`. A claim that does not hold is a result. The
+exit status is non-zero if an experiment breaks, or if a verdict or figure departs from docs/papers.md.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.papers.claims import Claim
+from benchmarks.support.bounds import Bounds
 from fieldmesh.contract.parts import Part
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.report.findings import Finding
@@ -44,7 +45,8 @@ def rerun(name: str) -> tuple[list[Claim], list[str]]:
     notices = [str(each.message) for each in caught]
     skipped = [text.removeprefix("Skipped: ") for text in notices if text.startswith("Skipped: ")]
     for claim in claims:
-        say("held" if claim.held else "NOT HELD", claim.claim, claim.evidence)
+        ours = f"Not as printed, but with {claim.ours}." if claim.ours else ""
+        say("held" if claim.held else "NOT HELD", claim.claim, ours, claim.evidence)
     for text in notices:
         say("skipped" if text.startswith("Skipped: ") else "warning", text.removeprefix("Skipped: "))
     print(f"  ({time.process_time() - start:.0f} CPU s)\n")
@@ -56,7 +58,7 @@ def page(claims: list[Claim], notices: list[str]) -> Page:
     findings, parts = [], []
     for paper, count in Counter(claim.paper for claim in claims).items():
         own = [claim for claim in claims if claim.paper == paper]
-        verdicts = [["Held" if claim.held else "Not held", claim.claim] for claim in own]
+        verdicts = [[claim.verdict, claim.claim] for claim in own]
         findings.append(Finding(f"{paper}: {held[paper]} of {count} claims held.", held[paper] == count))
         parts.append(Part(paper, table=[[], *verdicts]))
         parts += [
@@ -90,7 +92,14 @@ def main() -> int:
         page(claims, notices).write(arguments.out)
     except FieldmeshError as error:
         sys.exit(f"error: {error}")
-    print(f"{sum(claim.held for claim in claims)} of {len(claims)} claims held. Wrote {arguments.out}")
+    held = Counter(bool(claim.ours) for claim in claims if claim.held)
+    print(f"Of {len(claims)} claims, {held[False]} held as printed and {held[True]} with a step of our own.")
+    print(f"Wrote {arguments.out}")
+    with Bounds() as bounds:
+        for claim in claims:
+            bounds.holds(f"the manual has another verdict on: {claim.claim}", claim.held == claim.expected)
+            for what, (value, bound) in claim.at_most.items():
+                bounds.at_most(what, value, bound)
     return int(broken)
 
 

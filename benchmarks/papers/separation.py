@@ -1,4 +1,4 @@
-"""Chapter 6 of the thesis on consensus and source separation: separation against connectivity.
+"""Chapter 6 of Mir Alavi's thesis: separation against connectivity.
 
 The setting is the thesis's: 25 sensors, 4 speakers, a standard normal mixing matrix and noise of variance
 0.02. The sensors stand on a 5 x 5 grid, since the thesis only draws its own layout. The rules take 30,000
@@ -14,6 +14,7 @@ from plotly.graph_objects import Figure, Scatter
 from scipy import sparse
 
 from benchmarks.papers.claims import Claim
+from benchmarks.support.data import absent
 from benchmarks.support.separation_cases import NOISE, SPEECH, grid_case, judged, saving, within
 from fieldmesh.design.separation import consensus, online
 from fieldmesh.design.subspace import subspace_weights
@@ -38,7 +39,7 @@ def plot(up: str, curves: dict[str, list[float]]) -> Figure:
 def scheme1(algorithm: int, reach: float, noise: float = NOISE) -> tuple[float, ...]:
     """SIR, and the shares of messages and power saved."""
     rows = []
-    for seed in range(DRAWS if algorithm < 12 else 2):
+    for seed in range(DRAWS if algorithm < 12 else 3):
         b, mixing = grid_case(seed, SAMPLES, noise)
         rule = online.Scheme1(within(reach), algorithm)
         online.run(rule, b, online.usual_steps(algorithm, SAMPLES, BATCH if algorithm < 12 else 1))
@@ -84,12 +85,18 @@ def scheme1_claims() -> list[Claim]:
             mami[-1] > 20 and mami[1] < mami[-1] - 10,
             f"SIR {listed(mami)} {at}",
             plot("SIR (dB)", {"Algorithm 10": mami, "Algorithm 11": pairwise}),
+            ours="our order of samples, falling step and scaling",
+            at_most={"Algorithm 10's shortfall from 39 dB": (39 - mami[-1], 6)} if SPEECH.is_dir() else {},
         ),
         Claim(
             PAPER,
             "Algorithm 11 separates well on sparse graphs too (Fig. 6.7)",
             min(pairwise[1:]) > 20,
             f"SIR {listed(pairwise)} {at}",
+            ours="our order of samples, falling step and scaling",
+            at_most={"Algorithm 11's shortfall from 33 dB": (33 - min(pairwise[1:]), 6)}
+            if SPEECH.is_dir()
+            else {},
         ),
         Claim(
             PAPER,
@@ -97,6 +104,7 @@ def scheme1_claims() -> list[Claim]:
             0.05 < clean[0][2] < clean[1][2] and min(row[0] for row in clean) > 20,
             f"{clean[0][2]:.0%} on the 8-neighbour grid and {clean[1][2]:.0%} on the full graph, at "
             f"{listed([row[0] for row in clean])} dB (printed: 19% to 47%); {noisy[2]:.0%} with noise",
+            ours="our order of samples, falling step and scaling",
         ),
     ]
 
@@ -113,6 +121,10 @@ def scheme2_claims() -> list[Claim]:
             max(abs(value - central) for value in agreed) < 1,
             f"Algorithm 14: {listed(agreed, '.1f')} dB with {listed(NEIGHBOURS[:3], 'g')} neighbours; "
             f"Algorithm 9: {central:.1f} dB",
+            ours="our order of samples, falling step and scaling",
+            at_most={"Algorithm 14's shortfall from 32.5 dB": (32.5 - min(agreed), 6)}
+            if SPEECH.is_dir()
+            else {},
         ),
         Claim(
             PAPER,
@@ -122,6 +134,7 @@ def scheme2_claims() -> list[Claim]:
             plot(
                 "rounds", {"Algorithm 13": [*mixing], "Algorithm 14": [*demixing], "averaging": [*averaging]}
             ),
+            at_most={"rounds for each sample": (max(demixing), 400)},
         ),
         Claim(
             PAPER,
@@ -134,7 +147,5 @@ def scheme2_claims() -> list[Claim]:
 
 def reproduce() -> list[Claim]:
     if not SPEECH.is_dir():
-        warnings.warn(
-            "The speech in ../shared/data/speech is absent, so sources are generated.", stacklevel=1
-        )
+        warnings.warn(f"{absent(SPEECH)} Sources are generated.", stacklevel=1)
     return [*scheme1_claims(), *scheme2_claims()]

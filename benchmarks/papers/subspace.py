@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 from benchmarks.papers import subspace_rig as rig
 from benchmarks.papers.claims import Claim
 from benchmarks.papers.subspace_rig import Site
-from benchmarks.support.data import data_path
+from benchmarks.support.data import absent, data_path
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design import bases, subspace_weights
 from fieldmesh.design.fit import central_fit
@@ -79,6 +79,7 @@ def feasibility() -> list[Claim]:
             f"they exist on {(rates[10] <= 0.99).sum()} of {graphs} graphs, whose best rate is "
             f"{rates[10].min():.4f}; degree 14 gives {rates[14].min():.3f} to {rates[14].max():.3f}, and is "
             "used for the rest of this example",
+            expected=False,
         )
     ]
 
@@ -111,6 +112,8 @@ def outliers() -> list[Claim]:
             exact >= 19 and on_firmware < GOAL,
             f"the central fit is exact in {exact} of {len(cases)} draws; on the first, the firmware's "
             f"default method reaches NMSE {on_firmware:.0e} in {rounds // 2} rounds at 10% loss",
+            ours="our method on the nodes",
+            at_most={"NMSE on the firmware": (on_firmware, 5e-11)},
         ),
         Claim(
             PAPER,
@@ -119,6 +122,7 @@ def outliers() -> list[Claim]:
             f"steps 0.03, 0.01 and 0.003 end at NMSE {', '.join(f'{floor:.2g}' for floor in floors)}, and "
             f"come within twice that after {', '.join(map(str, waits))} rounds",
             plot("round", "NMSE", {name: by_round(errors) for name, errors in mean.items()}),
+            at_most={"NMSE at step 0.003": (floors[-1], 0.05)},
         ),
         Claim(
             PAPER,
@@ -128,6 +132,8 @@ def outliers() -> list[Claim]:
             f"it is at NMSE {end['step 0.1/k']:.2g} after {rounds} rounds, as its "
             f"steps add up to only {(0.1 / np.arange(1, rounds + 1)).sum():.2f}; "
             f"1/k reaches {end['step 1/k']:.1g}, and 3/k {end['step 3/k']:.1g}",
+            expected=False,
+            at_most={"NMSE with the step 3/k": (end["step 3/k"], 0.005)},
         ),
     ]
 
@@ -208,6 +214,7 @@ def interpolation() -> list[Claim]:
                 + "; ".join(map(" ".join, spelt.items()))
                 + f" (far means by {FAR} times on every network)",
                 plot("scalars sent per node", "NMSE", races[0]),
+                expected="small world" in graph,
             ),
             Claim(
                 PAPER,
@@ -219,6 +226,7 @@ def interpolation() -> list[Claim]:
                 ),
                 f"DiSPO needs {spelt['DiSPO']} scalars; ATC diffusion {spelt['ATC diffusion']}; "
                 f"ADMM {spelt['ADMM']}",
+                expected=False,
             ),
         ]
     return claims
@@ -259,7 +267,7 @@ def size_and_degree() -> list[Claim]:
 
 def abilene() -> list[Claim]:
     if not ABILENE.is_dir():
-        warnings.warn("Skipped: Example 4 of the subspace paper needs ../shared/data/abilene.", stacklevel=1)
+        warnings.warn(f"Skipped: Example 4 of the subspace paper. {absent(ABILENE)}", stacklevel=1)
         return []
     flows, routing = (
         np.loadtxt(ABILENE / name, delimiter=",", skiprows=1, usecols=range(1, 145))
@@ -306,6 +314,7 @@ def abilene() -> list[Claim]:
             zeros <= 6,
             f"on these {len(ends)} links it has {zeros} zero eigenvalues, so any six of {zeros} directions "
             "would do; one vector, the first day's median loads, is used instead",
+            expected=False,
         ),
         Claim(
             PAPER,
@@ -320,6 +329,7 @@ def abilene() -> list[Claim]:
                 {name: (rows, each[:, link].round(1)) for name, each in series.items()},
                 log="",
             ),
+            ours="our basis and our method",
         ),
         Claim(
             PAPER,
@@ -327,6 +337,8 @@ def abilene() -> list[Claim]:
             bool(np.quantile(off, 0.9) < 0.2),
             f"over the second day, fitting each row alone, it is a median {np.median(off):.0%} from the fit "
             f"to all links, and within {np.quantile(off, 0.9):.0%} in nine rows of ten (the bar is 20%)",
+            ours="our basis and our method",
+            at_most={"the median distance from the fit to all links": (np.median(off), 0.1)},
         ),
     ]
 

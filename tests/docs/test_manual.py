@@ -126,6 +126,8 @@ def test_targets_files_and_python_names_exist(page):
         ):
             placeholder = re.search(r"[A-Z]{2}|/findings", path)
             assert placeholder or (ROOT / path).exists(), code
+        for module in re.findall(r"python -m (benchmarks[\w.]+)", code):
+            assert module.endswith("NAME") or (ROOT / f"{module.replace('.', '/')}.py").exists(), code
         if re.fullmatch(r"fieldmesh(_\w+)?(\.\w+)+", code) and not code.endswith(".toml"):
             pkgutil.resolve_name(code)
 

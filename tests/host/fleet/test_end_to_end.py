@@ -5,8 +5,11 @@ import subprocess
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
+from benchmarks.support import sites
+from benchmarks.support.data import data_path
 from fieldmesh_cli.main import app
 from support.boards import wait_for
 from support.fleet import FIELDMESH, port_options
@@ -48,17 +51,35 @@ def succeed(*arguments):
     return done.output
 
 
-def test_eight_blank_boards_match_the_central_fit(shared, program, tmp_path):
+def intel_lab(folder):
+    places = {row["id"]: [float(row["x"]), float(row["y"])] for row in rows_of(folder / "nodes.csv")}
+    return np.array([places[mote] for mote in MOTES]), rows_of(folder / "temperature.csv")[:100]
+
+
+def generated():
+    positions = sites.grid(4, 2) * [0.75, 1]
+    values = sites.field_readings(positions, epochs=100)
+    return positions, [
+        dict(zip(["time", *MOTES], map(str, [k, *row]), strict=True)) for k, row in enumerate(values)
+    ]
+
+
+@pytest.fixture
+def eight_motes():
+    """Positions and rows of readings: the Intel Lab's where its data is at hand, and else generated ones."""
+    folder = data_path("data/intel-lab")
+    return intel_lab(folder) if folder.exists() else generated()
+
+
+def test_eight_blank_boards_match_the_central_fit(eight_motes, program, tmp_path):
     program("micropython")
-    places = {row["id"]: row for row in rows_of(shared("data/intel-lab/nodes.csv"))}
-    positions = np.array([[float(places[mote][axis]) for axis in "xy"] for mote in MOTES])
-    readings = rows_of(shared("data/intel-lab/temperature.csv"))[:100]
+    positions, readings = eight_motes
     site, project = tmp_path / "site", tmp_path / "project"
     for folder, radio in ((site, "range_m = 12\nloss = 0.1"), (project, 'links = "links.csv"')):
         folder.mkdir()
         (folder / "fieldmesh.toml").write_text(PROJECT.format(radio=radio))
         (folder / "nodes.csv").write_text(
-            "id,x,y\n" + "".join(",".join(places[m].values()) + "\n" for m in MOTES)
+            "id,x,y\n" + "".join(f"{mote},{x},{y}\n" for mote, (x, y) in zip(MOTES, positions, strict=True))
         )
         lines = [",".join(row[key] for key in ["time", *MOTES]) for row in readings]
         (folder / "temperature.csv").write_text("\n".join([",".join(["time", *MOTES]), *lines]))
@@ -91,7 +112,7 @@ def test_eight_blank_boards_match_the_central_fit(shared, program, tmp_path):
         measured = np.array([float(readings[epoch][mote] or "nan") for mote in MOTES])
         present = np.isfinite(measured)
         central = basis @ np.linalg.lstsq(basis[present], measured[present])[0]
-        assert max(abs(value - central[MOTES.index(mote)]) for mote, value in found.items()) < 0.05
+        assert max(abs(value - central[MOTES.index(mote)]) for mote, value in found.items()) < 1e-3
 
     key = (project / "network.key").read_text().split()[1]
     assert "Deployed design" in said and key not in said

@@ -61,7 +61,7 @@ def test_a_large_network_has_a_design_in_proportion_to_its_links(tmp_path):
     assert sum(array.size for array in case.design.blueprint.arrays.values()) < 10 * 1296
     with case.emulate(engine="model", first=1, epochs=1) as run:
         assert run.summary.settled == 1296
-        assert case.miss(run.epoch(1)) < 1e-4
+        assert case.miss(run.epoch(1)) < 1e-5
 
 
 @pytest.mark.parametrize(("engine", "first", "epochs"), [("firmware", 1439, 1), ("model", 1370, 4)])
@@ -69,4 +69,4 @@ def test_the_intel_lab_on_its_measured_links(shared, tmp_path, engine, first, ep
     case = agreement.intel_lab(tmp_path, shared("data/intel-lab"))
     with case.emulate(engine=engine, first=first, epochs=epochs) as run:
         assert run.summary.settled == 52 * epochs
-        assert max(map(case.miss, run.epochs())) < 0.01
+        assert max(map(case.miss, run.epochs())) < 1e-5

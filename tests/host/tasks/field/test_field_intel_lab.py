@@ -9,6 +9,7 @@ import pytest
 from benchmarks.support import fits, sites
 
 FULL = bool(os.environ.get("FIELDMESH_EVERY_ROW"))
+WITHIN_C = 1e-4  # of the central fit, as the README says
 FAULT_ROWS = {"first": 1365, "epochs": 75 if FULL else 2}
 
 
@@ -40,7 +41,8 @@ def learned(lab):
     return readings, np.column_stack([np.ones(52), components[:3].T])
 
 
-def worst_miss(run, basis, readings, epochs):
+def worst_miss(run, basis, readings, epochs, most_rounds=1500):
+    assert run.design.timing.rounds <= most_rounds
     values, settled = sites.estimates(run)
     assert len(values) == epochs
     assert settled.all()
@@ -59,7 +61,7 @@ def worst_miss(run, basis, readings, epochs):
 def test_every_mote_matches_the_central_fit_and_only_mote_18_raises_its_alarm(lab, tmp_path, engine, rows):
     run = sites.emulate(project(lab, tmp_path), engine=engine, **rows)
     readings, basis = learned(lab)
-    assert worst_miss(run, basis, readings, rows["epochs"]) < 0.05
+    assert worst_miss(run, basis, readings, rows["epochs"]) < WITHIN_C
     assert list(run.task.figures(run)["alarms"]) == ["18"]
     assert all(
         epoch.values[15, 2] for epoch in run.epochs() if epoch.number >= 1365 and epoch.readings[15, 0] > 0
@@ -70,7 +72,7 @@ def test_every_mote_matches_the_central_fit_and_only_mote_18_raises_its_alarm(la
 def test_the_plane_on_all_54_motes(lab, tmp_path):
     task = {"basis": "plane", "rank": None, "learn_rows": None}
     run = sites.emulate(project(lab, tmp_path, {"exclude": []}, task), **FAULT_ROWS)
-    assert worst_miss(run, fits.plane(lab[1]), lab[2], FAULT_ROWS["epochs"]) < 0.05
+    assert worst_miss(run, fits.plane(lab[1]), lab[2], FAULT_ROWS["epochs"]) < WITHIN_C
 
 
 def test_the_measured_links_with_30_percent_loss_on_top(lab, tmp_path):
@@ -78,7 +80,7 @@ def test_the_measured_links_with_30_percent_loss_on_top(lab, tmp_path):
     rows = FAULT_ROWS if FULL else {"first": 1365, "epochs": 1}
     run = sites.emulate(project(lab, tmp_path, network, {"standby": False}), **rows)
     readings, basis = learned(lab)
-    assert worst_miss(run, basis, readings, rows["epochs"]) < 0.1
+    assert worst_miss(run, basis, readings, rows["epochs"], most_rounds=7000) < WITHIN_C
 
 
 def test_gather_is_right_or_marked_where_the_absolute_cost_is_nearly_flat(lab, tmp_path):
