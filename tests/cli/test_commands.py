@@ -6,7 +6,6 @@ import signal
 import sqlite3
 import subprocess
 import sys
-import time
 import tomllib
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import numpy as np
 import pytest
 
 from benchmarks.support import sites
+from support.boards import wait_for
 
 
 def fieldmesh(*words, cwd):
@@ -98,14 +98,16 @@ def test_an_interrupted_run_is_readable(tmp_path, how):
     command = [sys.executable, "-m", "fieldmesh_cli", "emulate", ".", "--out", "long.run"]
     restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
     process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=restore)
-    done, deadline = 0, time.monotonic() + 200
-    while done < 2 and process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.05)
+
+    def epochs_stored():
         try:
             with sqlite3.connect(f"file:{tmp_path / 'long.run'}?mode=ro", uri=True) as database:
-                done = database.execute("SELECT count(*) FROM records WHERE kind = 2").fetchone()[0] // 12
+                return database.execute("SELECT count(*) FROM records WHERE kind = 2").fetchone()[0] // 12
         except sqlite3.OperationalError:
-            continue
+            return 0
+
+    wait_for(lambda: epochs_stored() >= 2 or process.poll() is not None, timeout_s=200)
+    done = max(2, epochs_stored())
     process.send_signal(getattr(signal, how))
     assert "Traceback" not in process.communicate()[1]
     assert process.returncode != 0

@@ -36,8 +36,11 @@ def run_on_boards(folder, epochs=1, first=0, timeout_s=120, out=None, **options)
     return Run(out)
 
 
-def wait_for(condition, step=lambda: time.sleep(0.05), timeout_s=40):
-    """The first true value of `condition()`, with `step()` called between tries."""
+def wait_for(condition, step=lambda: time.sleep(0.02), timeout_s=60):
+    """The first true value of `condition()`, with `step()` called between tries.
+
+    Tests wait with this, never for a fixed time. Only a failing test uses the timeout up.
+    """
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never held"

@@ -2,19 +2,10 @@
 
 import ast
 import textwrap
-import time
 
 from mpremote.transport_serial import SerialTransport
 
 PATIENCE_S = 60  # only ever used up by a failing test
-
-
-def until(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
-    return result
 
 
 def read_until(port, ending):

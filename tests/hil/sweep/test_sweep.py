@@ -6,7 +6,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -28,6 +27,7 @@ from fieldmesh_hil.sweep.driver import sweep
 from fieldmesh_hil.sweep.pools import Failure, LocalPool
 from fieldmesh_hil.sweep.store import Store
 from fieldmesh_hil.sweep.table import Row
+from support.boards import wait_for
 
 VARY = {"network.loss": [0.1, 0.3], "network.range_m": [15, 2]}  # 2 m splits the network
 HOW = {"seeds": range(2), "epochs": 2}
@@ -70,13 +70,6 @@ def make_project(root):
 def rows_of(path):
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
-
-
-def until(condition):
-    deadline = time.monotonic() + 180
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 @pytest.fixture(scope="module")
@@ -174,7 +167,7 @@ def test_a_cluster_with_no_shared_disk_loses_a_worker_and_gives_the_same_table(l
 
         start("scheduler", "--port", "0")
         workers = {w.pid: w for w in (start("worker", "--no-nanny", "--nthreads", "1") for _ in range(2))}
-        until(lambda: address.exists() and address.read_text().endswith("}"))
+        wait_for(lambda: address.exists() and address.read_text().endswith("}"), timeout_s=180)
 
         def remove_the_project(what, done, total):  # called before any job is sent
             shutil.rmtree(project.parent, ignore_errors=True)
@@ -183,7 +176,7 @@ def test_a_cluster_with_no_shared_disk_loses_a_worker_and_gives_the_same_table(l
         running = thread.submit(
             sweep, project, VARY, tmp_path / "out", scheduler=scheduler, progress=remove_the_project, **HOW
         )
-        until(lambda: trap.is_symlink() or running.done())
+        wait_for(lambda: trap.is_symlink() or running.done(), timeout_s=180)
         workers[int(os.readlink(trap))].kill()
         outcome = running.result(timeout=300)
     assert outcome.table.read_text() == (local[1] / "sweep.csv").read_text()

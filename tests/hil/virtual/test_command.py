@@ -13,7 +13,8 @@ from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.project import load_project
 from fieldmesh_cli.virtual import virtual
 from fieldmesh_hil.virtual import VirtualBoards, boards, project_boards
-from support.virtual_repl import PATIENCE_S, Repl, until
+from support.boards import wait_for
+from support.virtual_repl import PATIENCE_S, Repl
 
 COMMAND = [sys.executable, "-m", "fieldmesh_cli", "virtual"]
 
@@ -36,7 +37,7 @@ def test_no_process_outlives_the_command(tmp_path, stop):
     listing = tmp_path / "ports.txt"
     with subprocess.Popen([*COMMAND, "--boards", "2", "--ports", listing], stdout=subprocess.PIPE) as command:
         try:
-            until(listing.exists)
+            wait_for(listing.exists)
             ports = listing.read_text().splitlines()
             assert len(set(ports)) == 2
             with Repl(SimpleNamespace(port=ports[0])) as repl:
@@ -47,7 +48,7 @@ def test_no_process_outlives_the_command(tmp_path, stop):
             assert command.wait(PATIENCE_S) == (-stop if stop == signal.SIGKILL else 0)
         finally:
             command.kill()
-    until(lambda: not any(map(running, started)))
+    wait_for(lambda: not any(map(running, started)))
     assert listing.exists() == (stop == signal.SIGKILL)
 
 

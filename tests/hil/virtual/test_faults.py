@@ -4,13 +4,13 @@ import os
 import random
 import signal
 import subprocess
-import time
 
 import pytest
 import serial
 
 from fieldmesh_hil.virtual import VirtualBoards
-from support.virtual_repl import PATIENCE_S, Repl, read_until, until
+from support.boards import wait_for
+from support.virtual_repl import PATIENCE_S, Repl, read_until
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_power_cut_at_each_write_leaves_the_old_file_or_the_new(board):
             before = board.flash_writes
             repl.start(replace)
             if cut <= writes:
-                until(lambda: not board.powered)
+                wait_for(lambda: not board.powered)
                 assert board.flash_writes - before == cut
                 board.power_on()
                 repl.transport.enter_raw_repl(soft_reset=False)
@@ -54,16 +54,22 @@ def test_a_corrupt_file_system_is_reported_not_formatted(board):
     assert board.save_flash() == junk
 
 
-def test_reboot_on_open_is_noisy_and_deaf(board):
-    board.reboot_on_open()
-    opened = time.monotonic()
+def test_reboot_on_open_is_deaf_for_as_long_as_asked(board):
+    board.reboot_on_open(deaf_s=3600)
     with serial.Serial(board.port) as port:
-        until(lambda: board.resets == 1)
+        wait_for(lambda: board.resets == 1)
         port.write(b"'too early'\r")
-        still_deaf = until(lambda: board.bytes_to_board) and board.pid is None
-        output = read_until(port, b"information.\r\n>>> ")
-        assert time.monotonic() - opened >= 2
-        assert not output.isascii()
+        wait_for(lambda: board.bytes_to_board)
+        assert (board.resets, board.pid) == (1, None)
+
+
+def test_a_board_that_reboots_on_open_comes_up_noisily_without_what_it_missed(board):
+    board.reboot_on_open()
+    with serial.Serial(board.port) as port:
+        wait_for(lambda: board.resets == 1)
+        port.write(b"'too early'\r")
+        still_deaf = wait_for(lambda: board.bytes_to_board) and board.pid is None
+        assert not read_until(port, b"information.\r\n>>> ").isascii()
         port.write(b"6 * 7\r")
         assert b"early" not in read_until(port, b"42") or not still_deaf
 
@@ -144,11 +150,11 @@ def test_output_never_blocks_a_board(board):
     flood = "import machine\nfor _ in range(%d): print('x' * 999)\nmachine.Pin(%d, machine.Pin.OUT).on()"
     with Repl(board) as repl:
         repl.start(flood % (100, 4))  # far more than a terminal holds
-        until(lambda: board.output(4))
+        wait_for(lambda: board.output(4))
         assert repl.serial.read(100_100).split() == [b"x" * 999] * 100
         repl.finish()
         repl.start(flood % (100, 5))
-    until(lambda: board.output(5))
+    wait_for(lambda: board.output(5))
 
 
 def test_a_crashed_interpreter_reboots_as_after_a_panic(board):
@@ -173,7 +179,7 @@ def test_the_auto_reset_circuit():
             port.dtr = True
             port.rts = True
             board.drop_dtr_first()
-        until(lambda: board.resets == 2)
+        wait_for(lambda: board.resets == 2)
 
 
 def esptool(program, board, *arguments):

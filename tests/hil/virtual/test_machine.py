@@ -5,7 +5,8 @@ import calendar
 import pytest
 
 from fieldmesh_hil.virtual import VirtualBoards
-from support.virtual_repl import Repl, read_until, until
+from support.boards import wait_for
+from support.virtual_repl import Repl, read_until
 
 
 @pytest.fixture
@@ -104,7 +105,7 @@ def test_the_watchdog_outlives_a_soft_reset_and_catches_a_hang(board, repl):
     repl.start("machine.WDT(timeout=300); machine.soft_reset()")
     read_until(repl.serial, b"cause 3")
     repl.serial.write(b"machine.WDT(timeout=50); sum(range(10**12))\r")
-    until(lambda: board.watchdog_resets == 2)
+    wait_for(lambda: board.watchdog_resets == 2)
 
 
 def test_a_fed_or_lengthened_watchdog_does_not_bite():

@@ -7,7 +7,8 @@ import pytest
 import serial
 
 from fieldmesh_hil.virtual import VirtualBoards
-from support.virtual_repl import PATIENCE_S, Repl, read_until, until
+from support.boards import wait_for
+from support.virtual_repl import PATIENCE_S, Repl, read_until
 
 
 @pytest.fixture
@@ -34,7 +35,7 @@ def test_exec_run_copy_mount_and_reset(mpremote, tmp_path, transport):
             *("cp", tmp_path / "out.bin", ":data.bin", "+", "reset"),
         )
         assert output.splitlines()[:2] == ["esp32", "'a\\nb' °C"]
-        until(lambda: board.resets == 1)
+        wait_for(lambda: board.resets == 1)
         output = mpremote(
             board,
             *("cp", ":data.bin", tmp_path / "back.bin", "+", "ls", "+"),

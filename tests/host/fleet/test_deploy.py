@@ -191,11 +191,12 @@ def test_the_input_buffer_drops_excess_but_none_of_ours(board):
         repl = Repl(link)
         repl.enter()
         link.write(
-            b"import sys,select,time\np=select.poll();p.register(sys.stdin,1);print('go');time.sleep(1);n=0\n"
+            b"import sys,select,time\np=select.poll();p.register(sys.stdin,1);n=0\n"
+            b"try:print('go');time.sleep(3600)\nexcept KeyboardInterrupt:pass\n"
             b"while p.poll(0):n+=len(sys.stdin.buffer.read(1))\nprint('got',n)\x04"
         )
         link.read_until(b"go", 20)
-        link.write(b"x" * 600)
+        link.write(b"x" * 600 + b"\x03")  # Ctrl-C ends the sleep once all the rest has come
         assert b"got 259" in link.read_until(b"\x04>", 20)
         repl.enter()
         assert repl.evaluate(f"len({'x' * 6000!r})") == 6000
