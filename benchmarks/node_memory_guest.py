@@ -55,15 +55,17 @@ class Hardware:
             return 0
         self.owed -= 1
         node, header = self.board.node, self.header
-        end = HEADER_SIZE + header[9]
+        end = HEADER_SIZE + header[PAYLOAD_SIZE]
         frame = arrival[1]
         frame[:] = self.sent
         if not self.owed:
             batch = frame[end + 6] if len(frame) > end + 8 else 0
             frame[end:] = bytes(11)
-            pack_into("<HHHBBHB", frame, end, header[3] & 0xFFFF, 0, 0xFFFF, 0, 1, node.config.node, batch)
+            pack_into(
+                "<HHHBBHB", frame, end, header[EPOCH] & 0xFFFF, 0, 0xFFFF, 0, 1, node.config.node, batch
+            )
             end += 11
-        frame[:] = node.seal.close(frame, end, node.config.neighbours[self.owed], *header[3:])
+        frame[:] = node.seal.close(frame, end, node.config.neighbours[self.owed], *header[EPOCH:])
         arrival[3] = self.ticks_ms()
         return len(frame)
 
@@ -82,7 +84,7 @@ release = {"config": "config", "key": "key", "replay": "replay", "history": "his
 samples = [0] * 20
 before = live()
 
-from fieldmesh_node.frame import HEADER_SIZE  # noqa: E402
+from fieldmesh_node.frame import EPOCH, HEADER_SIZE, PAYLOAD_SIZE  # noqa: E402
 
 if not rounds:
     from fieldmesh_node import config
