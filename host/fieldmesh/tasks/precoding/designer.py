@@ -13,7 +13,7 @@ from fieldmesh.errors import ArgumentError
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
-from fieldmesh.tasks.precoding.params import BlockScalars
+from fieldmesh.tasks.precoding.params import PrecodingScalars
 from fieldmesh.tasks.precoding.settings import Settings
 from fieldmesh.tasks.precoding.sources import Scene, read_scene, read_symbols
 from fieldmesh.wording import counted, listed
@@ -61,7 +61,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         # The symbols, and the samples three times over: as an array, as records, and as the queue's copy.
         state_bytes=8 * settings.block * (users * settings.streams + 3 * antennas),
         scalars={
-            **BlockScalars(block=settings.block, per_round=per_round),
+            **PrecodingScalars(block=settings.block, per_round=per_round),
             "method": result.method,
             "converged": result.converged,
         },

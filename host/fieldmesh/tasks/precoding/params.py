@@ -6,18 +6,18 @@ from fieldmesh.arrays import Floats, Ints
 from fieldmesh.contract import Blueprint
 
 
-class BlockScalars(TypedDict):
+class PrecodingScalars(TypedDict):
     block: int  # instants of symbols in an epoch
     per_round: int  # of which this many are worked on in each round
 
 
-class PrecodingParams(BlockScalars):
+class PrecodingParams(PrecodingScalars):
     streams: int  # of all users together
     antennas: int
     used: Ints  # the streams that this transmitter sends
     weights: Floats  # (antennas, used streams, 2): the precoder's real and imaginary parts
 
 
-def scalars_of(blueprint: Blueprint) -> BlockScalars:
+def scalars_of(blueprint: Blueprint) -> PrecodingScalars:
     """The blueprint's own dict, with its keys checked by mypy."""
-    return cast(BlockScalars, blueprint.scalars)
+    return cast(PrecodingScalars, blueprint.scalars)

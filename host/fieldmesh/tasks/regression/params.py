@@ -13,7 +13,7 @@ class RegressionScalars(TypedDict):
     spread: float  # the unit of the targets
 
 
-class FitParams(RegressionScalars, LinkParams):
+class WhitenedParams(RegressionScalars, LinkParams):
     """Nodes solve for whitened unknowns, from which the coefficients follow."""
 
     origin: Floats  # the coefficients when the unknowns are 0
@@ -21,7 +21,7 @@ class FitParams(RegressionScalars, LinkParams):
     probe: Floats  # a fixed right-hand side, whose solution shows how loosely the data hold the fit
 
 
-class RegressionParams(FitParams):
+class RegressionParams(WhitenedParams):
     """For `fieldmesh_node.tasks.agreement.regression`."""
 
     row: NotRequired[Floats]  # the node's whitened features, if `rows` is 0

@@ -16,7 +16,7 @@ from fieldmesh.runs import Run
 from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.regression import algebra, data, designer, starter, view
 from fieldmesh.tasks.regression.models import model_class
-from fieldmesh.tasks.regression.params import ConstrainedParams, FitParams, RegressionParams, scalars_of
+from fieldmesh.tasks.regression.params import ConstrainedParams, RegressionParams, WhitenedParams, scalars_of
 from fieldmesh.tasks.regression.settings import Settings
 
 
@@ -29,7 +29,7 @@ class Task(HostTask):
 
     def node_params(self, design: Design, node: int) -> RegressionParams:
         arrays = design.blueprint.arrays
-        fit: FitParams = {
+        fit: WhitenedParams = {
             **scalars_of(design.blueprint),
             **link_params(design.network, design.blueprint, node),
             "origin": arrays["origin"],

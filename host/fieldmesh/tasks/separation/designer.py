@@ -14,10 +14,10 @@ from fieldmesh.tasks.separation import recordings
 from fieldmesh.tasks.separation.clip import Clip
 from fieldmesh.tasks.separation.method import Job, SeparationMethod, ranges
 from fieldmesh.tasks.separation.printed import Printed
-from fieldmesh.tasks.separation.schemes import Scheme1, Scheme2
+from fieldmesh.tasks.separation.schemes import BlockScheme1, BlockScheme2
 from fieldmesh.tasks.separation.settings import Settings, checked_settings
 
-_METHODS = {"clip": Clip, "scheme1": Scheme1, "scheme2": Scheme2}
+_METHODS = {"clip": Clip, "scheme1": BlockScheme1, "scheme2": BlockScheme2}
 _HEARD = 0.03  # a sensor hears a source that makes up this share of its power
 _ENOUGH_EARS = 3
 

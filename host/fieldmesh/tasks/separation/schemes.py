@@ -110,7 +110,7 @@ class _Blocks(SeparationMethod):
         return weights, np.ones(len(network), bool)
 
 
-class Scheme1(_Blocks):
+class BlockScheme1(_Blocks):
     def make_blueprint(self, job: Job) -> Blueprint:
         groups, block = method.closed_neighbourhoods(job.network), 50
         level = np.sqrt(np.nan_to_num(job.samples.var(axis=1)).mean())
@@ -124,7 +124,7 @@ class Scheme1(_Blocks):
         return method.from_rows(blueprint, values, use)
 
 
-class Scheme2(_Blocks):
+class BlockScheme2(_Blocks):
     def make_blueprint(self, job: Job) -> Blueprint:
         network, outputs = job.network, job.sources
         apart = np.flatnonzero(network.degrees < len(network) - 1)
