@@ -20,8 +20,8 @@ import json, resource, sys
 import openpyxl, scipy.io, scipy.spatial
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import load_project
-from fieldmesh.project.arrays import read_arrays
-from fieldmesh.project.wav import read_wav
+from fieldmesh.tables.arrays import read_arrays
+from fieldmesh.tables.wav import read_wav
 
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + (300 << 20),) * 2)
