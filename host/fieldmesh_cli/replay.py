@@ -25,6 +25,13 @@ def replay(
         f"Node {found.node}, in {precision} precision: {found.frames} frames taken in, "
         f"{found.rounds} rounds of work alike."
     )
+    if parting := found.parting:
+        out.print(
+            f"Another firmware made this log, and the one here works differently from epoch {parting.epoch}, "
+            f"round {parting.round} on ({parting.text}). That shows no fault in the node. To judge the rest, "
+            "replay the log with the release that made it."
+        )
+        raise typer.Exit(2)
     if difference := found.difference:
         out.print(f"First difference: epoch {difference.epoch}, round {difference.round}: {difference.text}.")
         raise typer.Exit(1)

@@ -7,13 +7,16 @@ It is a gzip stream, whose checksum tells a damaged log from a node that went wr
 """
 
 import gzip
+import hashlib
 import json
 import struct
 import zlib
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import IO
 
+import fieldmesh_node
 from fieldmesh.contract import Design
 from fieldmesh.errors import FieldmeshError
 from fieldmesh_node import config
@@ -21,6 +24,15 @@ from fieldmesh_node import config
 VERSION = 1
 _MAGIC = b"FMIN"
 _LARGEST_PART = 1 << 26
+
+
+@cache
+def firmware_digest() -> str:
+    """Names the firmware of this installation. A replay can judge only a log that the same one made."""
+    digest = hashlib.sha256()
+    for source in sorted(Path(fieldmesh_node.__path__[0]).rglob("*.py"), key=Path.as_posix):
+        digest.update(source.read_text("utf-8").encode())  # as text, so that line endings do not count
+    return digest.hexdigest()[:16]
 
 
 def take_entries(stream: bytearray) -> list[bytes]:
@@ -39,7 +51,7 @@ class InputWriter:
         self._stream = gzip.GzipFile("", "wb", 1, file, mtime=0)
         self._stream.write(_MAGIC + bytes([VERSION]))
         about = {"source": source, "names": design.blueprint.names, "tolerance": design.blueprint.tolerance}
-        self.add(json.dumps(about).encode())
+        self.add(json.dumps(about | {"firmware": firmware_digest()}).encode())
         self.add(stored_config)
 
     def add(self, entry: bytes) -> None:
@@ -61,6 +73,7 @@ class InputLog:
             self.stored_config = next(parts)
             self.config = config.decode(self.stored_config)
             self.source, self.tolerance = str(about["source"]), float(about["tolerance"])
+            self.same_firmware = about.get("firmware") == firmware_digest()  # the first release wrote none
             self.names = [str(name) for name in about["names"]]
         except (StopIteration, ValueError, KeyError, TypeError) as error:
             raise self.damaged() from error

@@ -43,6 +43,8 @@ class Rerun:
     frames: int = 0  # taken in
     cut_short: bool = False
     difference: Difference | None = None
+    # In place of `difference` if another firmware made the log: from here on the two cannot be compared.
+    parting: Difference | None = None
 
 
 def rerun(path: Path, task_file: Path | None = None) -> Rerun:
@@ -50,8 +52,11 @@ def rerun(path: Path, task_file: Path | None = None) -> Rerun:
     log = InputLog(path)
     player = _Player(log, _own_task(log, task_file))
     for call, *rest in _calls(log):
-        player.found.difference = player.play(call, rest)
-        if player.found.difference:
+        if difference := player.play(call, rest):
+            if log.same_firmware:
+                player.found.difference = difference
+            else:
+                player.found.parting = difference
             break
     return player.found
 
@@ -100,6 +105,8 @@ class _Player:
         try:
             self._call(call)
         except Exception as error:
+            if self._node is None and not self._log.same_firmware:
+                return Difference(0, 0, f"its node does not start here ({error!r})")
             if self._node is None:
                 raise FieldmeshError(
                     f"{self._log.path}: its node does not start here ({error!r}). Replay it with the release "

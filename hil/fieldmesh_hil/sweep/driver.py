@@ -22,6 +22,7 @@ from fieldmesh_hil.emulator.faults import read_schedule
 from fieldmesh_hil.sweep import jobs, plot, table
 from fieldmesh_hil.sweep.bundle import Bundle, Packer
 from fieldmesh_hil.sweep.grid import MOST_POINTS, spelt
+from fieldmesh_hil.sweep.identity import decisive_settings
 from fieldmesh_hil.sweep.pools import DaskPool, Failure, LocalPool, Pool
 from fieldmesh_hil.sweep.store import Store
 from fieldmesh_hil.sweep.table import Row
@@ -140,7 +141,7 @@ def _case(path: Path, values: dict[str, Any], how: jobs.Emulation, packer: Packe
         bundle, moved = packer.pack(project)
     except FieldmeshError as error:
         return jobs.Refusal(str(error))
-    decisive = [project.settings.model_dump(), bundle.digest, asdict(how)]
+    decisive = [decisive_settings(project), bundle.digest, asdict(how)]
     return _Case(bundle, values | moved, json.dumps(decisive, sort_keys=True, default=str))
 
 
