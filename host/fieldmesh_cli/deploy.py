@@ -162,9 +162,10 @@ def _watching() -> Iterator[Callable[["Collector"], None]]:
             for message in collector.failed.values():
                 err.print(message, style="red")
             epoch_s = collector.design.timing.epoch_s
-            screen.print(
-                f"Listening to node {', '.join(collector.remotes)}. Results come every {epoch_s:.3g} s."
-            )
+            if collector.listening:
+                screen.print(
+                    f"Listening to node {', '.join(collector.remotes)}. Results come every {epoch_s:.3g} s."
+                )
         for note in collector.notes[max(notes, 0) :]:
             screen.print(note, style="yellow")
         notes = len(collector.notes)
@@ -196,9 +197,14 @@ def collect(
     ] = None,
     append: Annotated[bool, typer.Option("--append", help="Add to a run of the same design.")] = False,
     overwrite: Overwrite = False,
+    design_id: Annotated[
+        str | None,
+        typer.Option("--design", metavar="ID", help="Fetch what the logs hold of this earlier design."),
+    ] = None,
 ) -> None:
     """Gather a running network's results into a run. One cable reaches every node."""
     from fieldmesh.fleet import collect_run
+    from fieldmesh.project import load_project
     from fieldmesh.project.outputs import check_output, sparing
 
     ports = need_ports(port)
@@ -210,7 +216,13 @@ def collect(
         check_output(out, run=True)
     if out.is_file() and not (append or overwrite):
         raise FieldmeshError(f"{out} exists already. Choose another name, or pass --append or --overwrite.")
-    loaded, design = load_and_design(project)
+    design = None
+    try:
+        loaded, design = load_and_design(project)
+    except FieldmeshError as error:
+        # What was deployed goes on measuring, even if this release would refuse to deploy it.
+        loaded = load_project(project)
+        warn([f"The project cannot be deployed as it is: {error}"])
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a service ends as Ctrl-C does
     try:
         with _watching() as watch:
@@ -223,6 +235,7 @@ def collect(
                 epochs=epochs,
                 overwrite=overwrite,
                 append=append,
+                design_id=design_id,
                 watch=watch,
             )
             watch(collector)
@@ -231,9 +244,10 @@ def collect(
     if collector.latest or append:
         results.show_outcome(out)
         screen.print(f"Wrote {out}. Next: fieldmesh report {out} --out {out.with_suffix('.html')}")
+    elif collector.listening:
+        epoch_s = collector.design.timing.epoch_s
+        warn([f"{out} holds no result yet. An epoch takes {epoch_s:.3g} s: collect for longer."])
     else:
-        warn(
-            [f"{out} holds no result yet. An epoch takes {design.timing.epoch_s:.3g} s: collect for longer."]
-        )
+        warn([f"{out} holds no result, as the logs have none of design {collector.design.id}."])
     if collector.failed:
         raise FieldmeshError(f"Not collected from: {', '.join(collector.failed)}.")

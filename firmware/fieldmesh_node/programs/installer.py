@@ -64,6 +64,18 @@ def size(path: str) -> int:
     return sum(size(path + "/" + name) for name in names(path)) if about[0] & 0x4000 else about[6]
 
 
+def logged_designs(folder: str) -> "list[str]":
+    """The ids in the lines `@fm1 DESIGN ...` of a log's segments."""
+    found = set()
+    for name in names(folder):
+        patience()
+        with open(folder + "/" + name, "rb") as file:
+            for line in file:
+                if line.startswith(b"@fm") and max(line[:21]) < 127:
+                    found.add(line[5:21].decode())
+    return list(found)
+
+
 def free() -> int:
     about = os.statvfs("/")
     if not about[2]:

@@ -7,16 +7,17 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Self
 
-from fieldmesh.contract import Design
-from fieldmesh.contract.lookup import task_for
-from fieldmesh.errors import FieldmeshError
+import numpy as np
+
+from fieldmesh.contract import Design, HostTask, Inputs
+from fieldmesh.contract.lookup import kinds, task_for, task_named
 from fieldmesh.fleet import link
-from fieldmesh.fleet.listener import Answered, Heard, Listener, Lost, News, Shared, attach
+from fieldmesh.fleet.attachment import Attachment
+from fieldmesh.fleet.listener import Answered, Earlier, Heard, Listener, Lost, News, Shared
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.project import Project
 from fieldmesh.project.outputs import check_output, sparing
@@ -24,7 +25,6 @@ from fieldmesh.runs import Run, RunWriter
 from fieldmesh.runs.writer import now
 from fieldmesh_node import record
 
-_ATTACH_S = 8.0
 _BATCH_S = 0.1  # records that come within this time share one commit
 _LINGER_S = 2.0
 _CAUSES = {1: "power-on or brown-out", 2: "reset or crash", 3: "watchdog", 4: "deep sleep", 5: "soft reset"}
@@ -41,8 +41,23 @@ class Latest:
     time: str  # when it came
 
 
+def _task_and_inputs(project: Project, design: Design) -> tuple[HostTask, Inputs | None]:
+    """The project may have changed since the design was deployed, and then says nothing of its inputs."""
+    if project.kind != design.kind:
+        return task_named(design.kind) if design.kind in kinds() else HostTask(), None
+    task = task_for(project)
+    replayed = any(board["sensor"] is None for board in design.boards.values())
+    same_nodes = tuple(project.nodes.ids) == design.network.ids
+    return task, task.inputs(project, design) if replayed and same_nodes else None
+
+
 class Collector:
     """Attaches to running nodes without disturbing them. Call `pump` until done, within `with`.
+
+    The run is of the design that the boards run, which is the attribute `design`. If the argument `design`
+    is another or None, that one is sought in the project's folder, or else rebuilt from a board, which
+    restarts it. With `design_id`, or when appending, the run is of that design, and boards that have since
+    been given another yield what their logs hold of it.
 
     All that its attributes show is on disk already: `latest` by node index, `complete` (the epochs of
     which every node's result has come) and `notes` (reboots and gaps, for people). `remotes` are the
@@ -52,22 +67,25 @@ class Collector:
     def __init__(
         self,
         project: Project,
-        design: Design,
+        design: Design | None,
         ports: Sequence[str],
         out: Path,
         *,
         overwrite: bool = False,
         append: bool = False,
+        design_id: str | None = None,
     ) -> None:
         with sparing(project):
             check_output(out, overwrite or append, run=True)
-        self.design = design
+        known = [design] if design else []
+        if append and out.is_file():
+            with Run(out) as earlier:
+                known.append(earlier.design)
+            design_id = design_id or earlier.design.id
         self.latest: dict[int, Latest] = {}
         self.complete: set[int] = set()
-        self.notes: list[str] = []
         self._news: queue.SimpleQueue[News] = queue.SimpleQueue()
-        self._shared = Shared(design.id, self._news.put)
-        self.remotes: dict[str, Remote] = self._shared.remotes
+        self._earlier: set[str] = set()  # other designs that the logs hold
         self._parts: dict[int, int] = {}  # by epoch: results' values still to come
         self._readings: dict[int, tuple[int, float | None]] = {}  # by node: its newest epoch and reading
         self._clocks: dict[str, Answered] = {}  # by MAC: its latest status
@@ -76,23 +94,25 @@ class Collector:
         self._oldest, self._newest = math.inf, 0
         self._fetching = True
 
-        task = task_for(project)
-        replayed = any(board["sensor"] is None for board in design.boards.values())
-        inputs = task.inputs(project, design) if replayed else None
-        self._rows_have_times = inputs is not None and inputs.times is not None
         ports = link.distinct(ports)
+        boards = Attachment(project, ports, known, design_id)
+        self.design, self.failed, self.notes = boards.design, boards.failed, boards.notes
+        if design and boards.running and design.id != self.design.id:
+            self.notes.append(
+                f"The boards run design {self.design.id}, and the project now gives {design.id}. They are "
+                "collected as they are. To update them, deploy again; their logs are kept."
+            )
+        self._before_restart = boards.before_restart
+        self._shared = Shared(self.design.id, self._news.put)
+        self.remotes: dict[str, Remote] = self._shared.remotes
         self._shared.strangers = {link.device_of(usb.name) for usb in link.usb_ports()}
         self._shared.strangers -= set(map(link.device_of, ports))
-        attached, self.failed = link.on_each(
-            {port: partial(attach, port, design.id, _ATTACH_S) for port in ports}
-        )
         try:
-            if not attached:
-                raise FieldmeshError("\n".join(self.failed.values()) or "Name a board's port with --port.")
+            task, inputs = _task_and_inputs(project, self.design)
             about = {"source": "boards"}
             self._writer = RunWriter(
                 out,
-                design,
+                self.design,
                 task,
                 about,
                 inputs,
@@ -102,10 +122,14 @@ class Collector:
                 project=project,
             )
         except BaseException:
-            for remote, _ in attached.values():
-                remote.link.close()
+            boards.close()
             raise
-        self._listeners = [Listener(self._shared, *pair) for pair in attached.values()]
+        self._rows_have_times = inputs is not None and inputs.times is not None
+        # The table may have been edited since another design than the project's was deployed.
+        self._unproven_rows = None if design and design.id == self.design.id else inputs
+        for heard in boards.logged:
+            self._news.put(heard)
+        self._listeners = [Listener(self._shared, *pair) for pair in boards.running.values()]
         for listener in self._listeners:
             listener.start()
 
@@ -128,6 +152,11 @@ class Collector:
         return self._fetching
 
     @property
+    def listening(self) -> bool:
+        """Whether any board runs the design. If none does, nothing comes after their logs."""
+        return bool(self._listeners)
+
+    @property
     def expecting(self) -> bool:
         """Whether only some of the newest epoch's results have come."""
         newest = max((latest.epoch for latest in self.latest.values()), default=None)
@@ -146,6 +175,8 @@ class Collector:
                     added += self._store(news, notes)
             elif isinstance(news, Answered):
                 self._answered(news, notes)
+            elif isinstance(news, Earlier):
+                self._point_to(news, notes)
             else:
                 self._gone(news, notes)
         self._writer.commit()
@@ -155,7 +186,12 @@ class Collector:
 
     def _store(self, news: Heard, notes: list[str]) -> list[record.Record]:
         entry = record.Record(news.data)
-        began = None if self._rows_have_times else self._time_of(entry.epoch, self._clocks[news.mac])
+        if self._rows_have_times and self._contradicts_table(entry):
+            self._rows_have_times = False
+            notes.append(
+                "The boards replay other readings than the project's table has, so its times are not used."
+            )
+        began = None if self._rows_have_times else self._time_of(entry.epoch, news.mac)
         if not self._writer.add(news.data, began):
             return []
         # The boot that a deploy causes is news only if the run has epochs from before it.
@@ -168,6 +204,13 @@ class Collector:
         if entry.kind != record.BOOT:
             self._newest = max(self._newest, entry.epoch)
         return [entry]
+
+    def _contradicts_table(self, entry: record.Record) -> bool:
+        rows, is_reading = self._unproven_rows, (entry.kind, entry.status) == (record.READING, record.PRESENT)
+        if rows is None or not is_reading or entry.node >= len(self.design.network):
+            return False
+        listed = rows.row(entry.epoch)[entry.node].astype(np.float32)
+        return not np.array_equal(listed, entry.values, equal_nan=True)
 
     def _show(self, entry: record.Record) -> None:
         node, epoch = entry.node, entry.epoch
@@ -186,8 +229,13 @@ class Collector:
                 epoch, entry.status, entry.values[0], reading if read_in == epoch else None, now()
             )
 
-    def _time_of(self, epoch: int, clock: Answered) -> str:
+    def _time_of(self, epoch: int, mac: str) -> str:
         """When an epoch began. Unknown from before the board booted: the network may have been off."""
+        clock = self._before_restart.get(mac)
+        if clock is None or epoch >= clock.status.resume:
+            clock = self._clocks.get(mac)
+        if clock is None or clock.status.design != self.design.id:
+            return ""
         status, timing = clock.status, self.design.timing
         if status.epoch is None:
             return now() if epoch >= status.resume else ""
@@ -215,6 +263,14 @@ class Collector:
         if status.sensor_fault and status.sensor_fault != self._faults.get(status.mac):
             notes.append(f"node {status.node} cannot read its sensor: {status.sensor_fault}")
         self._faults[status.mac] = status.sensor_fault
+
+    def _point_to(self, news: Earlier, notes: list[str]) -> None:
+        if news.design not in self._earlier:
+            self._earlier.add(news.design)
+            notes.append(
+                f"The log of node {news.node} also holds records from before a deploy. To collect those, "
+                f"give --design {news.design} and another --out."
+            )
 
     def _gone(self, news: Lost, notes: list[str]) -> None:
         if news.status.mac not in self._lost:
@@ -247,7 +303,7 @@ class Collector:
 
 def collect_run(
     project: Project,
-    design: Design,
+    design: Design | None,
     ports: Sequence[str],
     out: Path,
     *,
@@ -255,11 +311,14 @@ def collect_run(
     epochs: int | None = None,
     overwrite: bool = False,
     append: bool = False,
+    design_id: str | None = None,
     watch: Callable[[Collector], None] = lambda collector: None,
 ) -> Collector:
     """Collects until `seconds` have passed, `epochs` are complete, or Ctrl-C; `watch` sees each step."""
     with (
-        Collector(project, design, ports, out, overwrite=overwrite, append=append) as collector,
+        Collector(
+            project, design, ports, out, overwrite=overwrite, append=append, design_id=design_id
+        ) as collector,
         contextlib.suppress(KeyboardInterrupt),
     ):
         end = time.monotonic() + (math.inf if seconds is None else seconds)
@@ -270,4 +329,6 @@ def collect_run(
                 break
             collector.pump()
             watch(collector)
+            if not collector.listening:
+                break
     return collector

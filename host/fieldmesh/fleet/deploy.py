@@ -17,6 +17,7 @@ from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
 from fieldmesh.project.profiles import load_profile
 from fieldmesh.provision import network_key, node_config
+from fieldmesh.provision.deployed import keep_design
 from fieldmesh_node import config, contract, ticks
 from fieldmesh_node.sensors import replay
 
@@ -211,6 +212,11 @@ def deploy_boards(
     with stopped_boards(ports) as (sessions, outcome.failed):
         names = name_boards(roster, ports, chosen, releases.key, sessions, outcome.failed)
         spare_foreign_mains(confirm, sessions, outcome.failed)
+        if sessions:
+            try:
+                keep_design(project, design)
+            except FieldmeshError as error:
+                outcome.warnings.append(f"The design is not kept for `collect`. {error}")
         done, failed = on_each(
             {port: partial(install, s, names[port]) for port, s in sessions.items()}, abandon
         )

@@ -4,6 +4,7 @@ Files and folders are named by their content, so a new release never touches the
 small file, `current`, switches over.
 """
 
+import contextlib
 import hashlib
 import json
 import math
@@ -21,6 +22,7 @@ INSTALLER = "fieldmesh_node.programs.installer"
 MAIN = "/main.py"
 _OUR_MAIN = b"# Fieldmesh launcher."
 _OUR_NAMES = ("code-", "config-", "key-", "replay-", "history-", "draft", "hold")
+_EARLIER_CONFIG = ".config"
 _PIECE_BYTES = 1536
 _BLOCK_BYTES = 4096
 _SPARE_BLOCKS = 16  # for folders, and for littlefs to copy into
@@ -50,6 +52,23 @@ def has_foreign_main(repl: Repl) -> bool:
     except CodeError:
         return False
     return bool(start) and not start.startswith(_OUR_MAIN)
+
+
+def _earlier_config(history: str, design: str) -> str:
+    return f"{HOME}/{history}/{design}{_EARLIER_CONFIG}"
+
+
+def config_of(session: Session, design: str) -> bytes:
+    """The config of a design that the board runs or has in its log. Empty if it has none."""
+    release, data = session.identity.release, b""
+    path = _earlier_config(str(release.get("history")), design)
+    if release.get("design") == design:
+        path = f"{HOME}/{release.get('config')}"
+    read = f"(lambda f:(f.seek(%d),f.read({_PIECE_BYTES}).hex(),f.close())[1])(open({path!r},'rb'))"
+    with contextlib.suppress(CodeError):
+        while piece := session.repl.evaluate(read % len(data)):
+            data += bytes.fromhex(piece)
+    return data
 
 
 class Installer:
@@ -106,7 +125,7 @@ class Installer:
         if old.get("code") in (None, names["code"]):
             earlier = {}
         copies = {digest: path for path, digest in self._digests(earlier).items()}
-        self._check_room(needed, release, f"{HOME}/{new['history']}")
+        self._check_room(needed, release, f"{HOME}/{new['history']}/log")
         self._total = self.sent_bytes + sum(
             len(data) for data in needed.values() if sha256(data) not in copies
         )
@@ -114,11 +133,25 @@ class Installer:
         if held[MAIN] is None:  # first, so that a board with half a release says that it has none
             self.put(MAIN, needed.pop(MAIN))
         repl.call("make_folder", f"{HOME}/{new['history']}/log")
+        if old.get("history") == new["history"] and old.get("design") != new.get("design"):
+            self._keep_logged_configs(old)
         for path, data in needed.items():
             if path == MAIN and has_foreign_main(repl):
                 self._save_main(held[MAIN])
             self.put(path, data, copies.get(sha256(data)))
         self._sweep(new)
+
+    def _keep_logged_configs(self, old: Mapping[str, Any]) -> None:
+        """Leaves beside the log the configs of the designs in it, so that those can be rebuilt if lost."""
+        repl, folder = self._repl, f"{HOME}/{old['history']}"
+        logged = repl.call("logged_designs", f"{folder}/log", timeout_s=120)
+        for name in repl.call("names", folder):
+            if name.endswith(_EARLIER_CONFIG) and name.removesuffix(_EARLIER_CONFIG) not in logged:
+                repl.call("remove", f"{folder}/{name}")
+        config = f"{HOME}/{old.get('config')}"
+        if old.get("design") in logged and (digest := repl.call("digest", config)):
+            repl.call("copy", config, timeout_s=30)
+            repl.call("finish", _earlier_config(old["history"], old["design"]), digest)
 
     def _digests(self, files: Mapping[str, bytes]) -> dict[str, Any]:
         timeout_s = 10 + sum(map(len, files.values())) / _HASHED_PER_S
@@ -132,8 +165,8 @@ class Installer:
             if name.startswith(_OUR_NAMES) and name not in kept:
                 self._repl.call("remove", f"{HOME}/{name}", timeout_s=30)
 
-    def _check_room(self, needed: Mapping[str, bytes], release: Release, history: str) -> None:
-        growth = max(0, release.log_bytes - self._repl.call("size", history))
+    def _check_room(self, needed: Mapping[str, bytes], release: Release, log: str) -> None:
+        growth = max(0, release.log_bytes - self._repl.call("size", log))
         sizes = [*map(len, needed.values()), growth * 1.03]
         need = _BLOCK_BYTES * (sum(math.ceil(size / (_BLOCK_BYTES - 16)) for size in sizes) + _SPARE_BLOCKS)
         free = self._repl.call("free")

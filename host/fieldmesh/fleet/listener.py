@@ -37,7 +37,15 @@ class Lost:
     reason: str
 
 
-News = Heard | Answered | Lost
+@dataclass(frozen=True)
+class Earlier:
+    """A node's log holds a record of another design."""
+
+    node: str
+    design: str
+
+
+News = Heard | Answered | Lost | Earlier
 
 
 @dataclass
@@ -53,19 +61,15 @@ class Shared:
     searching: Lock = field(default_factory=Lock)
 
 
-def attach(port: str, design: str, timeout_s: float) -> tuple[Remote, Status]:
-    """Opens a port on which a node of that design runs."""
+def attach(port: str, design: str | None, timeout_s: float) -> tuple[Remote, Status]:
+    """Opens a port on which a node runs: one of that design, if any is named."""
     remote = Remote(Link(port))
     try:
         status = remote.status(timeout_s)
         if status.design == "survey":
             raise BoardError(port, "this board runs the survey. Run `fieldmesh deploy` first.")
-        if status.design != design:
-            raise BoardError(
-                port,
-                f"this board runs design {status.design}, and the project gives {design}. Deploy the project "
-                "again, or collect with the project as it was deployed.",
-            )
+        if design not in (None, status.design):
+            raise BoardError(port, f"this board runs design {status.design}, and not {design}.")
     except BaseException:
         remote.link.close()
         raise
@@ -98,6 +102,8 @@ class Listener(Thread):
     def _take(self, design: str, data: bytes) -> None:
         if design == self._shared.design:
             self._shared.tell(Heard(data, self._status.mac))
+        else:
+            self._shared.tell(Earlier(self._status.node, design))
 
     def _follow(self) -> None:
         shared, remote, mac = self._shared, self._remote, self._status.mac

@@ -24,7 +24,9 @@ from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.timing import lay_out
 
 STATE_FOLDER = ".fieldmesh"
-_INDEX_VERSION = 1
+_INDEX_VERSION = (
+    2  # version 1 is alike, but a design with such an index may be the only copy of a deployed one
+)
 _KEPT_DESIGNS = 8
 _MOST_NODES = 0xFFFE
 # The kernel, board loop and a task as bytecode, with their objects and the radio's ring. An estimate for
@@ -93,9 +95,13 @@ def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict
     return max(needs.values())
 
 
+def cache_folder(project: Project) -> Path:
+    return project.folder / STATE_FOLDER / "designs"
+
+
 def design_for(project: Project, progress: Progress = silent) -> Design:
     """The project's design. The latest few are kept in its folder, where that can be written."""
-    folder = project.folder / STATE_FOLDER / "designs"
+    folder = cache_folder(project)
     index = folder / f"{_settings_digest(project)}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         entry = json.loads(index.read_bytes())
@@ -118,10 +124,19 @@ def design_for(project: Project, progress: Progress = silent) -> Design:
             draft.write_bytes(design.to_bytes())
         with drafting(index) as draft:
             draft.write_text(json.dumps({"version": _INDEX_VERSION, "inputs": inputs}))
-        for old in sorted(folder.glob("*.json"), key=os.path.getmtime)[:-_KEPT_DESIGNS]:
+        dispensable = [path for path in folder.glob("*.json") if not _is_first_releases(path)]
+        for old in sorted(dispensable, key=os.path.getmtime)[:-_KEPT_DESIGNS]:
             old.unlink()
             old.with_suffix(".npz").unlink()
     return design
+
+
+def _is_first_releases(index: Path) -> bool:
+    """That release did not set aside the designs that it deployed, so boards may run any of its own."""
+    try:
+        return bool(json.loads(index.read_bytes())["version"] == 1)
+    except (ValueError, KeyError, TypeError):
+        return False
 
 
 def _inputs(project: Project) -> set[str]:

@@ -1,4 +1,5 @@
 import re
+import shutil
 import subprocess
 from datetime import UTC, datetime
 
@@ -9,6 +10,8 @@ import serial
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet import Collector, Remote, collect_run
 from fieldmesh.fleet.link import UsbPort
+from fieldmesh.project import load_project
+from fieldmesh.provision import design_for
 from fieldmesh.runs import Run
 from fieldmesh_node import record
 from support.boards import deployed, wait_for
@@ -113,7 +116,8 @@ def test_killing_collect_loses_nothing_that_it_showed(mesh):
     wait_for(lambda: not status(mesh.boards[0]).collecting)
 
 
-def test_sensor_readings_get_wall_clock_times_also_from_the_log(tmp_path, program):
+@pytest.mark.parametrize("lost", [False, True], ids=["design at hand", "design rebuilt"])
+def test_sensor_readings_get_wall_clock_times_also_from_the_log(tmp_path, program, lost):
     program("micropython")
     small(tmp_path, count=2, sensor='driver = "sht3x"\nperiod_s = 1.5')
     with deployed(tmp_path, start=False) as (project, design, boards):
@@ -123,21 +127,44 @@ def test_sensor_readings_get_wall_clock_times_also_from_the_log(tmp_path, progra
         with Remote.open(boards[0].port) as node:
             node.start()
             wait_for(lambda: node.status().resume > 2)
-        collector = collect_run(project, design, boards.ports, tmp_path / "a.run", epochs=2, seconds=60)
+        if lost:
+            shutil.rmtree(tmp_path / ".fieldmesh")
+        known = None if lost else design
+        collector = collect_run(project, known, boards.ports, tmp_path / "a.run", epochs=2, seconds=60)
     assert any("node b cannot read its sensor" in note for note in collector.notes)
     with Run(tmp_path / "a.run") as run:
         epochs = list(run.epochs())
-        assert record.BOOT in {row[1] for row in run.records()} and not [
-            e for e in run.events() if e.kind == "reboot"
-        ]
+        assert record.BOOT in {row[1] for row in run.records()}
+        assert [event.node for event in run.events() if event.kind == "reboot"] == ([0] if lost else [])
     assert epochs[0].readings[0, 0] == pytest.approx(18.0, abs=0.01) and np.isnan(epochs[0].readings[1, 0])
     times = [(datetime.fromisoformat(epoch.time) - began).total_seconds() for epoch in epochs]
     assert times[0] > -1.5 and times[-1] < (datetime.now(UTC) - began).total_seconds()
-    assert times[1] - times[0] in (1, 2)
+    assert round(times[1] - times[0], 3) in (1, 2)
 
 
-def test_another_design_is_refused_and_leaves_no_run(mesh):
-    other = small(mesh.project.folder, board="log_kb = 8")
-    with pytest.raises(FieldmeshError, match=f"runs design {mesh.design.id}.*Deploy the project again"):
+@pytest.mark.parametrize(
+    ("change", "cause"), [({"method": "sums"}, "another task or method"), ({"count": 1}, "other neighbours")]
+)
+def test_another_projects_boards_are_refused_and_leave_no_run(mesh, tmp_path, change, cause):
+    other = small(tmp_path / "other", **change)
+    with pytest.raises(
+        FieldmeshError, match=f"runs design {mesh.design.id}.*{cause}.*Deploy the project again"
+    ):
         Collector(*other, mesh.boards.ports[:1], mesh.out)
     assert not mesh.out.exists()
+    assert status(mesh.boards[0]).design == mesh.design.id
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_project_edited_since_the_deploy_is_collected_as_it_was_deployed(mesh, count):
+    shutil.rmtree(mesh.project.folder / ".fieldmesh/designs")  # only a cache
+    small(mesh.project.folder, count=count, method="sums")
+    table = mesh.project.folder / "readings.csv"
+    table.write_text(table.read_text().replace(",2", ",3"))
+    edited = load_project(mesh.project.folder)
+    collector = collect_run(edited, design_for(edited), mesh.boards.ports[:1], mesh.out, epochs=1, seconds=60)
+    assert f"The boards run design {mesh.design.id}, and the project now gives" in collector.notes[0]
+    with Run(mesh.out) as run:
+        assert run.design.to_bytes() == mesh.design.to_bytes()
+        assert run.summary.settled >= 3 and not run.summary.wrong
+        assert not any(epoch.time.startswith("2023") for epoch in run.epochs()), "the new table's times"

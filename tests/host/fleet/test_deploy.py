@@ -105,6 +105,16 @@ def test_only_what_changed_is_sent_and_damage_is_mended(mesh):
     assert left == ["code", "config", "current", "history", "key", "replay"]
 
 
+def test_a_board_keeps_the_configs_of_just_the_designs_in_its_log(mesh):
+    board, history = mesh.boards[0], "/fieldmesh/history-1"
+    status(board)  # so it has logged its boot
+    put(board, {f"{history}/0123456789abcdef.config": "of a design that has left the log"})
+    deploy_boards(*small(mesh.project.folder, method="sums"), [board.port]).check()
+    kept = on_board(board, f"[n for n in __import__('os').listdir('{history}') if n.endswith('.config')]")
+    assert kept == [f"{mesh.design.id}.config"]
+    assert len(list(mesh.project.folder.glob(".fieldmesh/deployed/*.npz"))) == 2
+
+
 def test_somebody_elses_main_and_an_upload_that_outlasts_its_watchdog(board, tmp_path):
     project, design = small(tmp_path)
     put(board, {"main.py": OWN_MAIN, "notes.txt": "mine"})
