@@ -1,0 +1,6 @@
+from fieldmesh_node.tasks import precoding
+
+
+class Task(precoding.Task):
+    def transmit(self, samples):
+        self.peak = max(samples)
