@@ -5,3 +5,4 @@ from fieldmesh.contract.design import Design as Design
 from fieldmesh.contract.epoch import Epoch as Epoch
 from fieldmesh.contract.epoch import Inputs as Inputs
 from fieldmesh.contract.task import HostTask as HostTask
+from fieldmesh.contract.work import Work as Work

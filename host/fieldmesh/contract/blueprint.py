@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from fieldmesh.contract.work import Work
+
 
 @dataclass(eq=False)
 class Blueprint:
@@ -23,3 +25,4 @@ class Blueprint:
     arrays: dict[str, Any] = field(default_factory=dict)  # the task's own numpy arrays
     facts: dict[str, str] = field(default_factory=dict)  # printed by `design`, shown in the report
     warnings: list[str] = field(default_factory=list)
+    work: Work = field(default_factory=Work)  # processor time; `design` makes room for it

@@ -15,6 +15,7 @@ from scipy import sparse
 from fieldmesh.arrays import Ints
 from fieldmesh.contract.blueprint import Blueprint
 from fieldmesh.contract.timing import Timing
+from fieldmesh.contract.work import Work
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.network import Network
 
@@ -47,9 +48,8 @@ class Design:
             "version": VERSION,
             **{name: getattr(self, name) for name in _PLAIN},
             "network": {"ids": network.ids, "loss": network.loss, "burst": network.burst},
-            "blueprint": {
-                f.name: getattr(blueprint, f.name) for f in fields(blueprint) if f.name != "arrays"
-            },
+            "blueprint": {f.name: getattr(blueprint, f.name) for f in fields(blueprint) if f.name != "arrays"}
+            | {"work": asdict(blueprint.work)},
             "timing": asdict(self.timing),
         }
         arrays = {f"task.{name}": np.asarray(values) for name, values in blueprint.arrays.items()}
@@ -65,7 +65,7 @@ class Design:
         """Leaves out wording, and rounds as a config does, so that the same project gives the same id."""
         text, arrays = self._parts()
         del text["id"], text["warnings"], text["heap_bytes"]
-        del text["blueprint"]["facts"], text["blueprint"]["warnings"]
+        del text["blueprint"]["facts"], text["blueprint"]["warnings"], text["blueprint"]["work"]
         digest = hashlib.sha256(json.dumps(text, sort_keys=True, default=_plain).encode())
         for name, values in sorted(arrays.items()):
             rounded = {"f": np.float32, "c": np.complex64, "i": np.int64}.get(values.dtype.kind, values.dtype)
@@ -109,9 +109,10 @@ class Design:
         own = {
             name.removeprefix("task."): values for name, values in arrays.items() if name.startswith("task.")
         }
+        work = Work(**text["blueprint"].pop("work", {}))
         return cls(
             network=Network(ids, arrays.get("positions"), delivery, adjacency, loss, burst),
-            blueprint=Blueprint(**text["blueprint"], arrays=own),
+            blueprint=Blueprint(**text["blueprint"], arrays=own, work=work),
             timing=Timing(**text["timing"]),
             slots=arrays["slots"],
             **{name: text[name] for name in _PLAIN},

@@ -43,6 +43,8 @@ class _ProfileKeys(BaseModel):
 
     chip: _Text
     heap_bytes: _Whole  # what a node may count on
+    # Its processor time over that of an ESP32 at 160 MHz. An unknown chip is taken for a slow one.
+    slowness: float = Field(2.0, strict=True, ge=0.01, le=100, description="a number from 0.01 to 100")
     flash_offset: _Whole = Field(alias="image.flash_offset")  # where a MicroPython image goes
     chip_id: _Whole = Field(alias="image.chip_id")  # as written in the header of an image for this chip
     download_page: _Text = Field(alias="image.download_page")
