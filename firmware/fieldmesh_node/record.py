@@ -25,6 +25,7 @@ LEFT_OUT = 4  # the others went on without this node
 MISSED = 5  # the clock jumped over too much of the epoch
 UNDETERMINED = 6  # the readings present do not fix the answer
 INEXACT = 7  # the method cannot reach the central answer here
+MISFIT = 8  # the readings contradict the model that the result rests on
 
 # Status of a reading
 PRESENT = 0

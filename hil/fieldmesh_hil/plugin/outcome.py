@@ -22,6 +22,7 @@ _MARKS = {
     record.MISSED: "missed",
     record.UNDETERMINED: "undetermined",
     record.INEXACT: "inexact",
+    record.MISFIT: "misfit",
 }
 
 

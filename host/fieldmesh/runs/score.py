@@ -18,6 +18,7 @@ REASONS = {
     record.MISSED: "the node missed too much of the epoch",
     record.UNDETERMINED: "too few readings to fix the answer",
     record.INEXACT: "the method cannot reach the central answer here",
+    record.MISFIT: "the readings contradict the model",
 }
 
 
