@@ -57,7 +57,7 @@ def intel_lab(folder: Path, bounds: Bounds) -> None:
     write_csv(folder / "truth.csv", ["value"], np.nanmean(readings.values, axis=1, keepdims=True))
     keys["task.truth"] = "truth.csv"
     show(bounds, "Intel Lab, packets", folder, keys, 2.0, False, first=864, epochs=8)
-    show(bounds, "Intel Lab, packets", folder, keys, 1.0, False, engine="model", first=864, epochs=288)
+    show(bounds, "Intel Lab, packets", folder, keys, 1.0, engine="model", first=864, epochs=288)
     faint = ANALOGUE | {"task.energy": 0.01}
     show(bounds, "Intel Lab, analogue", folder, keys | faint, 3.0, engine="model", first=864, epochs=288)
 

@@ -5,8 +5,10 @@ once it has every reading or half of the rounds are gone, and all nodes pass the
 
     the node's own reading (f32, NaN for none), a chunk's number (u16), that chunk of the packet table
 
-and a packet is the mixture (f32), its state (u8) and one bit for each reading that went into it. From
-those bits the fusion node knows what it was really sent, and builds its estimator for that.
+and a packet is the mixture (f32), its state (u8), one bit for each reading that went into it, and the
+readings (f32) that the sender carries: its own, and those of neighbours that make no packet. From the bits
+the fusion node knows what it was really sent, and builds its estimator for that. With the readings it checks
+the sensors, and takes a faulty one out of the sum. A config that has no readings carried checks nothing.
 """
 
 from array import array
@@ -17,6 +19,7 @@ from struct import pack, pack_into, unpack_from
 from fieldmesh_node import plan, record
 from fieldmesh_node.config import Config
 from fieldmesh_node.contract import NodeTask
+from fieldmesh_node.tasks.sensor_check import SensorCheck
 
 FRAME_HEAD = 6
 PACKET_HEAD = 5
@@ -24,6 +27,8 @@ _STATE = 4  # its place in a packet; 0 until the packet has come
 _WHOLE = 1
 _PARTIAL = 2  # the sender gave up waiting for a neighbour
 _NAN = float("nan")
+MASK_BITS = 24  # sensors to one value of the result: a float32 holds so many bits exactly
+SURPRISE = 12.25  # a squared miss of the forecast, over its variance, beyond which the forecast is given up
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -53,7 +58,7 @@ class Task(NodeTask):
         self._readings = array("f", [_NAN] * (len(config.neighbours) + 1))
         self._awaited = bytearray(len(config.neighbours))
         self._fusion = Fusion(params, self._known) if params["fusion"] else None
-        self._blank = [_NAN] * (params["steps"] + 5)
+        self._blank = [_NAN] * (params["steps"] + 5 + params.get("masks", 0))
         self._sent = _NAN
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
@@ -115,6 +120,10 @@ class Task(NodeTask):
                 total += weights[self._row + j] * reading
                 self._heard[self._own + PACKET_HEAD + (j >> 3)] |= 1 << (j & 7)
         pack_into("<fB", self._heard, self._own, total, state)
+        at = self._own + self._size - 4 * self.config.params.get("slots", 0)
+        for j in self.config.params.get("carried", ()):
+            pack_into("<f", self._heard, at, self._readings[j])
+            at += 4
         self._sent = total
         self._missing -= 1
 
@@ -141,22 +150,40 @@ class Fusion:
         self._information = array("f", [0.0] * self._steps)
         self._evidence = array("f", [0.0] * self._steps)
         self._mixture = array("f", [0.0] * (len(params["gains"]) // self._steps))
+        self._widening = array("f", [0.0] * self._steps)  # variance added to a forecast that was given up
+        self._shared = array("f", [0.0] * self._steps)  # variance that no averaging removes
+        self._misfit = bytearray(self._steps)
+        self._check = SensorCheck(params) if params.get("slots") else None
+        self._weighed = -1  # how many packets there were when this step was last weighed
         self._needed = bytearray(params["senders"])
         self._epoch = -2
+        self._speaks = False  # whether the design has anyone speak in this step
         self._unbroken = False  # whether every earlier step of the block was whole
 
     def begin(self, epoch: int, without: int) -> None:
         """Must be called while the last epoch's packets are still in the table."""
         params, step = self._params, epoch % self._steps
         same_block = 0 < epoch - self._epoch <= step
-        if same_block:
-            self._weigh()
+        if self._epoch >= 0:
+            self._close_step()
         self._unbroken = not step or (self._unbroken and epoch == self._epoch + 1 and self.has_all())
         for k in range(self._epoch % self._steps + 1 if same_block else 0, self._steps):
-            self._information[k] = self._evidence[k] = 0.0
-        self._epoch = epoch
+            self._information[k] = self._evidence[k] = self._widening[k] = self._shared[k] = 0.0
+            self._misfit[k] = 0
+        self._epoch, self._weighed, self._speaks = epoch, -1, False
         for m, node in enumerate(params["sender_nodes"]):
-            self._needed[m] = node != without and params["channel_gains"][step * len(self._needed) + m] != 0
+            speaks = params["channel_gains"][step * len(self._needed) + m] != 0
+            self._speaks = self._speaks or speaks
+            # A sender with nothing to say still carries readings that others have mixed.
+            self._needed[m] = node != without and (speaks or self._check is not None)
+
+    def _close_step(self) -> None:
+        self.estimates()  # settles how far this step's forecast is widened
+        step = self._epoch % self._steps
+        if self._check:
+            self._check.remember()
+        if self._misfit[step]:  # later estimates must not rest on it
+            self._information[step] = self._evidence[step] = 0.0
 
     def has_all(self) -> bool:
         at, size = _STATE, self._params["packet_bytes"]
@@ -170,12 +197,19 @@ class Fusion:
         if not self.has_all():
             return record.SILENCE
         self._weigh()
-        return 0 if self._unbroken and any(self._information) else record.UNDETERMINED
+        step = self._epoch % self._steps
+        if self._misfit[step]:
+            return record.MISFIT
+        informed = self._information[step] if self._check and self._speaks else any(self._information)
+        return 0 if self._unbroken and informed else record.UNDETERMINED
 
     def _weigh(self) -> None:
         """Sums this step's packets, and works out how much of the sum is signal."""
         params, packets, mixture = self._params, self._packets, self._mixture
-        step = self._epoch % self._steps
+        arrived = sum(packets[at] != 0 for at in range(_STATE, len(packets), params["packet_bytes"]))
+        if arrived == self._weighed:
+            return
+        self._weighed, step = arrived, self._epoch % self._steps
         sensors, starts, weights = params["link_sensors"], params["link_starts"], params["link_weights"]
         for n in range(len(mixture)):
             mixture[n] = 0.0
@@ -190,42 +224,88 @@ class Fusion:
             for j in range(starts[m + 1] - first):
                 if packets[at + PACKET_HEAD + (j >> 3)] >> (j & 7) & 1:
                     mixture[sensors[first + j]] += gain * weights[step * len(sensors) + first + j]
+        check, slack = self._check, 1.0
+        if check:
+            received -= self._set_aside(check, step)
+            if check.is_far():
+                slack += params["gain_slack"] * check.level * check.level
         signal = 0.0
         for n, share in enumerate(mixture):
             signal += share * params["gains"][step * len(mixture) + n]
-            noise += share * share
+            noise += share * share * slack
         receiver = signal / noise if noise else 0.0
         self._information[step], self._evidence[step] = receiver * signal, receiver * received
+        if check and slack > 1 and not params["channel_noise"]:
+            level, information = check.plain_mean()
+            if information > self._information[step]:
+                self._information[step], self._evidence[step] = information, information * level
+
+    def _set_aside(self, check: SensorCheck, step: int) -> float:
+        """Checks the sensors and drops the faulty from the mixture. Returns their part of the sum."""
+        params, packets, mixture = self._params, self._packets, self._mixture
+        size, slots = params["packet_bytes"], params["slots"]
+        for n in range(len(mixture)):
+            check.readings[n] = _NAN
+        for slot, n in enumerate(params["carried_sensors"]):
+            at = slot // slots * size
+            if n < len(mixture) and mixture[n] and packets[at + _STATE]:
+                reading = unpack_from("<f", packets, at + size - 4 * (slots - slot % slots))[0]
+                if reading == reading:
+                    check.readings[n] = reading
+        check.judge(step)
+        self._misfit[step], self._shared[step] = check.misfit, check.shared_error()
+        part = 0.0
+        for n, aside in enumerate(check.aside):
+            if aside:
+                part += mixture[n] * check.readings[n] / params["noise_deviations"][n]
+                mixture[n] = 0.0
+        return part
+
+    def _widen(self, step: int, forecast: float, doubt: float) -> None:
+        """Gives up a forecast that the readings refute, so that the estimate follows a step at once."""
+        check = self._check
+        if check:
+            miss = (check.level - forecast) ** 2
+            refuted = miss * check.information > SURPRISE * (1 + doubt * check.information)
+            self._widening[step] = 4 * miss if refuted or check.is_far() else 0.0
 
     def estimates(self) -> "list[float]":
         """This step's estimate and its deviation, the same before this step's packets, the expected squared
-        error summed over the block so far, the earlier steps' estimates from the latest back, and a blank."""
+        error summed over the block so far, the earlier steps' estimates from the latest back, a bit for each
+        sensor that is set aside, and a blank."""
         self._weigh()
         params, step = self._params, self._epoch % self._steps
         correlation, innovation = params["correlation"], params["innovation"]
-        level, unit = params["mean"], params["deviation"]
+        level, unit, shared = params["mean"], params["deviation"], self._shared
         passes = []
         mean, variance = 0.0, 1.0
         for k in range(step + 1):
             forecast, doubt = correlation * mean, correlation * correlation * variance + innovation
+            if k == step:
+                self._widen(step, forecast, doubt)
+            doubt += self._widening[k]
             shrink = 1 + self._information[k] * doubt
             mean, variance = (forecast + doubt * self._evidence[k]) / shrink, doubt / shrink
             passes.append((mean, variance, forecast, doubt))
         values = [
             level + unit * mean,
-            unit * sqrt(variance),
+            unit * sqrt(variance + shared[step]),
             level + unit * forecast,
             unit * sqrt(doubt),
             0.0,
         ]
-        total = variance
+        total = variance + shared[step]
         for k in range(step - 1, -1, -1):
             filtered, spread = passes[k][:2]
             forecast, doubt = passes[k + 1][2:]
             pull = correlation * spread / doubt
             mean = filtered + pull * (mean - forecast)
-            variance = spread * innovation / doubt + pull * pull * variance
-            total += variance
-            values.append(level + unit * mean)
+            variance = spread * (innovation + self._widening[k + 1]) / doubt + pull * pull * variance
+            total += 0.0 if self._misfit[k] else variance + shared[k]
+            values.append(_NAN if self._misfit[k] else level + unit * mean)
         values[4] = unit * unit * total
-        return values + [_NAN] * (self._steps - step)
+        masks = [0.0] * params.get("masks", 0)
+        for n, aside in enumerate(self._check.aside if self._check else b""):
+            if aside:
+                masks[n // MASK_BITS] += 1 << n % MASK_BITS
+        return values + [_NAN] * (self._steps - step - 1) + masks + [_NAN]

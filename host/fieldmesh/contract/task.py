@@ -43,6 +43,10 @@ class HostTask:
         """
         raise NotImplementedError
 
+    def as_deployed(self, blueprint: Blueprint, params: Mapping[str, Any]) -> Blueprint:
+        """Today's blueprint, fitted to the results of nodes that another release gave these parameters."""
+        return blueprint
+
     def inputs(self, project: Project, design: Design) -> Inputs | None:
         """What to replay, in the emulator and on boards that have no sensor."""
         readings = project.readings

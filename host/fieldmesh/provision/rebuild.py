@@ -33,7 +33,7 @@ def rebuilt_design(project: Project, config: Config) -> Design:
     if network.neighbours(config.node).tolist() != list(config.neighbours):
         raise FieldmeshError(f"node {config.name} had other neighbours")
     # Not `make_design`: whether today's firmware would fit the period and the heap does not matter here.
-    blueprint = task.plan(project, network, silent)
+    blueprint = task.as_deployed(task.plan(project, network, silent), config.params)
     firmware = blueprint.firmware
     named = f"user:{PurePath(firmware).stem}" if firmware.endswith(".py") else firmware
     if contract.module_of(named) != contract.module_of(config.task):

@@ -14,6 +14,7 @@ from fieldmesh.tasks.precoding.params import PrecodingParams
 from fieldmesh.tasks.regression.params import ConstrainedParams, RegressionParams
 from fieldmesh.tasks.separation.params import ClipParams, Scheme1Params, Scheme2Params
 from fieldmesh_node import contract
+from fieldmesh_node.tasks import sensor_check
 
 DEFINITIONS = {
     "average": AverageParams,
@@ -35,15 +36,18 @@ SENT_BUT_IGNORED = {name: {"damping", "boost", "quantum"} for name in ("dispo", 
 
 
 def keys_read(firmware):
-    """Every `params["key"]` in the modules of the task's class and of its bases."""
+    """Every `params["key"]` and `params.get("key")` in the task's modules and those of its helper classes."""
     task = importlib.import_module(contract.module_of(firmware)).Task
     modules = {inspect.getmodule(base) for base in task.__mro__ if base is not object}
-    return {
-        ast.literal_eval(node.slice)
-        for module in modules
-        for node in ast.walk(ast.parse(inspect.getsource(module)))
-        if isinstance(node, ast.Subscript) and ast.unparse(node.value).endswith("params")
-    }
+    modules |= {sensor_check} if firmware == "collaboration" else set()
+    nodes = [node for module in modules for node in ast.walk(ast.parse(inspect.getsource(module)))]
+    keys = [
+        n.slice for n in nodes if isinstance(n, ast.Subscript) and ast.unparse(n.value).endswith("params")
+    ]
+    keys += [
+        n.args[0] for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func).endswith("params.get")
+    ]
+    return set(map(ast.literal_eval, keys))
 
 
 @pytest.mark.parametrize("firmware", sorted(DEFINITIONS.keys() | contract._MODULES.keys()))

@@ -1,18 +1,20 @@
 """Gains, noise and time correlation, estimated from a table of readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fieldmesh.arrays import Bools, Floats
+from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.design import checks
+from fieldmesh.design.collaboration import dependence
 from fieldmesh.errors import ArgumentError
 
 FEWEST_READINGS = 10
 # A fit can explain one sensor entirely by theta, and the weights would then trust that sensor alone.
 _SMALLEST_NOISE_SHARE = 1e-4
 _LARGEST_CORRELATION = 0.9999  # keeps the prior positive definite
+_FAULT_DEVIATIONS = 8  # a reading so far from what the others say is left out of the fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,8 @@ class SensorModel:
     """Sensor n reads `offsets[n] + gains[n] * theta` plus noise of variance `sensor_noise[n]`.
 
     The gains' magnitudes average one, so theta has the readings' unit. A sensor with too few readings, or one
-    that never changes, has a gain of zero and so gets no weight.
+    that never changes or copies another, has a gain of zero and so gets no weight. The noise of twins is
+    raised to what independent sensors would need to be worth as little.
     """
 
     offsets: Floats
@@ -28,6 +31,9 @@ class SensorModel:
     sensor_noise: Floats
     variance: float  # of theta
     correlation: float  # of theta, from one row to the next
+    twins: tuple[tuple[int, ...], ...] = ()  # groups of sensors that err alike
+    shared_error: float = 0.0  # the variance that any estimate of theta has on top, as errors are related
+    persistence: float = 0.0  # the correlation of a typical sensor's noise from one row to the next
 
     def observation_gains(self, times: int) -> Floats:
         return np.tile(self.gains, (checks.count("times", times), 1))
@@ -45,26 +51,85 @@ def fit_sensor_model(readings: ArrayLike) -> SensorModel:
         raise ArgumentError("readings must be a table of numbers, with NaN for a missing one.") from None
     present = ~np.isnan(table)
     table = checks.real_array("readings", np.where(present, table, 0), ("rows", "N"))
+    copies = dependence.copies(table, present, FEWEST_READINGS)
+    for _, *others in copies:
+        present[:, others] = False
+    for _ in range(3):
+        model = _fit(table, present)
+        residuals = _residuals(model, table, present)
+        lasting = float(np.clip(np.median(dependence.persistence(residuals[:, model.gains != 0])), 0, 0.99))
+        worth = (1 - lasting) / (1 + lasting)  # of a row, in independent rows
+        faulty = _faulty(residuals, _FAULT_DEVIATIONS / worth**0.5)
+        if not faulty.any() or ((present & ~faulty).sum(axis=0) >= FEWEST_READINGS).sum() < 2:
+            break
+        present &= ~faulty
+    model = _fit(table, present, independent_rows=worth * len(table))
+    sensed = model.gains != 0
+    residuals = _residuals(model, table, present)[:, sensed]
+    return replace(
+        model,
+        twins=(*copies, *model.twins),
+        shared_error=dependence.shared_error(residuals, model.gains[sensed], model.sensor_noise[sensed]),
+        persistence=lasting,
+    )
+
+
+def _residuals(model: SensorModel, table: Floats, present: Bools) -> Floats:
+    """Each reading less what its row's best estimate of theta explains; NaN where there is none."""
+    centred, pull = (table - model.offsets) * present, model.gains / model.sensor_noise
+    information = present @ (pull * model.gains)
+    theta = centred @ pull / np.where(information > 0, information, 1)
+    return np.where(present & (model.gains != 0), centred - np.outer(theta, model.gains), np.nan)
+
+
+def _faulty(residuals: Floats, deviations: float) -> Bools:
+    """Spikes and steps of single sensors, which would bend the fit. A sensor is taken to start out sound."""
+    faulty = np.zeros(residuals.shape, bool)
+    for n, column in enumerate(residuals.T):
+        known = column[~np.isnan(column)]
+        if len(known):
+            start = np.median(known[: max(FEWEST_READINGS, len(known) // 5)])
+            deviation = 1.48 * np.median(np.abs(known - np.median(known)))
+            faulty[:, n] = np.abs(column - start) > deviations * (deviation or np.inf)
+    # Where many stray at once, that is how these sensors are.
+    few = faulty.sum(axis=1) <= np.maximum(1, np.isfinite(residuals).sum(axis=1) // 4)
+    return np.asarray(faulty & few[:, None])
+
+
+def _fit(table: Floats, present: Bools, independent_rows: float = 0) -> SensorModel:
+    """Twins are sought if it is known how many independent rows the table is worth."""
     counts = present.sum(axis=0)
-    offsets = table.sum(axis=0) / np.maximum(counts, 1)
+    offsets = (table * present).sum(axis=0) / np.maximum(counts, 1)
     centred = (table - offsets) * present
     spread = np.sqrt((centred**2).sum(axis=0) / np.maximum(counts, 1))
     usable = (counts >= FEWEST_READINGS) & (spread > 1e-12 * np.abs(offsets))
     if usable.sum() < 2:
         raise ArgumentError(
-            f"readings must have two or more sensors that vary and have {FEWEST_READINGS} readings each, to "
-            f"tell signal from noise, but {usable.sum()} of the {len(usable)} do."
+            f"readings must have two or more sensors that vary, differ and have {FEWEST_READINGS} readings "
+            f"each, to tell signal from noise, but {usable.sum()} of the {len(usable)} do."
         )
     standard, present = centred[:, usable] / spread[usable], present[:, usable]
     shifts, loadings, noise_shares = _one_factor(standard, present)
-    correlation = _correlation((standard - shifts) * present, present, loadings, noise_shares)
+    standard = (standard - shifts) * present
+    groups: list[Ints] = []
+    if independent_rows:
+        groups, loadings, noise_shares = dependence.twins(
+            standard, present, loadings, noise_shares, independent_rows
+        )
+    # A sensor is measured against the others, so few rows cannot show that it is far more precise than they.
+    information = loadings**2 / noise_shares
+    others = 1 + information.sum() - information
+    noise_shares = np.maximum(noise_shares, loadings**2 / others * np.sqrt(2 / counts[usable]))
+    correlation = _correlation(standard, present, loadings, noise_shares)
 
     gains, noise = np.zeros(len(usable)), np.zeros(len(usable))
     offsets[usable] += shifts * spread[usable]
     gains[usable], noise[usable] = loadings * spread[usable], noise_shares * spread[usable] ** 2
     noise[~usable] = noise.max()
     deviation = float(np.abs(gains[usable]).mean())
-    return SensorModel(offsets, gains / np.copysign(deviation, gains.sum()), noise, deviation**2, correlation)
+    twins = tuple(tuple(np.flatnonzero(usable)[group].tolist()) for group in groups)
+    gains /= np.copysign(deviation, gains.sum())
+    return SensorModel(offsets, gains, noise, deviation**2, correlation, twins)
 
 
 def _one_factor(table: Floats, present: Bools) -> tuple[Floats, Floats, Floats]:

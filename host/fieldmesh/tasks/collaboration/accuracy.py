@@ -7,8 +7,9 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.runs import Run
-from fieldmesh.tasks.collaboration.model import DISTORTION, ESTIMATE, REVISED, SENT, Estimator
+from fieldmesh.tasks.collaboration.model import DISTORTION, ESTIMATE, REVISED, Estimator
 from fieldmesh.tasks.collaboration.params import scalars_of
+from fieldmesh_node import record
 
 _BATCHES = 20  # neighbouring blocks err alike, so the standard error comes from means of longer stretches
 _FEWEST_BLOCKS = 20  # below this, a standard error says too little
@@ -22,6 +23,7 @@ class FusedResults:
     times: list[str]
     values: Floats
     settled: Bools
+    misfit: Bools  # marked, because the readings contradict the model
     truth: Floats  # of a block's steps, latest first, for each epoch; NaN where unknown
 
 
@@ -43,6 +45,7 @@ def fused_results_of(run: Run) -> FusedResults:
         [row[1] for row in rows],
         np.reshape([row[2] for row in rows], (len(rows), len(blueprint.names))),
         np.array([row[3] == 0 for row in rows], bool),
+        np.array([row[3] == record.MISFIT for row in rows], bool),
         truth[(epochs[:, None] - np.arange(steps)) % len(truth)],
     )
 
@@ -68,13 +71,14 @@ class Accuracy:
 
 
 def accuracy_of(run: Run, history: FusedResults) -> Accuracy:
-    """Unsettled blocks count too: the prediction is meant to allow for what was lost."""
+    """Blocks that lost packets count too, since the prediction allows for that. Those with a misfit don't."""
     estimator = Estimator(run.design.blueprint)
     designed = float(estimator.designed()[0].trace())
-    ends = history.epochs % estimator.steps == estimator.steps - 1
+    blocks, steps = np.divmod(history.epochs, estimator.steps)
+    ends = (steps == estimator.steps - 1) & ~np.isin(blocks, blocks[history.misfit])
     values = history.values[ends]
     predicted = values[:, DISTORTION]
-    estimates = np.column_stack([values[:, ESTIMATE], values[:, REVISED:SENT]])
+    estimates = np.column_stack([values[:, ESTIMATE], values[:, REVISED : REVISED + estimator.steps - 1]])
     observed = ((estimates - history.truth[ends]) ** 2).sum(axis=1)
     known = np.isfinite(observed)
     if not known.any():

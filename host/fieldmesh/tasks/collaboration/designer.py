@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fieldmesh.arrays import Bools, Floats
+from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import rounds_to_settle
 from fieldmesh.design.collaboration import CollaborationWeights, collaboration_weights
@@ -14,24 +14,36 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.collaboration.model import Estimator, Exchange, result_names
-from fieldmesh.tasks.collaboration.params import ChannelScalars, PacketScalars, QuantityScalars, scalars_of
+from fieldmesh.tasks.collaboration.params import (
+    CarryScalars,
+    ChannelScalars,
+    PacketScalars,
+    QuantityScalars,
+    scalars_of,
+)
 from fieldmesh.tasks.collaboration.sensing import Sensing, links_up, per_node, per_step, sensing_of, truth_of
 from fieldmesh.tasks.collaboration.settings import Settings
+from fieldmesh.tasks.collaboration.thresholds import check_scalars
+from fieldmesh.wording import SHOWN
 from fieldmesh_node import frame, plan
-from fieldmesh_node.tasks.collaboration import FRAME_HEAD, PACKET_HEAD
+from fieldmesh_node.tasks.collaboration import FRAME_HEAD, MASK_BITS, PACKET_HEAD
 
-_MOST_NODES = 1000
+_MOST_WEIGHTS = 64_000_000  # steps times nodes squared, which the design holds as whole arrays
+_WORRYING_GAP = 0.02
 # A reading this many deviations from what is expected is a broken sensor's, and counts as none.
 _WILD_DEVIATIONS = 1000
+_DOMINANCE = (
+    4  # two sensors that each outweigh all the rest so many times may be twins, which no fit can tell
+)
 
 
 def make_blueprint(project: Project, network: Network, progress: Progress) -> Blueprint:
     settings = project.task_settings(Settings)
-    if len(network) > _MOST_NODES:
+    if settings.steps * len(network) ** 2 > _MOST_WEIGHTS:
         raise project.problem(
             "network.nodes",
-            f"the fusion node holds every weight, which limits this task to {_MOST_NODES} nodes, not "
-            f"{len(network)}. Split the network, or call fieldmesh.design.collaboration_weights yourself.",
+            f"with these steps, the design has memory for {math.isqrt(_MOST_WEIGHTS // settings.steps)} "
+            f"nodes, not {len(network)}. Split the network.",
         )
     progress("Designing weights", 0, 2)
     analogue = settings.channel == "analogue"
@@ -74,6 +86,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         "fusion": fusion,
         "channel": settings.channel,
         **ChannelScalars(channel_noise=channel_noise if analogue else 0.0, seed=settings.seed),
+        **check_scalars(project, settings, sensing),
     }
     blueprint.spare = _spare(network, fusion)
     progress("Designing weights", 1, 2)
@@ -81,7 +94,8 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     _describe(blueprint, network, settings, sensing, found)
     if channel_noise and not analogue:
         blueprint.warnings.append(
-            "The weights allow for a channel_noise that packets do not have. Remove it for a smaller error."
+            "The weights allow for a channel_noise that packets do not have. For a smaller error, remove "
+            + ("it." if settings.method == "fast" else "it and method.")
         )
     return blueprint
 
@@ -104,9 +118,8 @@ def _budgets(project: Project, settings: Settings, network: Network) -> Floats:
         raise project.problem("network.nodes", f"energy is negative for {names}. Make it zero or more.")
     if settings.senders is None:
         return energy
-    sends: Bools = np.isin(
-        range(len(network)), [_index(project, "senders", node) for node in settings.senders]
-    )
+    named = [node for node in settings.senders if node not in project.settings.network.exclude]
+    sends: Bools = np.isin(range(len(network)), [_index(project, "senders", node) for node in named])
     return energy * sends
 
 
@@ -117,6 +130,10 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
     heard = [np.append(network.neighbours(node), node) for node in senders.tolist()]
     counts = np.array([len(sensors) for sensors in heard])
     packet_bytes = PACKET_HEAD + math.ceil(counts.max() / 8)  # a bit for each reading in the mixture
+    room = (frame.MAX_PAYLOAD - FRAME_HEAD - packet_bytes) // 4
+    carried = [_carried(sensors, weights[:, sensors[-1]], senders, room) for sensors in heard]
+    slots, masks = max(int(held.sum()) for held in carried), math.ceil(len(network) / MASK_BITS)
+    packet_bytes += 4 * slots
     chunks = math.ceil(len(senders) / ((frame.MAX_PAYLOAD - FRAME_HEAD) // packet_bytes))
     chunk_packets = math.ceil(len(senders) / chunks)
     deviation, steps = math.sqrt(sensing.variance), len(weights)
@@ -125,19 +142,21 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
         firmware="collaboration",
         rounds=plan.MAX_ROUNDS,
         payload_bytes=FRAME_HEAD + chunk_packets * packet_bytes,
-        names=result_names(steps),
+        names=result_names(steps, masks),
         # The second term allows for single precision in an estimate that is far from 0.
         tolerance=1e-3 * deviation + 1e-6 * abs(sensing.mean),
         self_certain=True,
-        state_bytes=2 * len(senders) * (packet_bytes + 1) + 4 * len(network) + 200 * steps,
+        state_bytes=2 * len(senders) * (packet_bytes + 1) + 80 * len(network) + 200 * steps,
         scalars={
             **PacketScalars(steps=steps, packet_bytes=packet_bytes, chunk_packets=chunk_packets),
+            **CarryScalars(slots=slots, masks=masks),
             **QuantityScalars(mean=sensing.mean, deviation=deviation, correlation=sensing.correlation),
         },
         arrays={
             "senders": senders,
             "link_starts": np.append(0, np.cumsum(counts)),
             "link_sensors": np.concatenate(heard),
+            "carried": np.concatenate(carried),
             "link_weights": weights[:, np.repeat(senders, counts), np.concatenate(heard)],
             # Zero where a sender has nothing to say, so that the fusion node does not wait for it.
             "channel_gains": (channel_gains * active)[:, senders],
@@ -147,6 +166,14 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
             "limits": _WILD_DEVIATIONS * spreads,
         },
     )
+
+
+def _carried(sensors: Ints, weights: Floats, senders: Ints, room: int) -> Bools:
+    """Which of its readings a sender passes on unmixed: its own, and those that have no packet to go in."""
+    carried = ~np.isin(sensors, senders) & weights[:, sensors].any(axis=0)
+    carried &= np.cumsum(carried) < room
+    carried[-1] = True
+    return np.asarray(carried)
 
 
 def _spare(network: Network, fusion: int) -> list[int]:
@@ -177,7 +204,39 @@ def _describe(
         f"proven within {max(found.gap, 1e-9):.1e} of the optimum",
         "Predicted error": f"{math.sqrt(distortion / steps):.3g} rms (distortion {distortion:.4g})",
     }
-    unused = np.abs(found.weights).sum(axis=(0, 1)) == 0
+    if found.gap > _WORRYING_GAP:
+        remedy = ' The method "fast" finds the best.' * (settings.method != "fast" and not settings.constant)
+        blueprint.warnings.append(
+            f"The weights may not be the best: up to {found.gap:.0%} of the distortion may be avoidable."
+            + remedy
+        )
+    used = np.abs(found.weights).sum(axis=(0, 1)) > 0
+    unchecked = np.setdiff1d(
+        np.flatnonzero(used), blueprint.arrays["link_sensors"][blueprint.arrays["carried"]]
+    )
+    if len(unchecked):
+        blueprint.warnings.append(
+            f"No packet has room for the readings of {network.names(unchecked)}, so a fault of theirs would "
+            "go unnoticed. Name more senders."
+        )
+    unused = ~used
+    for group in sensing.fit.twins[:SHOWN] if sensing.fit else ():
+        unused[list(group)] = False
+        blueprint.warnings.append(
+            f"The readings of {network.names(group)} are twins: they err alike, so together they count for "
+            "little more than one. Check whether a column is a copy of another."
+        )
+    information = sensing.gains[0] ** 2 / sensing.sensor_noise
+    best = np.sort(np.argsort(information)[-2:])
+    if (
+        sensing.fit
+        and len(network) > 2
+        and information[best].min() > _DOMINANCE * np.delete(information, best).sum()
+    ):
+        blueprint.warnings.append(
+            f"The estimate rests on {network.names(best)}, which agree far better than the others do. If "
+            "they share a sensor or a disturbance, the error is larger than predicted: set sensor_noise."
+        )
     if unused.any():
         blueprint.warnings.append(
             f"The readings of {network.names(np.flatnonzero(unused))} are not used: a sensor needs a gain "

@@ -1,5 +1,6 @@
 """The task on whole arrays: the central answer, and the engine `model`."""
 
+from array import array
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +10,29 @@ from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import Model
 from fieldmesh.design.collaboration.problem import error_covariance
 from fieldmesh.project.network import Network
-from fieldmesh.tasks.collaboration.params import scalars_of
+from fieldmesh.tasks.collaboration.params import carried_links, check_params, scalars_of
 from fieldmesh_node import record
-from fieldmesh_node.tasks.collaboration import emulated_noise
+from fieldmesh_node.tasks.collaboration import MASK_BITS, SURPRISE, emulated_noise
+from fieldmesh_node.tasks.sensor_check import FAR, SensorCheck
 
 # Places in a node's result. Only the fusion node has any but the last.
 ESTIMATE, DEVIATION, FORECAST, FORECAST_DEVIATION, DISTORTION, REVISED = range(6)
 SENT = -1
 
 
-def result_names(steps: int) -> list[str]:
+def result_names(steps: int, masks: int) -> list[str]:
     revised = [f"revised {back} back" for back in range(1, steps)]
-    return ["estimate", "deviation", "forecast", "forecast deviation", "distortion", *revised, "sent"]
+    aside = [f"set aside from {MASK_BITS * mask}" for mask in range(masks)]
+    return ["estimate", "deviation", "forecast", "forecast deviation", "distortion", *revised, *aside, "sent"]
+
+
+def set_aside(blueprint: Blueprint, result: Floats) -> Bools:
+    """Per node: whether the fusion node, whose result this is, took its reading for faulty."""
+    nodes = np.arange(len(blueprint.arrays["limits"]))
+    masks = np.nan_to_num(result[REVISED + scalars_of(blueprint)["steps"] - 1 : SENT]).astype(int)
+    if not len(masks):
+        return np.zeros(len(nodes), bool)
+    return np.asarray(masks[nodes // MASK_BITS] >> nodes % MASK_BITS & 1, bool)
 
 
 class Received(NamedTuple):
@@ -28,6 +40,10 @@ class Received(NamedTuple):
 
     information: float
     evidence: float  # the information times the step's own unbiased estimate of quantity - mean
+    level: float = 0.0  # quantity - mean, by the readings that the packets carry
+    level_information: float = 0.0
+    misfit: bool = False
+    shared_error: float = 0.0  # a variance that no averaging removes
 
 
 class Estimator:
@@ -37,6 +53,7 @@ class Estimator:
         self.senders: Ints = self.arrays["senders"]
         self.sensors: Ints = self.arrays["link_sensors"]
         self.link_senders = np.repeat(np.arange(len(self.senders)), np.diff(self.arrays["link_starts"]))
+        self._carried = carried_links(blueprint)
 
     def centred(self, epoch: int, readings: Floats) -> Floats:
         """Readings less what is expected of them; NaN where there is none, or a wild one."""
@@ -53,36 +70,66 @@ class Estimator:
         factors = self.arrays["channel_gains"][step, self.link_senders] * self.arrays["link_weights"][step]
         return np.asarray(np.bincount(self.sensors, factors * used, len(self.arrays["limits"])), float)
 
-    def _receiver(self, step: int, used: Bools | bool) -> tuple[float, float]:
+    def _receiver(self, step: int, used: Bools | bool, slack: float = 1.0) -> tuple[float, float]:
         mixture = self.mixture(step, used)
         signal = mixture @ self.arrays["gains"][step]
-        noise = mixture**2 @ self.arrays["sensor_noise"] + self.scalars["channel_noise"]
+        noise = slack * mixture**2 @ self.arrays["sensor_noise"] + self.scalars["channel_noise"]
         return (signal / noise, signal**2 / noise) if noise else (0.0, 0.0)
 
-    def receive(self, epoch: int, centred: Floats, used: Bools) -> Received:
-        """`used` is per link: whether the reading went into a packet that arrived."""
-        step = epoch % self.steps
+    def checked(self, step: int, used: Bools) -> Bools:
+        """Per node: whether its reading is in the sum, and came in a packet too."""
+        came = np.isin(np.arange(len(self.arrays["limits"])), self.sensors[self._carried & used])
+        return np.asarray(came & (self.mixture(step, used) != 0) & (self.arrays["gains"][step] != 0))
+
+    def receive(self, epoch: int, centred: Floats, used: Bools, aside: Bools) -> Received:
+        """`used` is per link: whether the reading went into a packet that arrived. `aside` is per node."""
+        step, used = epoch % self.steps, used & ~aside[self.sensors]
         total = self.arrays["channel_gains"][step] @ self.mixed(epoch, centred, used)
         total += self.scalars["channel_noise"] ** 0.5 * emulated_noise(self.scalars["seed"], epoch)
-        receiver, information = self._receiver(step, used)
-        return Received(information, receiver * total)
+        kept = self.checked(step, used)
+        gains, noise = self.arrays["gains"][step, kept], self.arrays["sensor_noise"][kept]
+        pooled = float(gains**2 @ (1 / noise))
+        level = float(gains / noise @ centred[kept]) / (pooled or 1)
+        slack = 0.0
+        if self._is_far(level, pooled):
+            slack = self.scalars["gain_slack"] * (level / self.scalars["deviation"]) ** 2
+        receiver, information = self._receiver(step, used, 1 + slack)
+        if slack and not self.scalars["channel_noise"]:
+            gain, uncancelled = np.abs(gains).sum(), 1 - kept.sum() / self.scalars["sensors_fitted"]
+            plain = gain**2 / noise.sum() / (1 + slack * uncancelled)
+            if plain > information:
+                return Received(plain, plain * (np.sign(gains) @ centred[kept]) / gain, level, pooled)
+        return Received(information, receiver * total, level, pooled)
+
+    def _is_far(self, level: float, information: float) -> bool:
+        return level**2 * information > FAR * (1 + self.scalars["deviation"] ** 2 * information)
 
     def designed(self) -> tuple[Floats, Floats]:
         """With nothing missing: the error covariance, and the matrix from a block's sums to its estimates."""
         receivers, information = np.transpose([self._receiver(step, True) for step in range(self.steps)])
         covariance = error_covariance(self.arrays["prior"], information)
-        return covariance, covariance * receivers
+        shared_error = self.scalars.get("shared_error", 0.0) * self.scalars["deviation"] ** 2
+        return covariance + shared_error, covariance * receivers
 
     def estimates(self, block: list[Received]) -> Floats:
-        """The fusion node's result, less what it sent, from the block's steps so far."""
-        information, evidence = np.transpose(block)
+        """The fusion node's result up to the revised estimates, from the block's steps so far."""
         count, mean = len(block), self.scalars["mean"]
-        prior = self.arrays["prior"][:count, :count]
-        earlier = np.arange(count) < count - 1
-        now, before = error_covariance(prior, information), error_covariance(prior, information * earlier)
-        latest_first = (mean + now @ evidence)[::-1]
-        forecast = mean + before[-1] @ (evidence * earlier)
-        head = [latest_first[0], now[-1, -1] ** 0.5, forecast, before[-1, -1] ** 0.5, now.trace()]
+        misfit = np.array([*(step.misfit for step in block[:-1]), False])
+        information, evidence = np.transpose([step[:2] for step in block]) * ~misfit
+        prior = self.arrays["prior"][:count, :count].copy()
+        for k, step in enumerate(block):
+            earlier = np.arange(count) < k
+            before = error_covariance(prior, information * earlier)
+            forecast, doubt = before[k] @ (evidence * earlier), before[k, k]
+            miss, pooled = (step.level - forecast) ** 2, step.level_information
+            if miss * pooled > SURPRISE * (1 + doubt * pooled) or self._is_far(step.level, pooled):
+                lasting = self.scalars["correlation"] ** np.arange(count - k)
+                prior[k:, k:] += 4 * miss * np.outer(lasting, lasting)
+                doubt += 4 * miss
+        now = error_covariance(prior, information)
+        latest_first = np.where(misfit, np.nan, mean + now @ evidence)[::-1]
+        now += np.diag([step.shared_error for step in block])
+        head = [latest_first[0], now[-1, -1] ** 0.5, mean + forecast, doubt**0.5, now.diagonal() @ ~misfit]
         return np.concatenate([head, latest_first[1:], np.full(self.steps - count, np.nan)])
 
 
@@ -101,18 +148,21 @@ class Exchange(Model):
         self._carriers = np.concatenate([np.append(links[network.links_of(node)], -1) for node in senders])
         self._block: dict[int, tuple[Received, bool]] = {}  # by epoch, with whether the step was whole
         self._epoch: int | None = None
+        self._check = SensorCheck(check_params(blueprint))
+        self._masks = len(blueprint.names) - REVISED - self._estimator.steps
 
     def begin(self, epoch: int, readings: Floats) -> None:
         estimator = self._estimator
         if self._epoch is not None:
             self._block[self._epoch] = self._received(), self._has_all()
+            self._check.remember()
         self._epoch, self._round = epoch, 0
         step, count = epoch % estimator.steps, len(estimator.senders)
         self._earlier = [self._block.get(e, (Received(0, 0), False)) for e in range(epoch - step, epoch)]
         self._block = {e: entry for e, entry in self._block.items() if e >= epoch - step}
         self._centred = estimator.centred(epoch, readings)
         self._wanted = estimator.arrays["link_weights"][step] != 0
-        self._needed = estimator.arrays["channel_gains"][step] != 0
+        self._speaks = bool(estimator.arrays["channel_gains"][step].any())
         self._got = self._carriers < 0
         self._mixed, self._whole = np.zeros(count, bool), np.zeros(count, bool)
         self._holds = np.zeros((len(self._network), self._chunks.shape[1]), np.uint8)
@@ -137,7 +187,7 @@ class Exchange(Model):
         return np.unpackbits(self._holds[self._fusion], count=len(self._mixed)).astype(bool)
 
     def _has_all(self) -> bool:
-        return bool((self._arrived() & self._whole)[self._needed].all())
+        return bool((self._arrived() & self._whole).all())
 
     def _used(self) -> Bools:
         return self._got & ~np.isnan(self._centred)[self._estimator.sensors]
@@ -145,7 +195,12 @@ class Exchange(Model):
     def _received(self) -> Received:
         assert self._epoch is not None
         used = self._used() & self._arrived()[self._estimator.link_senders]
-        return self._estimator.receive(self._epoch, self._centred, used)
+        step, check = self._epoch % self._estimator.steps, self._check
+        check.readings[:] = array("f", np.where(self._estimator.checked(step, used), self._centred, np.nan))
+        check.judge(step)
+        received = self._estimator.receive(self._epoch, self._centred, used, np.array(check.aside, bool))
+        shared_error = check.shared_error() * self._estimator.scalars["deviation"] ** 2
+        return received._replace(misfit=check.misfit, shared_error=shared_error)
 
     def _steps_so_far(self) -> list[Received]:
         return [*(received for received, _ in self._earlier), self._received()]
@@ -153,17 +208,25 @@ class Exchange(Model):
     def result(self) -> Floats:
         assert self._epoch is not None
         estimator = self._estimator
-        values = np.full((len(self._network), REVISED + estimator.steps), np.nan)
-        values[self._fusion, :SENT] = estimator.estimates(self._steps_so_far())
+        values = np.full((len(self._network), REVISED + estimator.steps + self._masks), np.nan)
+        estimates = estimator.estimates(self._steps_so_far())
+        aside = np.flatnonzero(self._check.aside)
+        masks = np.bincount(aside // MASK_BITS, 2.0 ** (aside % MASK_BITS), self._masks)
+        values[self._fusion, :SENT] = np.append(estimates, masks)
         sent = estimator.mixed(self._epoch, self._centred, self._used())
         values[estimator.senders, SENT] = np.where(self._mixed, sent, np.nan)
         return values
 
     def doubt(self) -> Ints:
         doubt = np.zeros(len(self._network), int)
-        informed = any(step.information for step in self._steps_so_far())
+        *earlier, now = self._steps_so_far()
+        informed = now.information or (
+            not self._speaks and any(s.information for s in earlier if not s.misfit)
+        )
         if not self._has_all():
             doubt[self._fusion] = record.SILENCE
+        elif now.misfit:
+            doubt[self._fusion] = record.MISFIT
         elif not (informed and all(whole for _, whole in self._earlier)):
             doubt[self._fusion] = record.UNDETERMINED
         return doubt

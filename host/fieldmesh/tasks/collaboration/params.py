@@ -4,7 +4,7 @@ from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
-from fieldmesh.arrays import Floats, Ints
+from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.contract import Blueprint, Design
 
 
@@ -25,14 +25,32 @@ class ChannelScalars(TypedDict):
     seed: int  # of that emulated noise
 
 
-class CollaborationScalars(PacketScalars, QuantityScalars, ChannelScalars):
-    """A blueprint's scalars."""
+class CarryScalars(TypedDict):
+    slots: int  # readings that a packet has room for
+    masks: int  # values of the result that say which sensors are set aside
+
+
+class CheckScalars(TypedDict):
+    """What the history says of how far sound sensors stray from the model."""
+
+    gain_slack: float  # the variance of a fitted gain, in units of noise per deviation of the quantity
+    shared_error: float  # a variance that no averaging removes, as a share of the quantity's
+    drift_limit: float  # on a sensor's running mean square of residuals
+    echo_limit: int  # epochs for which a sensor may repeat itself or another
+    frozen_limit: int  # the same, for all but one of them at once
+    frozen_sensors: int  # the fewest that count as all but one
+    tick: float  # readings closer than this are the same
+    sensors_fitted: int
+
+
+class CollaborationScalars(PacketScalars, QuantityScalars, ChannelScalars, CarryScalars, CheckScalars):
+    """A blueprint's scalars. A stored design that checks no sensors lacks the last two groups."""
 
     fusion: int  # the fusion node's index
     channel: str  # as in the project file
 
 
-class SensorParams(PacketScalars):
+class SensorParams(PacketScalars, CarryScalars):
     """For every node."""
 
     senders: int  # how many nodes make packets
@@ -41,9 +59,19 @@ class SensorParams(PacketScalars):
     limit: float  # a reading this far from its centre is taken for none
     fusion: bool  # whether it is the fusion node
     weights: NotRequired[Floats]  # of a sender, per step: on each neighbour's reading, then on its own
+    carried: NotRequired[Ints]  # of a sender: the places among those of the readings that it carries
 
 
-class FusionParams(SensorParams, QuantityScalars, ChannelScalars):
+class CheckParams(CheckScalars):
+    """For `fieldmesh_node.tasks.sensor_check`."""
+
+    correlation: float
+    noise_deviations: Floats  # per node
+    sensor_centres: Floats  # per node
+    gains: Floats  # (steps, nodes): what one deviation of the quantity adds to a reading, in units of noise
+
+
+class FusionParams(SensorParams, QuantityScalars, ChannelScalars, CheckParams):
     """For the fusion node. A link is one reading's way into one sender's mixture."""
 
     innovation: float  # 1 - correlation^2, which is too fine for a board to work out
@@ -52,7 +80,7 @@ class FusionParams(SensorParams, QuantityScalars, ChannelScalars):
     link_starts: Ints  # each sender's first link, then the end
     link_sensors: Ints  # per link: whose reading it carries
     link_weights: Floats  # (steps, links), on readings in units of their noise
-    gains: Floats  # (steps, nodes): what one deviation of the quantity adds to a reading, in that unit
+    carried_sensors: Ints  # (senders, slots): whose reading a packet holds there; 65535 for nobody's
 
 
 def scalars_of(blueprint: Blueprint) -> CollaborationScalars:
@@ -60,11 +88,31 @@ def scalars_of(blueprint: Blueprint) -> CollaborationScalars:
     return cast(CollaborationScalars, blueprint.scalars)
 
 
+def check_params(blueprint: Blueprint) -> CheckParams:
+    arrays, scalars = blueprint.arrays, scalars_of(blueprint)
+    noise = np.sqrt(arrays["sensor_noise"])
+    return CheckParams(
+        **cast(CheckScalars, {name: blueprint.scalars.get(name, 0) for name in CheckScalars.__annotations__}),
+        correlation=scalars["correlation"],
+        noise_deviations=noise,
+        sensor_centres=arrays["centres"][0],
+        gains=(arrays["gains"] * scalars["deviation"] / noise).ravel(),
+    )
+
+
+def carried_links(blueprint: Blueprint) -> Bools:
+    """Per link: whether its sender's packet holds the reading itself."""
+    return np.asarray(blueprint.arrays.get("carried", np.zeros(len(blueprint.arrays["link_sensors"]), bool)))
+
+
 def node_params(design: Design, node: int) -> SensorParams | FusionParams:
     arrays, scalars = design.blueprint.arrays, scalars_of(design.blueprint)
     senders, starts = arrays["senders"].tolist(), arrays["link_starts"]
     sender = senders.index(node) if node in senders else -1
+    carried = np.split(carried_links(design.blueprint), starts[1:-1])
     params = SensorParams(
+        slots=scalars.get("slots", 0),
+        masks=scalars.get("masks", 0),
         steps=scalars["steps"],
         packet_bytes=scalars["packet_bytes"],
         chunk_packets=scalars["chunk_packets"],
@@ -76,14 +124,20 @@ def node_params(design: Design, node: int) -> SensorParams | FusionParams:
     )
     if sender >= 0:
         params["weights"] = arrays["link_weights"][:, starts[sender] : starts[sender + 1]]
+        params["carried"] = np.flatnonzero(carried[sender]).astype(np.uint16)
     if not params["fusion"]:
         return params
     noise = np.sqrt(arrays["sensor_noise"])
+    carried_sensors = np.full((len(senders), params["slots"]), 0xFFFF, np.uint16)
+    for row, held, sensors in zip(
+        carried_sensors, carried, np.split(arrays["link_sensors"], starts[1:-1]), strict=True
+    ):
+        row[: held.sum()] = sensors[held]
     return FusionParams(
         **params,
+        **check_params(design.blueprint),
         mean=scalars["mean"],
         deviation=scalars["deviation"],
-        correlation=scalars["correlation"],
         channel_noise=scalars["channel_noise"],
         seed=scalars["seed"],
         innovation=1 - scalars["correlation"] ** 2,
@@ -92,5 +146,5 @@ def node_params(design: Design, node: int) -> SensorParams | FusionParams:
         link_starts=starts,
         link_sensors=arrays["link_sensors"].astype(np.uint16),
         link_weights=arrays["link_weights"] * noise[arrays["link_sensors"]],
-        gains=arrays["gains"] * scalars["deviation"] / noise,
+        carried_sensors=carried_sensors,
     )

@@ -26,6 +26,8 @@ class Sensing:
     variance: float
     correlation: float
     fitted_rows: int  # 0 if all was given
+    fit: SensorModel | None
+    gains_fitted: bool
 
 
 def per_node(project: Project, name: str, default: float | None) -> Floats:
@@ -97,7 +99,7 @@ def sensing_of(project: Project, settings: Settings, network: Network) -> Sensin
             f"a gain is missing for {names}. Set gain for those that have none; 0 means no sensor.",
         )
     mean, variance, correlation = settings.mean, settings.variance, settings.correlation
-    rows = 0
+    rows, fit = 0, None
     if project.readings is None:
         if np.isnan(noise).any():
             raise project.problem(
@@ -136,7 +138,17 @@ def sensing_of(project: Project, settings: Settings, network: Network) -> Sensin
         float(default if value is None else value)
         for value, default in zip((mean, variance, correlation), usual, strict=True)
     )
-    return Sensing(gains, _filled(offsets, 0), noise, mean, variance, correlation, rows)
+    return Sensing(
+        gains,
+        _filled(offsets, 0),
+        noise,
+        mean,
+        variance,
+        correlation,
+        rows,
+        fit,
+        fit is not None and not given,
+    )
 
 
 def _fit(project: Project, readings: Floats) -> SensorModel:

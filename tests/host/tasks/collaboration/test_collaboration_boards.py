@@ -10,7 +10,8 @@ from support import boards
 IDS = ["well", "yard", "barn", "house"]  # in a line, so the first is three hops from the fusion node
 GAINS, NOISE = np.array([1.0, 0.6, 1.3, 0.8]), np.array([0.5, 1.0, 2.0, 0.8])
 STEPS, MEAN, VARIANCE, CORRELATION = 2, 120.0, 9.0, 0.8
-READINGS = np.round(MEAN * GAINS + np.random.default_rng(1).normal(0, 3, (3 * STEPS, len(IDS))), 2)
+LEVELS = MEAN + np.array([1.0, 2.5, 0.5, -1.5, -2.0, 0.0])
+READINGS = np.round(np.outer(LEVELS, GAINS) + np.random.default_rng(1).normal(size=(6, 4)) * NOISE**0.5, 2)
 
 
 def given_all_readings(rows):

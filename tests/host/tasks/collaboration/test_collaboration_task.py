@@ -163,7 +163,7 @@ def test_predicted_error_allows_for_lost_packets(tmp_path, engine, channel):
 
 def test_a_wrong_model_is_found_out(tmp_path):
     with run_of(generated(tmp_path, 4, 300), {"task.variance": 0.1, "task.rounds": 3}, engine="model") as run:
-        [(text, good)] = Task().findings(run)
+        text, good = Task().findings(run)[0]
     assert "do not follow" in text
     assert not good
 
@@ -215,6 +215,8 @@ def test_a_start_within_a_block_is_marked_and_explained(gauges):
 def test_micropython_gives_the_same_estimates(gauges, program):
     project = load_project(gauges, ANALOGUE)
     design, readings = make_design(project), project.readings.values[0]
+    # These nodes read the same in every epoch, which is no fault here.
+    design.blueprint.scalars |= {"echo_limit": 10, "frozen_limit": 10}
     configs = [node_config(design, Task(), node) for node in range(10)]
     records = run_kernels(program, gauges, configs, readings[:, None].tolist(), epochs=4, loss=0.1)
     [last] = [r for r in records if (r.kind, r.node, r.epoch) == (record.RESULT, FUSION, 3)]
@@ -237,8 +239,10 @@ def test_intel_lab(tmp_path, shared):
     with run_of(tmp_path, keys, engine="model", first=864, epochs=4) as run:
         assert run.summary.settled_epochs == 4
         assert "node 15 are not used" in run.design.warnings[-1]
-        assert_right(run, 867)
         epoch = run.epoch(867)
+        assert np.nanmax(epoch.values[:, 0]) == pytest.approx(by_the_book(run, 867)[0][-1], abs=1e-4)
+        # Over that day, the estimates lie 0.25 rms from the mean of the motes.
+        assert np.nanmax(epoch.values[:, 1]) == pytest.approx(0.25, rel=0.2)
         assert np.nanmax(epoch.values[:, 0]) == pytest.approx(np.nanmean(epoch.readings), abs=0.5)
 
 

@@ -1,0 +1,70 @@
+"""What the fusion node may put up with from sound sensors, learnt from their history."""
+
+import math
+
+import numpy as np
+
+from fieldmesh.arrays import Bools, Floats
+from fieldmesh.design.collaboration.fitting import FEWEST_READINGS
+from fieldmesh.project import Project
+from fieldmesh.tasks.collaboration.params import CheckScalars
+from fieldmesh.tasks.collaboration.sensing import Sensing
+from fieldmesh.tasks.collaboration.settings import Settings
+
+_NEVER = 0x10000  # more epochs than a node counts
+_CHANCE = 1e-4  # that a run of repeated readings is taken for a fault and is none
+_MOST_ROWS = 5000
+_FROZEN_SENSORS = 4
+# On the running mean square: noise that is fresh in each epoch averages out in it, and noise that lasts
+# may reach what a single reading may.
+_FRESH_LIMIT, _LASTING_LIMIT = 6.0, 16.0
+
+
+def check_scalars(project: Project, settings: Settings, sensing: Sensing) -> CheckScalars:
+    fit, sensed = sensing.fit, sensing.gains.any(axis=0)
+    lasting = fit.persistence if fit else 0.0
+    independent_rows = max(1.0, sensing.fitted_rows * (1 - lasting) / (1 + lasting))
+    # Gains are fitted against the quantity as the sensors themselves give it, noise and all.
+    information = sensing.variance * (sensing.gains[0] ** 2 / sensing.sensor_noise).sum()
+    tick = 1e-3 * math.sqrt(sensing.sensor_noise.min())
+    echo_limit = frozen_limit = _NEVER
+    frozen_sensors = max(1, min(int(sensed.sum()) - 1, _FROZEN_SENSORS))
+    if project.readings is not None and (sensing.gains == sensing.gains[0]).all():
+        history = project.readings.values[: settings.learn_rows][-_MOST_ROWS:, sensed]
+        if len(history) >= FEWEST_READINGS:
+            echo_limit, frozen_limit = _repeat_limits(history, tick, frozen_sensors)
+    return CheckScalars(
+        gain_slack=(1 + 1 / information) ** 2 / independent_rows if sensing.gains_fitted else 0.0,
+        shared_error=fit.shared_error / fit.variance if fit else 0.0,
+        drift_limit=_FRESH_LIMIT + (_LASTING_LIMIT - _FRESH_LIMIT) * lasting**2,
+        echo_limit=echo_limit,
+        frozen_limit=frozen_limit,
+        frozen_sensors=frozen_sensors,
+        tick=tick,
+        sensors_fitted=int(sensed.sum()),
+    )
+
+
+def _repeat_limits(history: Floats, tick: float, frozen_sensors: int) -> tuple[int, int]:
+    """Coarse sensors repeat themselves and each other by nature, so the limits follow what was usual."""
+    repeats = history[1:] == history[:-1]
+    ranks = np.argsort(history[1:], axis=1)
+    twice = np.zeros_like(repeats)
+    with np.errstate(invalid="ignore"):
+        close = np.diff(np.take_along_axis(history[1:], ranks, axis=1), axis=1) < tick
+    np.put_along_axis(twice, ranks[:, 1:], close, axis=1)
+    echoes = repeats | twice
+    # The middle sensor stands for all, since the history may hold a faulty one.
+    echo_limit = np.median([_unlikely_run(column, 1 / len(echoes)) for column in echoes.T])
+    share = float(np.median(echoes.mean(axis=0) + 1 / len(echoes)))
+    frozen = echoes.sum(axis=1) >= np.maximum(np.isfinite(history[1:]).sum(axis=1) - 1, frozen_sensors)
+    return max(3, math.ceil(echo_limit)), _unlikely_run(frozen, share**frozen_sensors)
+
+
+def _unlikely_run(happened: Bools, least_share: float) -> int:
+    """How many times in a row something must happen to be out of keeping with this record of it."""
+    share = max(float(happened.mean()), least_share)
+    if share >= 1:
+        return _NEVER
+    longest = int(np.diff(np.flatnonzero(np.concatenate([[True], ~happened, [True]]))).max()) - 1
+    return min(max(math.ceil(math.log(_CHANCE) / math.log(share)), 2 * longest), _NEVER)

@@ -1,0 +1,92 @@
+"""Readings that leave the model, judged against the generated truth."""
+
+import numpy as np
+import pytest
+
+from benchmarks.collaboration_faults import HISTORY, ONSET, WRONG_DEVIATIONS, generated, misses, results
+from fieldmesh.design.collaboration import fit_sensor_model
+from fieldmesh.runs import Run
+from fieldmesh.tasks.collaboration.model import DEVIATION
+
+FIRST = ONSET - HISTORY
+
+
+def told(folder):
+    with Run(folder / "faults.run") as run:
+        assert run.summary.wrong == 0
+        return " ".join([*run.design.warnings, *(text for text, _ in run.task.findings(run))])
+
+
+@pytest.mark.parametrize(
+    ("fault", "most_marked", "words"),
+    [
+        ("none", 0, "They agree|It takes"),
+        ("step", 1, "followed the readings"),
+        ("drift", 1, "followed the readings"),
+        ("spike", 0, "node 1 in 1 epoch."),
+        ("unit", 0, "node 1 in 18 epochs"),
+        ("stuck", 0, "set aside: node 1"),
+        ("copy", 0, "set aside: node"),
+        ("twins", 0, "nodes 1 and 2 are twins"),
+        ("near twins", 0, "nodes 1 and 2 are twins"),
+        ("past spike", 0, ""),
+    ],
+)
+def test_the_fusion_node_copes(tmp_path, fault, most_marked, words):
+    found = results(tmp_path, *generated(fault, 1, 6, 80), engine="firmware")
+    assert (~found.settled).sum() <= most_marked
+    assert misses(found)[found.settled].max() < 4
+    # Honest, and not merely wide: six sensors with noise near 1 allow 0.41.
+    assert found.values[found.settled, DEVIATION].max() < 0.6
+    assert any(each in told(tmp_path) for each in words.split("|"))
+
+
+@pytest.mark.parametrize("fault", ["all stuck", "all copy", "most offsets"])
+def test_what_cannot_be_told_from_the_truth_is_marked(tmp_path, fault):
+    found = results(tmp_path, *generated(fault, 2, 6, 30), engine="firmware")
+    assert found.settled[:FIRST].all()
+    assert found.misfit[FIRST:].all()
+
+
+def test_a_spike_of_all_sensors_is_marked_and_leaves_no_trace(tmp_path):
+    found = results(tmp_path, *generated("all spike", 3, 5, 200), engine="firmware")
+    assert np.flatnonzero(~found.settled).tolist() == [FIRST, FIRST + 1]
+    assert misses(found)[found.settled].max() < 4
+
+
+def test_sensors_that_recover_are_believed_again(tmp_path):
+    readings, truth = generated("none", 4, 3, 0)
+    readings[ONSET : ONSET + 4, 0] += 40
+    found = results(tmp_path, readings, truth)
+    assert found.misfit[FIRST : FIRST + 4].all()
+    assert found.settled[-8:].all()
+
+
+def test_readings_beyond_all_range_are_marked_and_the_key_is_named(tmp_path):
+    found = results(tmp_path, *generated("step", 5, 5, 1e6), engine="firmware")
+    assert not found.settled[FIRST:].any()
+    assert "set mean and variance" in told(tmp_path)
+
+
+@pytest.mark.parametrize("keys", [{}, {"senders": [2, 3]}, {"channel": "analogue", "energy": 0.1}])
+def test_both_engines_treat_a_step_and_a_faulty_sensor_alike(tmp_path, keys):
+    readings, truth = generated("step", 6, 6, 100)
+    readings[HISTORY + 2 :, 0] += 60
+    one, other = (results(tmp_path, readings, truth, engine, **keys) for engine in ("firmware", "model"))
+    assert one.settled.tolist() == other.settled.tolist()
+    assert one.settled.sum() >= 22
+    assert misses(one)[one.settled].max() < WRONG_DEVIATIONS
+    np.testing.assert_allclose(one.values, other.values, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("likeness", [0.0, 0.8, 0.99, 1.0])
+def test_a_fit_predicts_the_error_of_twins(likeness):
+    rng = np.random.default_rng(0)
+    truth, noise = rng.normal(0, 2, 600), rng.normal(size=(600, 5))
+    noise[:, 2] = likeness * noise[:, 1] + np.sqrt(1 - likeness**2) * noise[:, 2]
+    model = fit_sensor_model(truth[:, None] + noise)
+    pull = model.gains / model.sensor_noise
+    made = np.std((truth[:, None] + noise) @ pull / (pull @ model.gains) - truth)
+    assert model.twins == (((1, 2),) if likeness else ())
+    assert made == pytest.approx((1 / (pull @ model.gains) + model.shared_error) ** 0.5, rel=0.12)
+    assert made < 0.53  # four independent sensors give 0.5
