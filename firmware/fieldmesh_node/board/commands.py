@@ -73,6 +73,7 @@ def log(board: "Board", segment: int, offset: int) -> "tuple[int, int, str]":
 def reboot(board: "Board", boots: int) -> int:
     """Resets, without a reply, if this is still boot number `boots`."""
     if boots == board.history.boots:
+        board.history.close()
         machine.reset()
     return board.history.boots
 

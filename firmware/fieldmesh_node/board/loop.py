@@ -40,11 +40,18 @@ class Board:
         with open(home + release["key"], "rb") as file:
             key = file.read()
         own = settings.board
-        self.radio = Radio(own["channel"])  # before the rest, as Wi-Fi and the heap share their memory
+        # Before the rest, as Wi-Fi and the heap share their memory.
+        self.radio = Radio(own["channel"], own.get("tx_power_dbm"))
         self.sensor = open_sensor(own["sensor"] or {"driver": "replay", "path": home + release["replay"]})
-        self.history = History(home + release["history"], settings.design, release["first"], own["log_kb"])
+        epoch_ms = (
+            (settings.period_rounds or settings.rounds + settings.idle_rounds) * settings.round_us // 1000
+        )
+        self.history = History(
+            home + release["history"], settings.design, release["first"], own["log_kb"], epoch_ms
+        )
         self.cable = Cable(settings.design)
         self.node = Node(settings, key, self._read, now_us(), self.history.resume)
+        self.node.deadline = ticks.add(self.node.deadline, self.history.lead_us)
         self.fed: "dict[int, Sequence[float] | None]" = {}  # readings that replace the sensor's, by epoch
         self.spool: "Any" = None  # of the kernel's inputs, while they are logged
         self.silent = False

@@ -14,5 +14,8 @@ def run(home: str, release: "dict[str, Any]") -> None:
     gc.collect()  # what the imports left would otherwise lie between the node's arrays
     board = Board(home, release, commands.TABLE)
     print("fieldmesh: node %s of design %s" % (board.node.config.name, board.node.config.design))
-    while True:
-        board.turn()
+    try:
+        while True:
+            board.turn()
+    finally:
+        board.history.close()

@@ -50,8 +50,8 @@ def waits() -> "dict[str, Any]":
     }
 
 
-def radio(channel: int) -> "dict[str, Any]":
-    device, frame = Radio(channel), bytes(MAX_SIZE)
+def radio(channel: int, tx_power_dbm: "float | None") -> "dict[str, Any]":
+    device, frame = Radio(channel, tx_power_dbm), bytes(MAX_SIZE)
     station = network.WLAN(network.STA_IF)
 
     def send() -> None:
@@ -62,6 +62,7 @@ def radio(channel: int) -> "dict[str, Any]":
     gc.collect()
     return {
         "channel": station.config("channel"),
+        "tx_power_dbm": station.config("txpower"),
         "own_mac": station.config("mac") == machine.unique_id(),
         "payload_bytes": espnow.MAX_DATA_LEN,
         "send_us": max(0, send_us),

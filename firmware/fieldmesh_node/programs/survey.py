@@ -34,7 +34,7 @@ class Survey:
         self._node: int = settings["index"]
         self._count: int = settings["count"]
         self._window: int = settings["frames"]
-        self._radio = Radio(settings["channel"])
+        self._radio = Radio(settings["channel"], settings.get("tx_power_dbm"))
         self._seal = Seal(key, settings["id"])
         self._frame = bytearray(MAX_SIZE)
         self._number = self._began = self._turn = 0  # of the next probe; of this window's first; of a row

@@ -5,6 +5,7 @@ from typing import Literal
 
 from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh_hil.virtual.flash_chip import FILESYSTEM_BYTES
+from fieldmesh_hil.virtual.guest.protocol import LONGEST_FRAME
 from fieldmesh_hil.virtual.rom import RomLoader
 from fieldmesh_hil.virtual.soc import Cause, Soc
 
@@ -117,6 +118,11 @@ class VirtualBoard:
         """Program and erase operations so far."""
         return self._current().flash.writes
 
+    @property
+    def flash_erases(self) -> list[int]:
+        """How often each block of the file system has been erased."""
+        return list(self._current().flash.erases)
+
     def cut_power_at_write(self, count: int | None) -> None:
         """Lose power amid the `count`-th flash write from now (1 is the next). None cancels."""
         if count is not None and count < 1:
@@ -183,6 +189,18 @@ class VirtualBoard:
         self._call(lambda: stream.flips.update({stream.count + after: mask}))
 
     # The radio
+
+    def hear(self, sender: bytes, message: bytes, dbm: int = -70) -> None:
+        """Give the board a frame from any 6-byte address, as if a stranger on its channel had sent it."""
+        if len(sender) != 6 or not 0 < len(message) <= LONGEST_FRAME or not -127 <= dbm < 0:
+            raise ArgumentError(
+                f"sender must have 6 bytes and message 1 to {LONGEST_FRAME}, and dbm must be -127 to -1."
+            )
+        self._call(self._current().hear, bytes(sender), bytes(message), dbm)
+
+    def tear_read(self) -> None:
+        """Make the next read of a frame raise ValueError, as when it sees a header before its body."""
+        self._call(lambda: self._soc.set("torn_reads", self._soc.settings["torn_reads"] + 1))
 
     def jam_send(self) -> None:
         """Make ESPNow.send block for 2 s and raise NO_MEM, until ESP-NOW is deactivated or reset."""

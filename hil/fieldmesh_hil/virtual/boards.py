@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh_hil.virtual.board import VirtualBoard
 from fieldmesh_hil.virtual.families import FAMILIES, Family
 from fieldmesh_hil.virtual.flash_chip import FILESYSTEM_BYTES
+from fieldmesh_hil.virtual.guest.protocol import LONGEST_FRAME
 from fieldmesh_hil.virtual.hub import Hub
 from fieldmesh_hil.virtual.medium import Medium
 from fieldmesh_hil.virtual.ports import TRANSPORTS
@@ -24,6 +25,8 @@ MOST_BOARDS = 256
 DEFAULT_HEAP_KB = 256  # about 128 kB on a board, whose words are half as wide
 _SMALLEST_HEAP_KB = 16
 _DESCRIPTORS_PER_BOARD = 10
+
+T = TypeVar("T")
 
 
 class VirtualBoards:
@@ -41,6 +44,7 @@ class VirtualBoards:
         heap_kb: int = DEFAULT_HEAP_KB,
         macs: Sequence[bytes | str | None] | None = None,
         folder: str | Path | None = None,
+        frame_bytes: int | Sequence[int] = LONGEST_FRAME,
     ) -> None:
         if not 1 <= count <= MOST_BOARDS:
             raise ArgumentError(
@@ -55,6 +59,12 @@ class VirtualBoards:
         if heap_kb < _SMALLEST_HEAP_KB:
             raise ArgumentError(f"heap_kb is {heap_kb}; the REPL needs at least {_SMALLEST_HEAP_KB}.")
         self._families = _families(count, chip)
+        self._options = [{"frame_bytes": size} for size in _each("frame_bytes", count, frame_bytes)]
+        if any(options["frame_bytes"] not in (250, LONGEST_FRAME) for options in self._options):
+            raise ArgumentError(
+                f"frame_bytes is {frame_bytes}; choose {LONGEST_FRAME}, as in MicroPython 1.29, or 250, "
+                "as in 1.28."
+            )
         self._macs = _macs(count, macs)
         self._links = _links(count, delivery)
         self._radio = (count, loss, burst, seed)
@@ -77,9 +87,11 @@ class VirtualBoards:
             try:
                 self._hub = hub = Hub()
                 cleanup.callback(hub.close)
-                for family, mac in zip(self._families, self._macs, strict=True):
+                for family, mac, options in zip(self._families, self._macs, self._options, strict=True):
                     image = cleanup.enter_context(_open_image(self._folder, mac))
-                    soc = hub.call(Soc, hub, self._medium, command, family, mac, self._heap_kb, image, port)
+                    soc = hub.call(
+                        Soc, hub, self._medium, command, family, mac, self._heap_kb, image, port, options
+                    )
                     cleanup.callback(hub.call, soc.close)
                     hub.call(soc.power_on)
                     self._boards.append(VirtualBoard(soc))
@@ -128,10 +140,16 @@ def _check_share(name: str, value: float) -> None:
         raise ArgumentError(f"{name} is {value}; it is a share of frames, from 0 to 1.")
 
 
+def _each(name: str, count: int, given: T | Sequence[T]) -> list[T]:
+    """One value for all boards, or one for each."""
+    values: Any = [given] * count if np.ndim(cast(Any, given)) == 0 else list(cast(Any, given))
+    if len(values) != count:
+        raise ArgumentError(f"{name} has {len(values)} entries for {count} boards.")
+    return list(values)
+
+
 def _families(count: int, chip: str | Sequence[str]) -> list[Family]:
-    names = [chip] * count if isinstance(chip, str) else list(chip)
-    if len(names) != count:
-        raise ArgumentError(f"chip has {len(names)} entries for {count} boards.")
+    names: list[str] = _each("chip", count, chip)
     families = [FAMILIES.get(name) or FAMILIES.get("esp32" + name) for name in names]
     if None in families:
         raise ArgumentError(f"chip is {names[families.index(None)]!r}; choose one of {', '.join(FAMILIES)}.")

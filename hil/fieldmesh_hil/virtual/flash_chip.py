@@ -6,12 +6,14 @@ from typing import IO
 from fieldmesh_hil.virtual.rom import RomLoader
 
 FILESYSTEM_BYTES = 2 << 20  # the upper half of the flash
+_BLOCK_BYTES = 4096
 
 
 class FlashChip:
     def __init__(self, image: IO[bytes]) -> None:
         self.image = image  # the file system, which the interpreter's process reads and writes itself
         self.writes = 0
+        self.erases = [0] * (FILESYSTEM_BYTES // _BLOCK_BYTES)
         self.rom: RomLoader | None = None  # of the latest download
         self.downloading = False
         self._whole = bytearray()  # made at the first download, since few boards ever see one

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.profiles import load_profile
 from fieldmesh_hil.virtual.boards import DEFAULT_HEAP_KB, MOST_BOARDS, VirtualBoards
+from fieldmesh_hil.virtual.guest.protocol import LONGEST_FRAME
 from fieldmesh_hil.virtual.wiring import I2C_DRIVERS
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ def project_boards(
     transport: str | None = None,
     heap_kb: int = DEFAULT_HEAP_KB,
     folder: Path | None = None,
+    frame_bytes: int = LONGEST_FRAME,
 ) -> Iterator[VirtualBoards]:
     """Board i is node i, with its address, chip, links and sensor. `count` takes only the first nodes."""
     nodes, settings = project.nodes, project.settings
@@ -54,6 +56,7 @@ def project_boards(
         heap_kb=heap_kb,
         macs=nodes.macs[:count],
         folder=folder,
+        frame_bytes=frame_bytes,
     ) as boards:
         for board in boards:
             if sensor.driver in I2C_DRIVERS:

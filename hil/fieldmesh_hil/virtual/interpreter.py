@@ -1,6 +1,7 @@
 """The MicroPython that runs on a chip: one process after another, and whether the latest has started."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,11 @@ class Interpreter:
         except OSError as error:
             self.failure = str(error)
         return self.failure is None
+
+    @staticmethod
+    def now_us() -> int:
+        """The clock that the processes read as ticks_us."""
+        return time.clock_gettime_ns(time.CLOCK_MONOTONIC) // 1000
 
     def stop(self) -> None:
         if self.process:

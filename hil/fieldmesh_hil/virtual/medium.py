@@ -26,6 +26,10 @@ class Antenna:
     listening: bool = False  # ESP-NOW is active
     keys: dict[str, str] = field(default_factory=dict)  # by the MAC of an encrypted peer
 
+    def hear(self, source: bytes, payload: bytes, dbm: int, due_us: int) -> None:
+        if self.listening and self.awake and self.addresses:
+            self.deliver(_AIR_HEADER.pack(len(payload), dbm, source, due_us) + payload)
+
     def tune(self, wifi: dict[str, Any]) -> None:
         self.macs = tuple(bytes.fromhex(mac) for mac in wifi["macs"])
         self.addresses = tuple(mac for mac, active in zip(self.macs, wifi["active"], strict=True) if active)
@@ -83,8 +87,8 @@ class Medium:
             tuned = antenna.addresses and antenna.channel == origin.channel and antenna.protocols & needs
             if not (link.carries() and tuned and antenna.awake):
                 continue
-            if antenna.listening and (key is None or key == antenna.keys.get(source.hex())):
-                antenna.deliver(_AIR_HEADER.pack(len(payload), link.dbm, source, due_us) + payload)
+            if key is None or key == antenna.keys.get(source.hex()):
+                antenna.hear(source, payload, link.dbm, due_us)
             if unicast:  # the Wi-Fi hardware answers, whatever becomes of the frame
                 back = self._links[receiver].get(sender)
                 acknowledged = back is not None and back.carries()

@@ -18,7 +18,7 @@ from fieldmesh_hil.virtual.hub import Hub
 
 _START = Path(__file__).parent / "guest" / "start.py"
 # Room to compile and hold the stand-ins. They fill what is left of it before the program starts.
-_STAND_IN_KB = 256
+_STAND_IN_KB = 320
 
 
 def find_interpreter() -> list[str]:
@@ -109,7 +109,7 @@ class Process:
             self._on_message(kind, body)
 
     def tell(self, kind: int, body: bytes) -> None:
-        self._write(self._control, bytes((kind, len(body))) + body)
+        self._write(self._control, bytes([kind]) + len(body).to_bytes(2, "little") + body)
 
     def deliver(self, frame: bytes) -> None:
         self._write(self._air, frame)

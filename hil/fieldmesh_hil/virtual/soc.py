@@ -59,6 +59,7 @@ class Soc:
         heap_kb: int,
         image: IO[bytes],
         port: type[Port],
+        options: dict[str, int],
     ) -> None:
         self.hub, self.family, self.mac = hub, family, mac
         self.interpreter = Interpreter(hub, command, heap_kb)
@@ -78,7 +79,7 @@ class Soc:
 
         # A test's settings for the process, and what the process asks to have kept across resets.
         self.settings = {"clock_start_ms": 0, "clock_ppb": 0, "cut_at_write": 0, "send_jammed": False}
-        self.settings["byte_us"] = _UNPACED_BYTE_US
+        self.settings |= {"byte_us": _UNPACED_BYTE_US, "torn_reads": 0, **options}
         self._kept: dict[str, Any] = {}
         self._handlers: dict[str, Callable[..., object]] = {
             **self.wiring.handlers(),
@@ -106,6 +107,9 @@ class Soc:
     def set_baud(self, baud: int | None) -> None:
         self.cable.baud = baud
         self.set("byte_us", round(_BITS_PER_BYTE * 1e6 / baud) if baud else _UNPACED_BYTE_US)
+
+    def hear(self, source: bytes, payload: bytes, dbm: int) -> None:
+        self._wifi.antenna.hear(source, payload, dbm, self.interpreter.now_us())
 
     # Power and resets
 
@@ -159,6 +163,7 @@ class Soc:
     def _end_process(self) -> None:
         self._input.process_ended()
         self.interpreter.stop()
+        self.settings["torn_reads"] = 0
         self._set_espnow(False, {})
         self._wifi.doze(False)
 
@@ -268,6 +273,8 @@ class Soc:
             self.watchdog.feed()
         elif kind == protocol.FLASH_WRITE:
             self.flash.writes += 1
+            if body:
+                self.flash.erases[int.from_bytes(body, "little")] += 1
         else:
             name, *arguments = json.loads(body)
             reply = self._handlers[name](*arguments)

@@ -18,6 +18,7 @@ from fieldmesh.project import Project
 from fieldmesh.project.profiles import load_profile
 from fieldmesh.provision import network_key, node_config
 from fieldmesh.provision.deployed import keep_design
+from fieldmesh.provision.limits import require_board_channel
 from fieldmesh_node import config, contract, ticks
 from fieldmesh_node.sensors import replay
 
@@ -54,6 +55,7 @@ class Releases:
     """Makes each node's release. What can be refused without a board is refused on construction."""
 
     def __init__(self, project: Project, design: Design) -> None:
+        require_board_channel(project)
         self._design, self._task = design, task_for(project)
         self._inputs = None
         if any(board["sensor"] is None for board in design.boards.values()):
@@ -196,6 +198,7 @@ def deploy_boards(
     def install(session: Session, name: str) -> Deployed:
         node = design.network.ids.index(name)
         _check_chip(project, design, node, session, outcome.warnings)
+        outcome.warnings += session.advice()
         release = releases.of(node, session.identity.mpy_version)
         installer = Installer(session, partial(count, session.port))
         installer.install(release, first)

@@ -17,6 +17,7 @@ from fieldmesh.fleet.repl import CodeError, Repl
 from fieldmesh.fleet.session import Session, stopped_boards
 from fieldmesh.project import Project, load_project
 from fieldmesh.provision import make_design, node_config
+from fieldmesh.provision.limits import require_board_channel
 from fieldmesh_node import config, contract, frame, ticks
 
 _MODULE = "fieldmesh_node.programs.selftest"
@@ -92,13 +93,15 @@ class _Tester:
         yield _check("Waiting", sleep_us < 1400 and wait_us < 11_400, text, remedy)
 
     def radio(self) -> Iterator[Check]:
-        channel = next(iter(self._design.boards.values()))["channel"]
-        found = self._ask("radio", channel)
+        board = next(iter(self._design.boards.values()))
+        channel = board["channel"]
+        found = self._ask("radio", channel, board.get("tx_power_dbm"))
         sound = (
             found["channel"] == channel and found["payload_bytes"] >= frame.MAX_SIZE and not found["restarts"]
         )
         text = (
-            f"channel {found['channel']}, frames of up to {found['payload_bytes']} bytes, "
+            f"channel {found['channel']} at {found['tx_power_dbm']:g} dBm, "
+            f"frames of up to {found['payload_bytes']} bytes, "
             f"{_ms(found['send_us'])} to queue one, {found['restarts']} failed"
         )
         yield _check("Radio", sound, text, "Check the board's power supply, and the channel.")
@@ -149,6 +152,7 @@ def selftest(
     node, or else of a field task with eight neighbours."""
     with tempfile.TemporaryDirectory() as folder:
         project = project or example(Path(folder), 9)
+        require_board_channel(project)
         design = make_design(project)
         node = int(design.network.degrees.argmax())
         stored = node_config(design, task_for(project), node)

@@ -19,7 +19,8 @@ _IDENTITY = (
     "(lambda i:[__import__('machine').unique_id().hex(),i._machine,i.version[:3],getattr(i,'_mpy',0)&255])"
     "(__import__('sys').implementation)"
 )
-_FLASH = "Write a current MicroPython for the ESP32 to it with `fieldmesh flash`."
+_RECOMMENDED = (1, 29)
+_FLASH = "Fieldmesh needs MicroPython 1.21 or later, and 1.29 is best. Write it with `fieldmesh flash`."
 
 
 def chip_of(machine: str) -> str:
@@ -79,6 +80,16 @@ class Session:
                 raise BoardError(self.port, f"its MicroPython has no ESP-NOW. {_FLASH}") from error
             raise
         return identity
+
+    def advice(self) -> list[str]:
+        """A warning, if a later MicroPython would serve the node better."""
+        version = self.identity.micropython
+        if tuple(map(int, version.split("."))) >= _RECOMMENDED:
+            return []
+        return [
+            f"{self.port}: MicroPython {version} works, but can lose frames when a stranger sends one of "
+            f"over 250 bytes. {_FLASH}"
+        ]
 
     def close(self) -> None:
         self.link.abandon(False)

@@ -25,8 +25,10 @@ from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Nodes, Project, load_project
 from fieldmesh.project.outputs import replacing
 from fieldmesh.provision import network_key
+from fieldmesh.provision.limits import require_board_channel
 
 DEFAULT_FRAMES = 200
+
 _PROGRAM = "fieldmesh_node.programs.survey"
 _MOST_NODES = 128  # each board holds every board's row
 _WHOLE = 250
@@ -79,6 +81,7 @@ def _settings(project: Project, nodes: Nodes, frames: int, senders: int | None =
         )
     if not 10 <= frames <= 10_000:
         raise ArgumentError(f"frames is {frames}; a survey takes from 10 to 10000.")
+    require_board_channel(project)
     channel = project.settings.network.channel
     name = hashlib.sha256(json.dumps(["survey", 1, nodes.ids, channel]).encode()).hexdigest()[:16]
     # Even if all hear all, probes then fill only a quarter of the air time.
@@ -86,6 +89,7 @@ def _settings(project: Project, nodes: Nodes, frames: int, senders: int | None =
         "id": name,
         "count": len(nodes),
         "channel": channel,
+        "tx_power_dbm": project.settings.board.tx_power_dbm,
         "frames": frames,
         "period_ms": max(25, 6 * (senders or len(nodes))),
     }

@@ -135,6 +135,7 @@ class BoardSettings(Section):
     profile: str = "esp32"
     slot_ms: int | None = Field(None, gt=0)
     log_kb: int = Field(64, ge=0)
+    tx_power_dbm: float | None = Field(None, ge=2, le=20)
 
 
 class Settings(Section):

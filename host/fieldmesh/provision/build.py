@@ -21,6 +21,7 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import Profile, load_profile, sensor_config
 from fieldmesh.provision.configs import node_config
+from fieldmesh.provision.limits import channel_warnings
 from fieldmesh.provision.timing import lay_out
 
 STATE_FOLDER = ".fieldmesh"
@@ -57,7 +58,7 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
         design.firmware_source = project.resolve(blueprint.firmware).read_text("utf-8-sig")
     design.id = design.fingerprint()
     design.heap_bytes = _check_heap(project, design, task, profiles)
-    design.warnings = [*project.warnings, *blueprint.warnings]
+    design.warnings = [*project.warnings, *blueprint.warnings, *channel_warnings(project)]
     return design
 
 
@@ -67,7 +68,8 @@ def _board_settings(project: Project, profile: Profile) -> dict[str, Any]:
         sensor = sensor_config(profile, settings.sensor) if settings.sensor.driver else None
     except FieldmeshError as error:
         raise FieldmeshError(f"{project.path}: {error}") from error
-    return {"channel": settings.network.channel, "log_kb": settings.board.log_kb, "sensor": sensor}
+    board = {"channel": settings.network.channel, "log_kb": settings.board.log_kb, "sensor": sensor}
+    return board | settings.board.model_dump(include={"tx_power_dbm"}, exclude_none=True)
 
 
 def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict[str, Profile]) -> int:

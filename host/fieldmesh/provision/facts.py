@@ -1,6 +1,7 @@
 """What a user should know of a design before flashing, in words."""
 
 from fieldmesh.contract import Design
+from fieldmesh.provision.limits import flash_forecast
 from fieldmesh.provision.timing import frame_bytes
 from fieldmesh_node.frame import airtime_us
 
@@ -40,6 +41,7 @@ def facts(design: Design) -> dict[str, str]:
         "Memory": f"about {design.heap_bytes / 1000:.0f} kB of heap per node"
         if blueprint.firmware
         else "none: this method has no firmware",
+        **({"Flash": flash_forecast(design)} if blueprint.firmware else {}),
         "Survives the death of": blueprint.facts.get("Survives the death of", spare),
         "Design id": design.id,
     }

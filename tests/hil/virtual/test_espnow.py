@@ -183,13 +183,22 @@ def test_errors(three):
         ("e.send(B, 'x')", "(-12393, 'ESP_ERR_ESPNOW_NOT_FOUND')"),
         ("e.del_peer(B)", "NOT_FOUND"),
         ("e.add_peer(ALL)", "(-12395, 'ESP_ERR_ESPNOW_EXIST')"),
-        ("e.send(ALL, bytes(251))", "(-12390, 'ESP_ERR_ESPNOW_ARG')"),
+        ("e.send(ALL, bytes(1471))", "(-12390, 'ESP_ERR_ESPNOW_ARG')"),
         ("e.send(ALL, 5)", "TypeError"),
         ("e.mod_peer(ALL, b'k' * 16)", "ARG"),
         ("e.add_peer(b'short')", "ValueError"),
         ("e.add_peer(B, b'short')", "ValueError"),
-        ("e.recvinto([None, bytearray(10)], 0)", "ValueError"),
+        ("e.recvinto([None, bytes(250)], 0)", "TypeError"),
         ("e.config('colour')", "ValueError"),
+        ("e.recv(0.5)", "TypeError"),
+        ("e.peers_table.clear()", "TypeError"),
+        ("e.peers_table[B] = 0", "TypeError"),
+        ("e.peers_table = {}", "AttributeError"),
+        ("sta.config(channel=12)", "RuntimeError: Wifi Unknown Error 0x0102"),
+        ("sta.config(channel='6')", "TypeError"),
+        ("sta.config(txpower=1.5)", "RuntimeError"),
+        ("sta.config(pm=3)", "RuntimeError"),
+        ("sta.config(protocol=4)", "RuntimeError"),
         ("e.add_peer(B, channel=3); e.send(B, 'x')", "(-12397, 'ESP_ERR_ESPNOW_CHAN')"),
         ("e.add_peer(C, ifidx=1); e.send(C, 'x')", "(-12396, 'ESP_ERR_ESPNOW_IF')"),
         ("for i in range(7): e.add_peer(b'lock0%d' % i, b'k' * 16)", "(-12392, 'ESP_ERR_ESPNOW_FULL')"),
@@ -199,6 +208,29 @@ def test_errors(three):
         ("sta.connect('home', 'password')", "NotImplementedError: WLAN.connect is not modelled"),
     ]:
         assert expected in a.error(code), code
+
+
+def test_long_frames_and_what_each_version_makes_of_them():
+    with VirtualBoards(2, frame_bytes=[1470, 250]) as boards, Repl(boards[0]) as new, Repl(boards[1]) as old:
+        facts = "(espnow.MAX_DATA_LEN, espnow.ESPNow().config('rxbuf'), sys.implementation.version[1])"
+        for repl, expected in ((new, (1470, 2968, 29)), (old, (250, 526, 28))):
+            repl.run("import espnow, sys")
+            assert repl.value(facts) == expected
+            repl.run(SETUP.replace("526", "4000"))
+        assert "ARG" in old.error("e.send(ALL, bytes(251))")
+        assert "invalid buffer length" in old.error("e.recvinto([None, bytearray(10)], 0)")
+
+        # 1.28 notes the length in eight bits, and from then on is out of step with its ring.
+        new.run("e.send(ALL, b'x' * 1470); e.send(ALL, 'next')")
+        assert old.value("e.recv()[1]") == b"x" * (1470 % 256)
+        assert ["buffer error" in old.error("e.recv()") for _ in range(3)] == [True] * 3
+
+        # 1.29 refuses a frame that is too long for the buffer, and empties its ring.
+        for message in (b"y" * 1470, b"z" * 251, b"lost"):
+            boards[0].hear(b"sender", message)
+        assert new.value("e.recv()") == [b"sender", b"y" * 1470]
+        assert "buffer error" in new.error("e.recvinto([None, bytearray(250)])")
+        assert new.value("e.any()") is False
 
 
 def test_a_jammed_send_blocks_then_fails_until_restarted(running, three):

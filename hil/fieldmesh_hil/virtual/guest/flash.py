@@ -32,7 +32,8 @@ class Flash:
         runtime.poll()  # a power cut may have been ordered
         runtime.insist_on_interrupt()
         self._writes += 1
-        link.post(protocol.FLASH_WRITE)
+        link.body[0], link.body[1] = block & 255, block >> 8
+        link.post(protocol.FLASH_WRITE, 2 if data is _ERASED else 0)
         self._image.seek(block * BLOCK_BYTES + offset)
         if 0 < link.settings["cut_at_write"] <= self._writes:
             self._image.write(data, len(data) // 2)

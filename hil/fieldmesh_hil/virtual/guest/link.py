@@ -3,6 +3,8 @@
 import json
 import os
 
+import micropython
+
 import protocol
 
 TYPE_CHECKING = False
@@ -15,11 +17,11 @@ wire: "Any" = open(settings["wire_fd"], "rb")
 air: "Any" = open(settings["air_fd"], "rb")
 _up: "Any" = open(1, "wb")
 
-BODY_BYTES = 1024
+BODY_BYTES = protocol.FRAME_HEADER_BYTES + protocol.LONGEST_FRAME + 1
 _message = bytearray(protocol.HEADER_BYTES + BODY_BYTES)
 _message[0] = protocol.MARK
 body = memoryview(_message)[protocol.HEADER_BYTES :]
-_incoming = bytearray(255)
+_incoming = bytearray(3)
 _reply: "list[Any]" = []
 
 orphaned = False
@@ -61,17 +63,25 @@ def request(*words: object) -> "Any":
 def read_control() -> None:
     """Wait for one message and act on it."""
     global orphaned
-    if control.readinto(_incoming, 2) < 2:
+    if control.readinto(_incoming) < 3:
         orphaned = True
         raise SystemExit
     kind = _incoming[0]
-    length = _incoming[1]
-    control.readinto(_incoming, length)
     if kind == protocol.ACKNOWLEDGED:
+        control.readinto(_incoming, 1)
         unicast_results[_incoming[0]] += 1
         return
-    value = json.loads(bytes(_incoming[:length]))
-    if kind == protocol.REPLY:
-        _reply.append(value)
-    else:
-        settings[value[0]] = value[1]
+    # A message can come while the program has locked the heap, and must not be lost to that.
+    micropython.heap_lock()
+    locks = 0
+    while micropython.heap_unlock() > 0:
+        locks += 1
+    try:
+        value = json.loads(control.read(_incoming[1] | _incoming[2] << 8))
+        if kind == protocol.REPLY:
+            _reply.append(value)
+        else:
+            settings[value[0]] = value[1]
+    finally:
+        for _ in range(locks):
+            micropython.heap_lock()

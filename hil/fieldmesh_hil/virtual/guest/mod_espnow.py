@@ -1,6 +1,7 @@
-"""espnow, after MicroPython's documentation and with the limits of release 1.28."""
+"""espnow, after the ESP32 port of MicroPython 1.29, or of 1.28 on a board with 250-byte frames."""
 
 import io as _io
+from array import array as _array
 from collections import OrderedDict as _OrderedDict
 
 import console as _console
@@ -37,16 +38,60 @@ _INTERFACE: "Final" = 3
 _ENCRYPT: "Final" = 4
 _NO_MESSAGE = (None, None)
 _UNSET = object()
+_WRITABLE = (bytearray, memoryview, _array)
+
+
+class _PeersTable(dict):  # type: ignore[type-arg]
+    """Read-only. The driver unlocks it to add a sender, and leaves it so if that fails for lack of memory."""
+
+    fixed = True
+
+    def _changing(self) -> "Any":
+        if _PeersTable.fixed:
+            raise TypeError
+        _senders.clear()
+        return super()
+
+    def __setitem__(self, key: object, value: object) -> None:
+        self._changing().__setitem__(key, value)
+
+    def __delitem__(self, key: object) -> None:
+        self._changing().__delitem__(key)
+
+    def clear(self) -> None:
+        self._changing().clear()
+
+    def pop(self, *arguments: object) -> "Any":
+        return self._changing().pop(*arguments)
+
+    def popitem(self) -> "Any":
+        return self._changing().popitem()
+
+    def setdefault(self, *arguments: object) -> "Any":
+        return self._changing().setdefault(*arguments)
+
+    def update(self, *arguments: "Any", **keywords: object) -> None:
+        self._changing().update(*arguments, **keywords)
+
+    def _entry(self, address: bytearray) -> "tuple[bytes, list[int]]":
+        _PeersTable.fixed = False
+        mac = bytes(address)
+        super().setdefault(mac, [0, 0])
+        _PeersTable.fixed = True
+        return mac, self[mac]
+
 
 # Every ESPNow object is a view of this one driver.
-_config = {"rxbuf": 526, "timeout_ms": 300_000}
+_config = {"rxbuf": 2 * (_radio.RING_HEADER_BYTES + ADDR_LEN + MAX_DATA_LEN), "timeout_ms": 300_000}
 _kbit_per_s = 1000
 _pmk = b""
 _peers: "dict[bytes, Peer]" = _OrderedDict()
-_peers_table: "dict[bytes, list[int]]" = {}
+_peers_table = _PeersTable()
 _senders: "dict[int, tuple[bytes, list[int]]]" = {}  # the same by number: looked up without allocating
-_shortened: "set[int]" = set()  # ids of buffers whose spare capacity cannot be seen from Python
-_header = bytearray(13)
+_capacities: "dict[int, int]" = {}  # by id, of shortened buffers: Python cannot see their spare room
+_header = bytearray(_radio.RING_HEADER_BYTES)
+_address = bytearray(ADDR_LEN)
+_torn = 0
 _message: "list[Any]" = [None, bytearray(MAX_DATA_LEN)]
 _handler: "Any" = None
 _announced = 0
@@ -129,37 +174,64 @@ def _announce() -> int:
     return 0 if _radio.received > _announced else _runtime.NEVER
 
 
+def _whole(buffer: "Any") -> None:
+    capacity = _capacities.get(id(buffer), 0)
+    if len(buffer) < capacity and isinstance(buffer, bytearray):
+        _radio.restore_length(buffer, capacity)
+
+
 def _read_frame(data: "list[Any]") -> int:
-    # The header: length (1 byte), dBm (1, signed), source (6) and ticks_ms at arrival (4). It is read byte by
-    # byte because unpacking would allocate, which the real driver does not. `data` is recvinto's list.
-    header = _header
-    buffer = data[1]
-    _radio.ring.readinto(header)
-    length = header[0]
-    _radio.ring.readinto(buffer, length)
+    # Byte by byte, because unpacking would allocate, which the real driver does not.
+    global _torn
+    ring, header = _radio.ring, _header
+    address, buffer = _address, data[1]
+    ring.readinto(header)
+    length = header[1] | header[2] << 8 if _radio.LONG_FRAMES else header[1]
+    torn = _torn < _link.settings["torn_reads"]
+    _torn += torn
+    if (
+        torn
+        or header[0] != _radio.MAGIC
+        or length > len(buffer)
+        or ring.any() < ADDR_LEN
+        or (ring.readinto(address) and ring.any() < length)
+    ):
+        if _radio.LONG_FRAMES:
+            _radio.empty_ring()
+        raise ValueError("ESPNow.recv(): buffer error")
+    ring.readinto(buffer, length)
     if isinstance(buffer, bytearray):
+        _capacities[id(buffer)] = min(len(buffer), MAX_DATA_LEN)
         buffer[length:] = b""
-        _shortened.add(id(buffer))
-    number = (
-        header[2] | header[3] << 8 | header[4] << 16 | header[5] << 24 | header[6] << 32 | header[7] << 40
-    )
+    number = 0
+    for index in range(ADDR_LEN):
+        number = number << 8 | address[index]
     if number not in _senders:
-        mac = bytes(header[2:8])
-        _peers_table[mac] = [0, 0]
-        _senders[number] = (mac, _peers_table[mac])
-    data[0], signal = _senders[number]
-    signal[0] = header[1] - 256
-    signal[1] = header[8] | header[9] << 8 | header[10] << 16 | header[11] << 24
+        _senders[number] = _peers_table._entry(address)
+    mac, signal = _senders[number]
+    stamp = header[-5] | header[-4] << 8 | header[-3] << 16 | header[-2] << 24
+    if stamp >> 30:
+        bytearray(1)  # on the chip, so large a number is an object on the heap
+    data[0], signal[0], signal[1] = mac, header[-1] - 256, stamp
     if len(data) >= 4:
         data[2], data[3] = signal
     return length
 
 
-class ESPNow(_io.IOBase):
-    peers_table = _peers_table
+def _waiting() -> bool:
+    _radio.fill()
+    return bool(_radio.ring.any() >= _radio.RING_HEADER_BYTES)
+
+
+class ESPNowBase(_io.IOBase):
+    """The part that is written in C on a board, and is all that `_espnow` has."""
 
     def __init__(self) -> None:
         pass
+
+    @property
+    def peers_table(self) -> "dict[bytes, list[int]]":
+        return _peers_table
 
     def active(self, flag: object = _UNSET) -> bool:
         global _pmk
@@ -192,7 +264,7 @@ class ESPNow(_io.IOBase):
                 raise TypeError("extra keyword arguments given")
             elif key == "timeout_ms":
                 _config[key] = value | 0
-            elif value >= 0:
+            elif value | 0 >= 0:
                 _config[key] = value & 0xFFFF  # the ring's size has 16 bits
         if name is not None and name not in _config:
             raise ValueError("unknown config param")
@@ -228,30 +300,24 @@ class ESPNow(_io.IOBase):
         if not isinstance(data, list) or len(data) < 2:
             raise ValueError("ESPNow.recvinto(): Invalid argument")
         buffer = data[1]
-        if len(buffer) != MAX_DATA_LEN:
-            if id(buffer) not in _shortened:
-                raise ValueError("invalid buffer length")
-            _radio.restore_length(buffer)
-        _radio.fill()
-        if not _radio.ring.any():
+        _whole(buffer)
+        if not isinstance(buffer, _WRITABLE):
+            raise TypeError("object with buffer protocol required")
+        if len(buffer) != MAX_DATA_LEN and not _radio.LONG_FRAMES:
+            raise ValueError("invalid buffer length")
+        if not _waiting():
             if timeout_ms is None:
                 timeout_ms = _config["timeout_ms"]
-            if timeout_ms == 0:
+            if timeout_ms | 0 == 0:
                 return 0
             until_us = _runtime.NEVER if timeout_ms < 0 else _time._deadline(timeout_ms * 1000)
-            while not self.any():
+            while not _waiting():
                 if _runtime.now_us() >= until_us:
                     return 0
                 _runtime.wait(until_us, True)
-            if len(buffer) != MAX_DATA_LEN:  # a callback read into it meanwhile
-                _radio.restore_length(buffer)
+                _need_active()
+            _whole(buffer)  # a callback may have read into it meanwhile
         return _read_frame(data)
-
-    def irecv(self, timeout_ms: "int | None" = None) -> "Any":
-        return _message if self.recvinto(_message, timeout_ms) else _NO_MESSAGE
-
-    def recv(self, timeout_ms: "int | None" = None) -> "Any":
-        return [_message[0], bytes(_message[1])] if self.recvinto(_message, timeout_ms) else _NO_MESSAGE
 
     def any(self) -> bool:
         _runtime.glance()
@@ -259,20 +325,14 @@ class ESPNow(_io.IOBase):
         _radio.fill()
         return bool(_radio.ring.any())
 
-    def __iter__(self) -> "ESPNow":
-        return self
-
-    def __next__(self) -> "Any":
-        return self.irecv()
-
-    def irq(self, callback: "Callable[[ESPNow], object] | None") -> None:
+    def irq(self, callback: "Callable[[Any], object] | None", argument: object = None) -> None:
         global _handler, _announced
         if callback is not None and not callable(callback):
             raise ValueError("invalid handler")
         if _radio.ring is not None:
             _radio.fill()
         _announced = _radio.received
-        _handler = callback and (callback, self)
+        _handler = callback and (callback, argument)
         _runtime.wake_on_frames = callback is not None
         (_runtime.add_source if callback else _runtime.remove_source)(_announce)
 
@@ -328,3 +388,20 @@ class ESPNow(_io.IOBase):
     def peer_count(self) -> "tuple[int, int]":
         _need_active()
         return len(_peers), sum(peer[_ENCRYPT] for peer in _peers.values())
+
+
+class ESPNow(ESPNowBase):
+    def irecv(self, timeout_ms: "int | None" = None) -> "Any":
+        return _message if self.recvinto(_message, timeout_ms) else _NO_MESSAGE
+
+    def recv(self, timeout_ms: "int | None" = None) -> "Any":
+        return [_message[0], bytes(_message[1])] if self.recvinto(_message, timeout_ms) else _NO_MESSAGE
+
+    def irq(self, callback: "Callable[[Any], object] | None") -> None:  # type: ignore[override]
+        super().irq(callback, self)
+
+    def __iter__(self) -> "ESPNow":
+        return self
+
+    def __next__(self) -> "Any":
+        return self.irecv()

@@ -17,6 +17,21 @@ _state: "dict[str, Any]" = _link.settings["wifi"]
 _options: "dict[str, Any]" = _state["options"]
 _AP_ONLY = ("ssid", "hidden", "security", "key", "max_clients")
 _ALIASES = {"essid": "ssid", "authmode": "security", "password": "key", "dhcp_hostname": "hostname"}
+_INVALID_ARGUMENT = "Wifi Unknown Error 0x0102"  # the port has no text for ESP_ERR_INVALID_ARG
+_PROTOCOLS = (1, 3, 7, 8, 9, 11, 15)  # b, bg or bgn, with or without long range; or that alone
+
+
+def _need_started() -> None:
+    if not any(_state["active"]):
+        raise OSError("Wifi Not Started")
+
+
+def _integer(value: "Any", allowed: "Any") -> int:
+    if not isinstance(value, int):
+        raise TypeError("can't convert %s to int" % type(value).__name__)
+    if value not in allowed:
+        raise RuntimeError(_INVALID_ARGUMENT)
+    return value
 
 
 def _publish() -> None:
@@ -75,13 +90,15 @@ class WLAN:
                 raise OSError("Wifi Invalid MAC Address")
             _state["macs"][self._index] = bytes(value).hex()
         elif name == "channel":
-            if not any(_state["active"]):
-                raise OSError("Wifi Not Started")
-            if not 1 <= value <= 13:
-                raise OSError("Wifi Invalid Argument")
-            _state["channel"] = int(value)
+            _need_started()
+            _state["channel"] = _integer(value, range(1, 12))  # as ESP-IDF's default country allows
         elif name == "protocol":
-            _state["protocol"] = int(value)
+            _state["protocol"] = _integer(value, _PROTOCOLS)
+        elif name == "pm":
+            _options[name] = _integer(value, range(3))
+        elif name == "txpower":
+            _need_started()
+            _options[name] = min(_integer(int(value * 4.0), range(8, 85)), 80) / 4  # set in quarters of a dB
         else:
             _options[name] = value
 

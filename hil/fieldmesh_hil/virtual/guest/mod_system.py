@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 _chip = link.settings["chip"]
 _real: "Any" = sys.implementation
-_RELEASE = ".".join(str(part) for part in _real.version[:3]) + ("-preview" if _real.version[3] else "")
+_NUMBERS = _real.version if link.settings["frame_bytes"] > 250 else (1, 28, 0, "")
+_RELEASE = ".".join(str(part) for part in _NUMBERS[:3]) + ("-preview" if _NUMBERS[3] else "")
 _VERSION = "v%s on %s" % (_RELEASE, sys.version.split(" on ")[-1])
 BANNER = 'MicroPython %s; %s\r\nType "help()" for more information.\r\n' % (_VERSION, _chip["machine"])
 
@@ -61,9 +62,7 @@ class Sys(Module):
     def __init__(self) -> None:
         # _mpy stays the interpreter's own: native code for a real ESP32 cannot run here.
         fields = "name version _machine _mpy _build"
-        implementation = _record(
-            fields, _real.name, _real.version, _chip["machine"], _real._mpy, _chip["build"]
-        )
+        implementation = _record(fields, _real.name, _NUMBERS, _chip["machine"], _real._mpy, _chip["build"])
         super().__init__(
             "sys",
             sys,

@@ -32,10 +32,6 @@ def _uptime_us(now_us: int) -> int:
     return _start_us + elapsed + elapsed // 1000 * _ppb // 1_000_000
 
 
-def _ticks_ms_at(now_us: int) -> int:
-    return _uptime_us(now_us) // 1000 & _MASK
-
-
 def _deadline(duration_us: int) -> int:
     """The computer's time at which the board's clock will have gone on by this much."""
     return _runtime.now_us() + duration_us - duration_us * _ppb // (1_000_000_000 + _ppb)

@@ -17,8 +17,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-MAX_PAYLOAD = 250
-_RING_HEADER_BYTES = 13  # length, dBm, source, 4 bytes of ticks_ms, and one spare as on a board
+MAX_PAYLOAD: int = link.settings["frame_bytes"]
+LONG_FRAMES = MAX_PAYLOAD > 250
+# A frame in the ring is MAGIC, its length, ticks_ms (4 bytes) and dBm; then its source, and its payload.
+# MicroPython 1.28 receives long frames too, yet has only one byte for their length.
+MAGIC = 0x99
+RING_HEADER_BYTES = 8 if LONG_FRAMES else 7
+_RING_HEADER = "<BHIb" if LONG_FRAMES else "<BBIb"
 _BACKLOG_US = 5000
 _ACKNOWLEDGEMENT_US = 300
 
@@ -31,9 +36,12 @@ unicasts = 0
 free_us = 0  # when the transmitter will have sent all that it holds
 
 _arriving = bytearray(protocol.AIR_HEADER_BYTES)
-_payload = bytearray(MAX_PAYLOAD)
+_header = bytearray(RING_HEADER_BYTES)
+_payload = bytearray(protocol.LONGEST_FRAME)
+_source = memoryview(_arriving)[3:9]
 _outgoing = link.body[protocol.FRAME_HEADER_BYTES :]
 _copier: "Any" = RingIO(MAX_PAYLOAD + 1)  # copies out of any kind of buffer, a str too
+_fillers = {size: memoryview(_payload)[:size] for size in (250, MAX_PAYLOAD)}
 _filling = False
 
 
@@ -68,19 +76,22 @@ def _fill(header: bytearray) -> None:
             if not link.air.readinto(header):
                 return
             # The last field of protocol.AIR_HEADER, byte by byte because unpacking would allocate.
-            due_us = header[8] | header[9] << 8 | header[10] << 16 | header[11] << 24
-            due_us |= header[12] << 32 | header[13] << 40 | header[14] << 48
+            due_us = header[9] | header[10] << 8 | header[11] << 16 | header[12] << 24
+            due_us |= header[13] << 32 | header[14] << 40 | header[15] << 48
         if due_us > runtime.now_us():
             runtime.frame_due_us = due_us
             return
         runtime.frame_due_us = runtime.NEVER
-        length = header[0]
+        length = header[0] | header[1] << 8
         link.air.readinto(_payload, length)
-        if _RING_HEADER_BYTES + length >= _ring_bytes - ring.any():
+        if RING_HEADER_BYTES + 6 + length >= _ring_bytes - ring.any():
             dropped += 1
             continue
-        struct.pack_into("<I", header, 8, mod_time._ticks_ms_at(due_us))
-        ring.write(header, _RING_HEADER_BYTES)
+        stamp = mod_time._uptime_us(due_us) // 1000 & 0xFFFFFFFF  # which does not wrap with ticks_ms
+        noted = length if LONG_FRAMES else length & 255
+        struct.pack_into(_RING_HEADER, _header, 0, MAGIC, noted, stamp, header[2] - 256)
+        ring.write(_header)
+        ring.write(_source)
         ring.write(_payload, length)
         received += 1
 
@@ -92,10 +103,17 @@ def measure(message: "Any") -> int:
     return length
 
 
-def restore_length(buffer: bytearray) -> None:
+def empty_ring() -> None:
+    while ring.readinto(_payload):
+        pass
+
+
+def restore_length(buffer: bytearray, capacity: int) -> None:
     """Grow a shortened buffer back to its capacity, keeping what it holds."""
     _copier.write(buffer)
-    buffer[:] = _payload
+    if capacity not in _fillers:
+        _fillers[capacity] = memoryview(_payload)[:capacity]
+    buffer[:] = _fillers[capacity]
     _copier.readinto(buffer)
 
 
