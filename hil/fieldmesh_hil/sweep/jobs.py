@@ -1,6 +1,7 @@
 """The two things that a worker does. Both take and return plain data, and leave nothing on its disk."""
 
 import sqlite3
+import statistics
 import tempfile
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -89,13 +90,36 @@ def _check_release(how: Emulation) -> None:
 
 
 def _figures(run: Run) -> Figures:
-    """The report's figures that are single numbers. A tally by node becomes a count of those nodes."""
-    ids, found = set(run.design.network.ids), {}
+    ids = set(run.design.network.ids)
+    found: Figures = {}
     for name, value in run_figures(run).items():
-        if name in _NOT_MEASURES:
-            continue
-        if value is None or isinstance(value, int | float):
-            found[name] = value
-        elif isinstance(value, dict) and all(node in ids and type(n) is int for node, n in value.items()):
-            found[f"{name}_nodes"] = len(value)
+        if name not in _NOT_MEASURES:
+            found |= _columns(name, value, ids)
     return found
+
+
+def _columns(name: str, value: Any, ids: set[str]) -> Figures:
+    """One of the report's figures as single numbers, under names that do not depend on the network."""
+    if value is None or isinstance(value, int | float):
+        return {name: value}
+    if isinstance(value, dict) and not ids.issuperset(value):
+        return {
+            column: number
+            for part, inner in value.items()
+            for column, number in _columns(f"{name}_{part}", inner, ids).items()
+        }
+    if isinstance(value, dict):
+        value = list(value.values())
+        if all(type(count) is int for count in value):  # a tally by node
+            return {f"{name}_nodes": len(value)}
+    if not isinstance(value, list):
+        return {}
+    if all(isinstance(member, int | str) for member in value):  # of nodes or users
+        return {f"{name}_count": len(value)}
+    if not all(number is None or isinstance(number, int | float) for number in value):
+        return {}
+    known = [number for number in value if number is not None]
+    return {
+        f"{name}_min": min(known, default=None),
+        f"{name}_mean": statistics.fmean(known) if known else None,
+    }

@@ -12,7 +12,7 @@ from fieldmesh_hil.sweep import table
 from fieldmesh_hil.sweep.grid import spelt
 from fieldmesh_hil.sweep.table import Row
 
-_ALWAYS = {
+_ALWAYS = table.HEADLINES | {
     "error": "Relative error against the central answer",
     "settled_epochs": "Epochs that converged",
     "settle_rounds": "Rounds needed to settle",
@@ -24,8 +24,27 @@ _WHERE_THEY_DIFFER = {
     "delivery": "Share of frames delivered",
     "wrong": "Settled estimates beyond the tolerance",
     "alarms_nodes": "Nodes that raised an alarm",
+    "distortion_designed": "Distortion per block with nothing missing",
+    "set_aside_nodes": "Nodes whose readings were set aside",
+    "sinr_db_min": "Lowest SINR of a user that gets a signal, in dB",
+    "rate_min": "Lowest rate of a user, in bit/s/Hz",
+    "unserved_count": "Users whom no transmitter serves",
+    "gap": "Share of the optimum that may be missing",
 }
-_NOT_DRAWN = ("error_all", "settled", "unsettled", "tolerance", "epochs")  # others say the same
+# Others say the same.
+_NOT_DRAWN = (
+    "error_all",
+    "settled",
+    "unsettled",
+    "tolerance",
+    "epochs",
+    "rate_mean",
+    "upper_bound",
+    "distortion_blocks",
+    "distortion_standard_error",
+    "distortion_agrees",
+)
+_MAY_SPAN_DECADES = ("error", "deviation", "distortion", "objective")
 _MOST_LINES = 24
 _MOST_LISTED = 1000
 
@@ -69,7 +88,7 @@ def _charts(rows: Sequence[Row]) -> Part:
     for measure in dict.fromkeys([*_ALWAYS, *table.measures(rows)]):
         found = table.spread(rows, measure)
         if found and (measure in _ALWAYS or (found[0] < found[2] and measure not in _NOT_DRAWN)):
-            logarithmic = measure in ("error", "deviation") and 0 < 20 * found[0] < found[2]
+            logarithmic = measure.startswith(_MAY_SPAN_DECADES) and 0 < 20 * found[0] < found[2]
             part.figures.append(_chart(lines, across, measure, logarithmic))
     return part
 
@@ -97,6 +116,7 @@ def _chart(lines: dict[str, list[list[Row]]], across: str, measure: str, logarit
         "xaxis": {"title": {"text": label(across)}, "type": "linear" if numeric else "category"},
         "yaxis": {"title": {"text": label(measure)}}
         | ({"type": "log"} if logarithmic else {"rangemode": "tozero"}),
+        "modebar": {"orientation": "v"},  # across the top it would cover the title
         "showlegend": any(lines),
         "scattermode": "overlay" if numeric else "group",
     }

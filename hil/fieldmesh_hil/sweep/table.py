@@ -13,6 +13,16 @@ from fieldmesh.runs.export import as_text
 from fieldmesh_hil.sweep.grid import spelt
 
 _SUMMED_UP = ("error", "settle_rounds", "airtime_s")
+# What a user of each task judges it by, with the title of its plot.
+HEADLINES = {
+    "distortion_predicted": "Distortion per block that the fusion node predicts",
+    "distortion_observed": "Distortion per block against the true values",
+    "objective": "Signal power that the precoders deliver",
+    "sum_rate": "Sum of the users' rates, in bit/s/Hz",
+    "sinr_db_mean": "Mean SINR of the users that get a signal, in dB",
+    "sir_db": "SIR of the separated sources, in dB",
+    "sinr_db": "SINR of the separated sources, in dB",
+}
 
 
 @dataclass(frozen=True)
@@ -45,19 +55,20 @@ def spread(rows: Iterable[Row], measure: str) -> tuple[float, float, float] | No
 
 def summary(rows: Sequence[Row]) -> list[list[str]]:
     """A heading, then one line for each combination, with medians."""
-    lines = [[*rows[0].values, "seeds run", "epochs converged", *_SUMMED_UP]]
+    names = [*_SUMMED_UP, *(name for name in HEADLINES if spread(rows, name))]
+    lines = [[*rows[0].values, "seeds run", "epochs converged", *names]]
     for case in by_case(rows):
         ran = [row for row in case if row.status == "ok"]
         settled, epochs = (
             sum(row.figures[name] or 0 for row in ran) for name in ("settled_epochs", "epochs")
         )
-        medians = [found and found[1] for found in (spread(ran, name) for name in _SUMMED_UP)]
+        medians = [found and found[1] for found in (spread(ran, name) for name in names)]
         lines.append(
             [
                 *map(spelt, case[0].values.values()),
                 str(len(ran)) if ran else case[0].status,
                 f"{settled} of {epochs}" if ran else "",
-                *("" if m is None else f"{m:.3g}" if m < 100 else f"{m:.0f}" for m in medians),
+                *("" if m is None else f"{m:.3g}" if abs(m) < 100 else f"{m:.0f}" for m in medians),
             ]
         )
     return lines
