@@ -4,13 +4,16 @@ The setting is the paper's: ten sensors in the unit square, three times, unit no
 Its own draw is not published, so each curve is the mean over several generated networks.
 """
 
+import time
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from plotly.graph_objects import Figure, Scatter
 
 from benchmarks.papers.claims import Claim
 from fieldmesh.design import collaboration_weights
+from fieldmesh.design.collaboration import penalty
 
 PAPER = "Sensor collaboration (Liu, Kar, Fardad and Varshney)"
 SENSORS, TIMES, NETWORKS = 10, 3, 8
@@ -129,5 +132,51 @@ def radius() -> list[Claim]:
     ]
 
 
+def timed(case: dict[str, Any], method: str, solver: str = "SCS") -> tuple[float, float]:
+    """Processor seconds, and the gap."""
+    with patch.object(penalty, "SOLVER", solver):
+        began = time.process_time()
+        gap = collaboration_weights(**case, method=method).gap
+    return time.process_time() - began, gap
+
+
+def speed() -> list[Claim]:
+    """Clarabel stands for the paper's interior-point solver, and gets the same reduced program as ADMM.
+
+    Its time grows so steeply that it is left out of the two largest networks.
+    """
+    cases = [network(0, radius=radius) for radius in (0.01, 0.2, 0.3, 0.4, 0.55, 0.8)]
+    links = [int(case["adjacency"].sum()) for case in cases]
+    timed(cases[0], "ccp")  # pays for importing cvxpy
+    results = {
+        "CCP": np.array([timed(case, "ccp") for case in cases]),
+        "penalty CCP, ADMM": np.array([timed(case, "admm") for case in cases]),
+        "penalty CCP, interior point": np.array([timed(c, "penalty-ccp", "CLARABEL") for c in cases[:4]]),
+    }
+    seconds = {name: result[:, 0] for name, result in results.items()}
+    ccp, admm, interior = seconds.values()
+    gap = max(result[:, 1].max() for result in results.values())
+    return [
+        Claim(
+            PAPER,
+            "Penalty CCP is far slower than CCP, and with many links ADMM beats interior point (Fig. 8)",
+            bool((2 * ccp < admm).all() and 3 * admm[3] < interior[3] and gap < 0.01),
+            f"at {links[3]} links CCP takes {ccp[3]:.2g} s, ADMM {admm[3]:.2g} s and Clarabel "
+            f"{interior[3]:.3g} s; at {links[-1]}, CCP {ccp[-1]:.2g} s and ADMM {admm[-1]:.2g} s; all end "
+            f"within {gap:.2%} of the optimum",
+            plot("collaboration links", links, seconds).update_yaxes(title="processor seconds", type="log"),
+            ours="our corrections",
+        ),
+        Claim(
+            PAPER,
+            "With few links, ADMM is slower than interior point (Fig. 8)",
+            bool(admm[0] > interior[0]),
+            f"at {links[0]} links ADMM takes {admm[0]:.2g} s and Clarabel {interior[0]:.2g} s",
+            expected=False,
+            ours="our corrections",
+        ),
+    ]
+
+
 def reproduce() -> list[Claim]:
-    return [*starts(), *correlation(), *energy(), *radius()]
+    return [*starts(), *correlation(), *energy(), *radius(), *speed()]

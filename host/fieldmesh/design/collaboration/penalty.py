@@ -16,6 +16,7 @@ BUDGET = 0.1
 FIRST_PENALTY, PENALTY_GROWTH, LARGEST_PENALTY = 0.1, 1.5, 100.0
 TOLERANCE = 1e-3
 ITERATIONS = 60
+SOLVER = "SCS"  # of the semidefinite programs; an interior-point solver takes far longer
 
 # From the anchor and the penalty to the weights and the objective.
 Step = Callable[[Floats, float], tuple[Floats, float]]
@@ -84,7 +85,7 @@ def cvxpy_step(lifted: Lifted) -> Step:
 
     def step(anchor: Floats, penalty: float) -> tuple[Floats, float]:
         penalty_now.value, pull.value = penalty, penalty * anchor
-        solve_program(program, "SCS", warm_start=True)
+        solve_program(program, SOLVER, warm_start=True)
         return weights.value, float(program.value + penalty * (anchor**2).sum())
 
     return step
