@@ -243,3 +243,15 @@ def test_hexagonal_layout():
 def test_errors_name_the_argument(named, change):
     with pytest.raises(ArgumentError, match=f"^{named}"):
         precoders(**{"channels": SMALL, "power": 1.0, "leakage_limit": LIMIT} | change)
+
+
+@pytest.mark.parametrize("method", ["central", "cvxpy"])
+@pytest.mark.parametrize("limit", [1e-4, 1e-13, 1e-16])
+def test_real_path_losses_give_the_optimum_of_a_closed_form(method, limit):
+    # One transmitter, two users. The best beam for user 0 leaks just the limit onto user 1, if it must.
+    channels = 1e-6 * np.array([[3.0, 4.0], [1.0, 0.0]]).reshape(1, 2, 1, 2)
+    leaking = min(limit / 1e-12, 20 * 9 / 25)  # the power on the antenna that user 1 hears
+    best = 1e-12 * (3 * leaking**0.5 + 4 * (20 - leaking) ** 0.5) ** 2
+    result = precoders(channels, 20.0, limit, method=method)
+    assert result.converged
+    assert result.objective == pytest.approx(best, rel=1e-4, abs=0)

@@ -61,8 +61,8 @@ def solve(
         progress.note(step, problem, iterate, scale_back(problem, feasible))
         if progress.value > (1.0 + tolerance) * milestone:
             milestone, milestone_step = progress.value, step
-        # That problem is not convex, so its bound may stay out of reach.
-        if progress.within(tolerance) or (limited and step - milestone_step >= _PATIENCE_STEPS):
-            progress.converged = True
+        # That problem's bound may stay out of reach. A stall then ends the run, but proves nothing.
+        progress.converged = progress.within(tolerance)
+        if progress.converged or (limited and step - milestone_step >= _PATIENCE_STEPS):
             break
     return progress

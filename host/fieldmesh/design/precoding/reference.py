@@ -8,16 +8,17 @@ import numpy as np
 from fieldmesh.arrays import Complexes
 from fieldmesh.errors import FieldmeshError
 
-from .problem import PrecodingProblem, Progress, signal_of
+from .problem import PrecodingProblem, Progress, adjoint, signal_of
 from .repair import scale_back
 
 MAX_ROUNDS = 100
+_SOLVER_ACCURACY = 1e-4
 _SIGNAL_FLOOR = 1e-4  # keeps the logarithm finite at the start, where nothing is sent
 
 
 def solve(problem: PrecodingProblem, tolerance: float, max_rounds: int, bound: float) -> Progress:
     """Under limited fronthaul, this is the paper's successive approximation (19), started from zero."""
-    model = _Model(problem)
+    model = _Model(problem, bound)
     progress = Progress(np.zeros_like(problem.gains), bound=bound)
     iterate = progress.covariances
     for step in range(1, max_rounds + 1):
@@ -30,24 +31,37 @@ def solve(problem: PrecodingProblem, tolerance: float, max_rounds: int, bound: f
         iterate = solved
         progress.note(step, problem, iterate, scale_back(problem, iterate))
         if problem.capacity_nats is None or problem.value(iterate) <= (1.0 + tolerance) * before:
-            progress.converged = True
             break
+    # The approximation can stall far from the optimum, so only the bound shows success.
+    progress.converged = progress.within(max(tolerance, _SOLVER_ACCURACY))
     return progress
 
 
 class _Model:
-    def __init__(self, problem: PrecodingProblem) -> None:
+    """Clarabel's tolerances are partly absolute, so every variable and the objective are brought near one.
+
+    A link's covariance is T Y T, where T shrinks each direction by as much as it would leak.
+    """
+
+    def __init__(self, problem: PrecodingProblem, bound: float) -> None:
         import cvxpy as cp
 
         self._problem = problem
         count, users, size, _ = problem.gains.shape
+        leaking = problem.gains.sum(axis=1, keepdims=True) - problem.gains
+        strengths, directions = np.linalg.eigh(leaking)
+        self._shrink = directions / np.sqrt(1 + np.maximum(strengths, 0))[..., None, :] @ adjoint(directions)
         self._links = [
             [cp.Variable((size, size), hermitian=size > 1) for _ in range(users)] for _ in range(count)
         ]
         limits = [link >> 0 for row in self._links for link in row]
         signals, leakage, penalty = [], 0, 0
-        for gains, alpha, row in zip(problem.gains, problem.alpha, self._links, strict=True):
-            flat = cp.vstack([cp.vec(link, order="C") for link in row])
+        for gains, alpha, row, shrink in zip(
+            problem.gains, problem.alpha, self._links, self._shrink, strict=True
+        ):
+            flat = cp.vstack(
+                [np.kron(t, t.T) @ cp.vec(link, order="C") for t, link in zip(shrink, row, strict=True)]
+            )
             received = _real(flat @ gains.reshape(users, -1).conj().T)
             signals.append(cp.sum(cp.multiply(received, np.eye(users)), axis=1))
             leakage += cp.multiply(received, 1.0 - np.eye(users))
@@ -61,8 +75,7 @@ class _Model:
             for q, signal in enumerate(signals):
                 log_sinr = self._offset[q] + cp.multiply(self._slope[q], signal) - log_disturbance
                 limits.append(cp.sum(cp.logistic(log_sinr)) <= problem.capacity_nats[q])
-        # Clarabel's tolerances are partly absolute, so weak channels need their objective scaled up.
-        scale = min(float(np.abs(problem.gains).max()), 1.0)
+        scale = bound / (count * users) or 1.0
         self._program = cp.Problem(cp.Maximize((cp.sum(cp.hstack(signals)) - penalty) / scale), limits)
 
     def solve(self, around: Complexes) -> Complexes | None:
@@ -83,7 +96,8 @@ class _Model:
                 return None
         if self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return None
-        return np.array([[link.value for link in row] for row in self._links], dtype=complex)
+        solved = np.array([[link.value for link in row] for row in self._links], dtype=complex)
+        return np.asarray(self._shrink @ solved @ self._shrink)
 
 
 def _real(expression: Any) -> Any:
