@@ -20,19 +20,28 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output
 
 def load_and_design(path: Path, loss: float | None = None) -> "tuple[Project, Design]":
     """The project and its design, made or reused, with its warnings printed."""
+    project = _load(path, loss)
+    return project, _design(project)
+
+
+def _load(path: Path, loss: float | None) -> "Project":
     from fieldmesh.errors import FieldmeshError
     from fieldmesh.project import load_project
-    from fieldmesh.provision import design_for
 
     if loss is not None and not 0 <= loss < 1:
         raise FieldmeshError(
             f"--loss {loss:g}: loss is a share from 0 to below 1. For 30%, write --loss 0.3."
         )
-    project = load_project(path, None if loss is None else {"network.loss": loss})
+    return load_project(path, None if loss is None else {"network.loss": loss})
+
+
+def _design(project: "Project") -> "Design":
+    from fieldmesh.provision import design_for
+
     with progress_bar() as progress:
         made = design_for(project, progress)
     warn([*made.warnings, *project.warnings])
-    return project, made
+    return made
 
 
 def init(
@@ -66,13 +75,22 @@ def design(
     from fieldmesh.contract.lookup import task_for
     from fieldmesh.design.export import encode_arrays
     from fieldmesh.project.outputs import check_output, replacing, sparing
+    from fieldmesh.provision.build import BoardLimit
     from fieldmesh.provision.facts import facts
 
     if export:
         with sparing(project):
             check_output(export, overwrite)
-    loaded, made = load_and_design(project, loss)
-    show_facts(facts(made))
+    loaded = _load(project, loss)
+    try:
+        made = _design(loaded)
+        show_facts(facts(made))
+    except BoardLimit as limit:
+        if not export or limit.draft is None:
+            raise
+        made = limit.draft
+        warn([*made.warnings, f"Boards cannot run this design, which serves only for the export: {limit}"])
+        show_facts({"Task": made.kind, **made.blueprint.facts})
     if export:
         content = encode_arrays(task_for(loaded).provisions(made), export)
         with sparing(loaded), replacing(export) as draft:

@@ -163,9 +163,10 @@ class SensorCheck:
         params = self._params
         total = gain = noise = 0.0
         for n in self._kept:
-            deviation = params["noise_deviations"][n]
+            # As a ratio, since the square of a small unit is beyond single precision.
+            deviation = params["noise_deviations"][n] / params["noise_deviations"][0]
             own = params["gains"][self._row + n] * deviation
-            total += self.readings[n] if own > 0 else -self.readings[n]
+            total += self._scaled[n] * (deviation if own > 0 else -deviation)
             gain += abs(own)
             noise += deviation * deviation
         uncancelled = 1 - len(self._kept) / params["sensors_fitted"]

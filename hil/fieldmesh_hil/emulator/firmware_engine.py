@@ -7,10 +7,10 @@ from functools import partial
 from heapq import heappop, heappush
 from pathlib import PurePath
 from random import Random
-from types import ModuleType
 from typing import Any
 
-from fieldmesh.contract import Design, HostTask, Inputs
+from fieldmesh.contract import Blueprint, Design, HostTask, Inputs
+from fieldmesh.contract.own_node import load_node_half
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision import node_config
 from fieldmesh_hil.emulator.faults import FRAME_KINDS, LINK_KINDS, SENSOR_KINDS, Fault
@@ -63,7 +63,7 @@ class Emulator:
         self._last, self._unfinished = first, set[int]()
 
         if design.firmware_source is not None:
-            install_task(design.blueprint.firmware, design.firmware_source)
+            install_task(design.blueprint.firmware, design.firmware_source, design.blueprint)
         self.configs = [node_config(design, task, node) for node in range(len(design.network))]
         self.stations = [
             Station(
@@ -283,14 +283,10 @@ def _call(action: Callable[[], None]) -> None:
     action()
 
 
-def install_task(file: str, source: str) -> None:
+def install_task(file: str, source: str, blueprint: Blueprint | None = None) -> None:
     """Makes a user's own firmware module importable, as `deploy` does by copying it to the board."""
-    module = ModuleType(PurePath(file).stem)
-    taken = sys.modules.get(module.__name__)
-    if module.__name__ in sys.stdlib_module_names or (taken is not None and not hasattr(taken, "Task")):
+    name = PurePath(file).stem
+    taken = sys.modules.get(name)
+    if name in sys.stdlib_module_names or (taken is not None and not hasattr(taken, "Task")):
         raise FieldmeshError(f"{file}: Python already has a module of this name. Rename the file.")
-    try:
-        exec(compile(source, file, "exec"), module.__dict__)
-    except Exception as error:
-        raise FieldmeshError(f"{file} fails to import: {error!r}. Mend that file.") from error
-    sys.modules[module.__name__] = module
+    sys.modules[name] = load_node_half(file, source, blueprint)

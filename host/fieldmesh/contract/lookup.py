@@ -5,6 +5,8 @@ import importlib.util
 import sys
 from pathlib import Path
 
+from fieldmesh.contract.own_code import failure
+from fieldmesh.contract.own_host import guarded
 from fieldmesh.contract.task import HostTask
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
@@ -42,11 +44,11 @@ def task_for(project: Project) -> HostTask:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     try:
         spec.loader.exec_module(module)
-    except Exception as error:
-        raise project.problem("task.kind", f"{path} fails to import: {error!r}. Mend that file.") from error
+    except (Exception, SystemExit) as error:
+        raise failure(kind, "importing it", error) from error
     task = getattr(module, "Task", None)
     if not (isinstance(task, type) and issubclass(task, HostTask)):
         raise project.problem(
             "task.kind", f"{path} needs a class Task that extends fieldmesh.tasks.HostTask."
         )
-    return task()
+    return guarded(task, kind)

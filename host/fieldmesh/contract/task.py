@@ -47,6 +47,10 @@ class HostTask:
         """Today's blueprint, fitted to the results of nodes that another release gave these parameters."""
         return blueprint
 
+    def how_to_shrink(self, design: Design, excess_bytes: int) -> str:
+        """The start of a sentence that tells a user how to save that much of a node's heap."""
+        return "Make the task smaller"
+
     def inputs(self, project: Project, design: Design) -> Inputs | None:
         """What to replay, in the emulator and on boards that have no sensor."""
         readings = project.readings

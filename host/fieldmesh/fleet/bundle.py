@@ -1,16 +1,12 @@
 """The code that a board needs: the modules that its program imports, compiled where its version allows."""
 
 import ast
-import importlib.util
-import re
-import subprocess
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
 from pathlib import Path
 from threading import Lock
 
 import fieldmesh_node
+from fieldmesh.contract import board_code
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet.repl import parse
 
@@ -62,39 +58,12 @@ def sources(modules: Iterable[str], own: Mapping[str, str] | None = None) -> dic
     return dict(sorted(found.items()))
 
 
-@cache
-def _compile(path: str, text: str) -> bytes | None:
-    """Bytecode, or None if the board has to compile this itself."""
-    if not importlib.util.find_spec("mpy_cross"):
-        return None
-    import mpy_cross
-
-    with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, "in.py"), Path(folder, "out.mpy")
-        source.write_text(text, "utf-8")
-        try:
-            process = mpy_cross.run("-s", Path(path).name, "-o", target, source, stderr=subprocess.PIPE)
-        except OSError:  # no build for this computer
-            return None
-        complaint = process.communicate()[1].decode(errors="replace")
-        if not process.returncode:
-            return target.read_bytes()
-    if "invalid arch" in complaint:  # native code, which must match the board's very release
-        return None
-    line = re.search(r"line \d+", complaint)
-    raise FieldmeshError(
-        f"{path}{', ' + line[0] if line else ''}: MicroPython cannot compile this "
-        f"({complaint.strip().splitlines()[-1] if complaint.strip() else 'mpy-cross failed'}). Mend that "
-        "file."
-    )
-
-
 def for_board(texts: Mapping[str, str], mpy_version: int) -> dict[str, bytes]:
     """By path, the files for a board that reads that version of bytecode."""
     files = {}
     for path, text in texts.items():
         with _compiling:
-            compiled = _compile(path, text)
+            compiled = board_code.compiled(path, text)
         if compiled and compiled[1] == mpy_version:
             files[path.removesuffix(".py") + ".mpy"] = compiled
         else:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from fieldmesh.arrays import Floats, Ints, Sparse
 from fieldmesh.design.schedule import components
@@ -118,15 +119,29 @@ class Network:
         apart = np.sort(np.concatenate(parts[1:]))
         settings = project.settings.network
         if settings.range_m is not None and self.positions is not None:
-            key, remedy = "range_m", f"Set range_m to at least {_joining_range(self.positions):g}"
+            key, remedy = "range_m", f"Set range_m to at least {_joining_range(self.positions):g}, move"
+        elif weakest := _joining_delivery(sparse.csr_array(project.links)):
+            key, remedy = "links", f"Lower min_delivery to {weakest:g}, move"
         else:
-            key = "links"
-            remedy = f"Lower min_delivery (a link needs {settings.min_delivery:g} in both directions)"
+            key, remedy = "links", "No link to them was heard in both directions. Move"
         raise project.problem(
             f"network.{key}",
-            f"the network is split: {self.names(apart)} cannot reach the other {len(parts[0])}. {remedy}, "
-            "move the boards or add one between them, or list them under exclude.",
+            f"the network is split: {self.names(apart)} cannot reach the other {len(parts[0])}. {remedy} "
+            "the boards or add one between them, or list them under exclude.",
         )
+
+
+def _joining_delivery(links: Sparse) -> float:
+    """The highest `min_delivery` that connects the nodes, rounded down to two digits; 0 if none does."""
+    both_ways = sparse.csr_array(links.minimum(links.T))
+    both_ways.eliminate_zeros()
+    both_ways.data = 2 - both_ways.data
+    tree = csgraph.minimum_spanning_tree(both_ways)
+    if tree.nnz < links.shape[0] - 1:
+        return 0.0
+    weakest = 2 - float(tree.data.max()) + 1e-12
+    unit = 10.0 ** (np.floor(np.log10(weakest)) - 1)
+    return float(np.floor(weakest / unit) * unit)
 
 
 def _joining_range(positions: Floats) -> float:

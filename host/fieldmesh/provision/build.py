@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,19 @@ import numpy as np
 import fieldmesh
 import fieldmesh_node
 from fieldmesh.contract import Design, HostTask
+from fieldmesh.contract.board_code import read_board_code
 from fieldmesh.contract.lookup import task_for
+from fieldmesh.contract.timing import Timing
 from fieldmesh.design.schedule import slots
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.files import drafting
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
-from fieldmesh.project.profiles import Profile, load_profile, sensor_config
+from fieldmesh.project.profiles import Profile, load_profile, sensor_config, shipped_profiles
 from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.limits import channel_warnings
+from fieldmesh.provision.rehearsal import rehearse
 from fieldmesh.provision.timing import lay_out
 
 STATE_FOLDER = ".fieldmesh"
@@ -34,6 +38,14 @@ _MOST_NODES = 0xFFFE
 # a 32-bit chip, from what benchmarks/node_memory.py measures on the 64-bit interpreter.
 _BASE_HEAP_BYTES = 46_000
 _HEAP_PER_NEIGHBOUR = 100
+
+
+class BoardLimit(FieldmeshError):
+    """The task is designed, but boards cannot run it. `draft` serves only for exporting its weights."""
+
+    def __init__(self, message: str, draft: Design | None = None) -> None:
+        super().__init__(message)
+        self.draft = draft
 
 
 def make_design(project: Project, progress: Progress = silent) -> Design:
@@ -51,14 +63,22 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     boards = {name: _board_settings(project, profile) for name, profile in profiles.items()}
 
     blueprint = task.plan(project, network, progress)
-    colours = slots(network.delivery)
-    timing = lay_out(project, network, blueprint, int(colours.max()) + 1)
-    design = Design(project.kind, network, blueprint, timing, colours, names, boards)
+    source = None
     if blueprint.firmware.endswith(".py"):
-        design.firmware_source = project.resolve(blueprint.firmware).read_text("utf-8-sig")
+        source = read_board_code(project.resolve(blueprint.firmware), blueprint.firmware)
+    colours = slots(network.delivery)
+    untimed = Timing(**{each.name: 0 for each in fields(Timing)})  # type: ignore[arg-type]
+    design = Design(project.kind, network, blueprint, untimed, colours, names, boards, source)
+    design.warnings = [*project.warnings, *blueprint.warnings]
+    try:
+        design.timing = lay_out(project, network, blueprint, int(colours.max()) + 1)
+    except FieldmeshError as error:
+        raise BoardLimit(str(error), design) from error
     design.id = design.fingerprint()
     design.heap_bytes = _check_heap(project, design, task, profiles)
-    design.warnings = [*project.warnings, *blueprint.warnings, *channel_warnings(project)]
+    design.warnings += channel_warnings(project)
+    if source is not None or project.kind.endswith(".py"):
+        design.warnings += rehearse(project, design, task)
     return design
 
 
@@ -88,12 +108,16 @@ def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict
     short = sorted(node for node, need in needs.items() if need > profiles[design.profiles[node]].heap_bytes)
     if short:
         profile = profiles[design.profiles[short[0]]]
-        raise project.problem(
+        most = max(needs.values())
+        roomy = next((each.name for each in shipped_profiles() if each.heap_bytes >= most), None)
+        problem = project.problem(
             "board.profile",
-            f"{network.names(short)} would need up to {max(needs.values()) / 1000:.0f} kB of heap, and the "
-            f"profile {profile.name} allows {profile.heap_bytes / 1000:.0f} kB. Make the task smaller, or "
-            "use a board profile with more memory.",
+            f"{network.names(short)} would need up to {most / 1000:.0f} kB of heap, and the profile "
+            f"{profile.name} allows {profile.heap_bytes / 1000:.0f} kB. "
+            f"{task.how_to_shrink(design, most - profile.heap_bytes)}, or use "
+            + (f"the profile {roomy}." if roomy else "boards with more memory, in a profile of your own."),
         )
+        raise BoardLimit(str(problem), design)
     return max(needs.values())
 
 

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldmesh.contract.board_code import read_board_code
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import load_profile, sensor_config
 from fieldmesh.project.project import Project, open_project_file
 from fieldmesh.project.settings import Settings
+from fieldmesh.provision.build import make_design
 from fieldmesh.tables.account import Account
 from fieldmesh.tables.arrays import read_arrays
 from fieldmesh.tables.wav import read_wav
@@ -97,6 +99,8 @@ def _open_task_file(project: Project, name: object) -> None:
     elif suffix in _NOT_TABLES:
         arrays = read_arrays(project.resolve(name))
         project.accounts[name] = Account(name, facts=[f"{key}: shape {a.shape}" for key, a in arrays.items()])
+    elif suffix == ".py" and not project.kind.endswith(".py"):  # such as a front end
+        read_board_code(project.resolve(name), name)
     elif suffix in _TABLES:
         table = project.table(name)
         table.text(table.columns[0])
@@ -144,5 +148,10 @@ def review_project(path: str | Path) -> Review:
         for name in value if isinstance(value, list) else [value]:
             with review.noting():
                 _open_task_file(project, name)
-    review.accounts, review.warnings = list(project.accounts.values()), project.warnings
+    warnings = []
+    if project.kind.endswith(".py") and not review.problems:  # only its design says what the nodes run
+        with review.noting():
+            warnings = make_design(project).warnings
+    review.accounts = list(project.accounts.values())
+    review.warnings = list(dict.fromkeys([*project.warnings, *warnings]))
     return review

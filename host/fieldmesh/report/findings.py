@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from fieldmesh.design.schedule import components
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS
 
@@ -66,15 +69,32 @@ def _nodes(run: Run) -> list[Finding]:
     ]
     silent = run.silent_at_end()
     if silent:
-        ids = ", ".join(f'"{network.ids[node]}"' for node in silent)
-        found.append(
-            Finding(
-                f"No neighbour heard {network.names(silent)} in the last epoch. Check its power and radio, "
-                f"or set exclude = [{ids}] under [network] and deploy again.",
-                False,
-            )
-        )
+        text = f"No neighbour heard {network.names(silent)} in the last epoch. Check the power and the radio."
+        found.append(Finding(f"{text} {_doing_without(run, silent)}", False))
     return found
+
+
+def _doing_without(run: Run, silent: list[int]) -> str:
+    """Advises `exclude` only where nothing that the run knows speaks against it."""
+    network, spare = run.design.network, run.design.blueprint.spare
+    one, names = len(silent) == 1, network.names(silent)
+    rest = np.setdiff1d(np.arange(len(network)), silent)
+    if not len(rest):
+        return "If the boards run, they are out of each other's range."
+    parts = [rest[part] for part in components(network.adjacency[rest][:, rest])]
+    if len(parts) > 1:
+        first, second = sorted(parts[:2], key=min)
+        return (
+            f"The only path between {network.names(first)} and {network.names(second)} leads through "
+            f"{names}, so {'it' if one else 'they'} must be mended or replaced."
+        )
+    if needed := [node for node in silent if spare and node not in spare]:
+        return f"The task as designed cannot do without {network.names(needed)}: mend or replace that."
+    ids = ", ".join(f'"{network.ids[node]}"' for node in silent)
+    text = f"The others stay connected, so you may add exclude = [{ids}] under [network], or extend that list"
+    if one and spare:
+        return text + ", and deploy again."
+    return text + ". `fieldmesh design` then tells whether they are enough for the task."
 
 
 def _radio(run: Run) -> list[Finding]:
@@ -84,12 +104,13 @@ def _radio(run: Run) -> list[Finding]:
         loss, burst = advice
         keys = f"loss = {loss:g}" + (f" and burst = {burst:g}" if burst else "")
         slowed = " The nodes slowed down to cope." if health.level else ""
-        found.append(
-            Finding(
-                f"The radio was worse than the design's loss = {network.loss:g} allows.{slowed} Set {keys}.",
-                False,
-            )
-        )
+        text = f"The radio was worse than the design's loss = {network.loss:g} allows.{slowed} Set {keys}."
+        timing = run.design.timing
+        # Rounds grow at least as fast as delivery falls, and outages add to them.
+        rounds = (timing.rounds + timing.idle_rounds) * (1 - network.loss) / (1 - loss) * (burst or 1)
+        if 0 < timing.period_rounds < rounds:
+            text += " That takes more rounds, for which `fieldmesh design` may ask for a longer period_s."
+        found.append(Finding(text, False))
     rejected = int(health.counters["rejected"].sum())
     if rejected:
         found.append(

@@ -54,7 +54,12 @@ class Health:
         # staleness = p B (2B - 1) for a share p of frames lost in outages of B rounds.
         burst = (1 + np.sqrt(1 + 8 * staleness / max(1 - met, 1e-3))) / 4
         independent = float(np.sqrt(np.mean(self.delivery[live] ** -2.0)))
-        return min(0.95, round(loss + 0.005, 2)), float(np.ceil(burst)) if burst > 1.3 * independent else None
+        loss = min(0.95, round(loss + 0.005, 2))
+        outage = float(np.ceil(burst)) if burst > 1.3 * independent else None
+        # Advice that the project follows already is none.
+        if loss <= network.loss + 0.011 and (outage or 0) <= (network.burst or 0):
+            return None
+        return loss, outage
 
 
 def tally(network: Network, rows: Iterable[tuple[int, int, int, int, bytes]]) -> Health:

@@ -3,7 +3,16 @@ import pytest
 from fieldmesh_cli.check import check
 from support.projects import refusal, write
 
-TASK = "from fieldmesh.tasks import HostTask\n\nclass Task(HostTask):\n    pass\n"
+TASK = """
+from fieldmesh.tasks import Blueprint, HostTask
+
+class Task(HostTask):
+    def plan(self, project, network, progress):
+        return Blueprint(firmware="", rounds=1, payload_bytes=0, names=["estimate"], tolerance=1)
+
+    def central(self, design, epoch, without):
+        return None
+"""
 
 
 @pytest.fixture

@@ -67,7 +67,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         },
         arrays=arrays,
         facts=_facts(settings, scene, result),
-        warnings=scene.warnings + _warnings(settings, result, symbols),
+        warnings=scene.warnings + _warnings(settings, scene, result, symbols),
     )
 
 
@@ -107,6 +107,21 @@ def unserved_users(result: Precoding) -> str:
     return f"No transmitter serves user{'s' * (len(users) > 1)} {listed(users)} (counted from 0)."
 
 
+def shortfall(result: Precoding) -> list[str]:
+    """A sentence, unless the precoders are proven to be near the best. A solver's own stop proves nothing."""
+    if result.gap <= _WORRYING_GAP:
+        return []
+    limited = result.fronthaul_limit is not None
+    text = f"The precoders meet every limit, but may fall up to {result.gap:.0%} short of the optimum."
+    if limited:
+        text += " Under limited fronthaul, the bound that gives this figure may itself be out of reach."
+    if result.method != "central":
+        text += f' The method {result.method} may have stopped short: compare with method = "central".'
+    elif not result.converged:
+        text += " The method stopped short of its tolerance; if you have set max_steps, raise it."
+    return [text]
+
+
 def _facts(settings: Settings, scene: Scene, result: Precoding) -> dict[str, str]:
     _, users, receive, transmit = scene.channels.shape
     source = f"from {settings.channels}" if settings.channels else "generated on the hexagonal layout"
@@ -133,16 +148,21 @@ def _facts(settings: Settings, scene: Scene, result: Precoding) -> dict[str, str
     return facts
 
 
-def _warnings(settings: Settings, result: Precoding, symbols: Complexes) -> list[str]:
+def _alpha_costs_users(scene: Scene, result: Precoding) -> bool:
+    if not scene.limits.get("alpha"):
+        return False
+    limits = scene.limits.copy()
+    limits["alpha"] = 0.0
+    free = precoders(scene.channels, **limits, streams=result.precoders.shape[-1])
+    return len(free.unserved) < len(result.unserved)
+
+
+def _warnings(settings: Settings, scene: Scene, result: Precoding, symbols: Complexes) -> list[str]:
     warnings = []
     if len(result.unserved):
-        remedy = " A lower alpha may serve more." if settings.alpha else ""
+        remedy = " With alpha = 0, more are served." if _alpha_costs_users(scene, result) else ""
         warnings.append(f"{unserved_users(result)} The design seeks the most signal in all.{remedy}")
-    if not result.converged and result.gap > _WORRYING_GAP:
-        warnings.append(
-            f"The method {result.method} stopped up to {result.gap:.0%} short of the optimum. The precoders "
-            'meet every limit; for better ones, raise max_steps or use method = "central".'
-        )
+    warnings += shortfall(result)
     if not result.noise.any():
         warnings.append(
             "No noise is given, so SINR and rates count interference alone. Set noise under [task]."

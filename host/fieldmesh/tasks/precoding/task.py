@@ -21,6 +21,7 @@ from fieldmesh.tasks.precoding.params import PrecodingParams, scalars_of
 from fieldmesh.tasks.precoding.settings import Settings
 
 _AGREEMENT = 1e-3  # between the powers that the nodes' output gives and the designed ones
+_QUEUE_FLOOR_BYTES = 1024
 
 
 class Task(HostTask):
@@ -41,6 +42,13 @@ class Task(HostTask):
             "used": used.astype(np.uint16),
             "weights": np.stack([weights[used].T.real, weights[used].T.imag], axis=-1),
         }
+
+    def how_to_shrink(self, design: Design, excess_bytes: int) -> str:
+        blueprint = design.blueprint
+        # The queue of records grows with the block too, but for a small part that stays.
+        by_block = blueprint.state_bytes + max(0, design.timing.relay_bytes - _QUEUE_FLOOR_BYTES)
+        block = int(scalars_of(blueprint)["block"] * (1 - excess_bytes / by_block))
+        return f"Set block = {block} under [task]" if block >= 1 else "Use fewer antennas, users or streams"
 
     def inputs(self, project: Project, design: Design) -> Inputs:
         """Every transmitter is fed the same symbols. Zeros fill the last block."""
@@ -98,6 +106,7 @@ class Task(HostTask):
             "unserved": result.unserved.tolist(),
             "sinr_db": finite(10 * np.log10(np.where(result.sinr > 0, result.sinr, np.nan))),
             "rate": finite(result.rate),
+            "sum_rate": finite(result.rate.sum(keepdims=True))[0],
             "power": dict(zip(ids, result.power.tolist(), strict=True)),
             "worst_leakage": float(result.leakage.max()),
             "received_power_error": measured.deviation if measured else None,
@@ -114,6 +123,7 @@ class Task(HostTask):
                 f"to a relative error of {measured.deviation:.1e}."
             )
             found = [(text, measured.deviation < _AGREEMENT)]
+        found += [(text, False) for text in designer.shortfall(result)]
         return found + [(designer.unserved_users(result), False)] * bool(len(result.unserved))
 
     def view(self, run: Run) -> list[Part]:

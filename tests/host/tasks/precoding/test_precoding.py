@@ -8,11 +8,13 @@ from scipy.io import loadmat, savemat
 
 from benchmarks.support import sites
 from fieldmesh.contract.lookup import task_named
+from fieldmesh.design import precoders
 from fieldmesh.design.precoding import hexagonal_layout
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
 from fieldmesh.report import write_report
 from fieldmesh.report.figures import run_figures
+from fieldmesh.tasks.precoding.designer import shortfall
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
 from fieldmesh_node.config import Config
@@ -149,3 +151,16 @@ def test_a_missing_or_damaged_block_is_marked_and_never_transmitted(reading):
     task.begin(1, [1.0, 0.0, 0.0, 1.0], -1, 0)
     assert [task.step() for _ in range(3)] == [False, True, True]
     assert (task.doubt(), sent) == (0, [[0.0, 2.0, -2.0, 0.0]])
+
+
+def test_precoders_that_are_not_proven_good_are_not_called_so():
+    rng = np.random.default_rng(0)
+    channels = rng.normal(size=(2, 3, 1, 3)) + 1j * rng.normal(size=(2, 3, 1, 3))
+    stalled, best = (
+        precoders(channels, 20.0, 0.1, method=method, noise=0.1, fronthaul=3.0)
+        for method in ("cvxpy", "central")
+    )
+    assert stalled.objective < 0.9 * best.objective
+    assert not stalled.converged
+    assert "short of the optimum" in shortfall(stalled)[0]
+    assert shortfall(best) == []
