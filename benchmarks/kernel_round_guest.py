@@ -9,13 +9,13 @@ from struct import pack_into
 
 sys.path.insert(0, sys.argv[1])
 
-from fieldmesh_node import config, frame, tasks
+from fieldmesh_node import config, contract, frame
 from fieldmesh_node.node import Node
 
 ROUNDS = 30
 with open(sys.argv[2], "rb") as file:
     SETTINGS = config.decode(file.read())
-tasks.load(SETTINGS)  # compiling needs more heap than running, so it comes before the frames
+contract.load(SETTINGS)  # compiling needs more heap than running, so it comes before the frames
 SEAL = frame.Seal(b"key", SETTINGS.design)
 
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from scipy import sparse
 
 from fieldmesh.arrays import Floats, Ints, Sparse
-from fieldmesh.contract import Blueprint
+from fieldmesh.contract import Blueprint, Work
 from fieldmesh.contract.model import Trial, rounds_to_settle
 from fieldmesh.design.schedule import diameter, removable
 from fieldmesh.design.spectrum import lowest_modes
@@ -103,6 +103,15 @@ def complete(
     blueprint.payload_bytes = 2 + 4 * min(ring, CHUNK)
     slots = int(np.diff(blueprint.arrays["starts"][network.adjacency.indptr]).max())
     blueprint.state_bytes += 33 * slots + 4000
+    per_link = ring / max(1, int(network.degrees.max()))
+    blueprint.work = Work(
+        begin_us=1000 + 170 * ring,
+        send_us=120 + 23 * min(ring, CHUNK),
+        hear_us=170 + 70 * per_link,
+        step_us=600 + 185 * ring + 10 * per_link**2,
+        neighbour_us=0,
+        result_us=200 + 80 * per_link,
+    )
     blueprint.tolerance = max(settings.tolerance or blueprint.tolerance, problem.finest)
     blueprint.window = 2
     blueprint.scalars |= AgreementScalars(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
-from fieldmesh.contract import Blueprint
+from fieldmesh.contract import Blueprint, Work
 from fieldmesh.contract.model import rounds_to_settle
 from fieldmesh.design.collaboration import CollaborationWeights, collaboration_weights
 from fieldmesh.design.schedule import removable
@@ -146,6 +146,14 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
         # The second term allows for single precision in an estimate that is far from 0.
         tolerance=1e-3 * deviation + 1e-6 * abs(sensing.mean),
         self_certain=True,
+        work=Work(
+            begin_us=1500 + 150 * int(counts.sum()),  # the fusion node goes through every link
+            send_us=200,
+            hear_us=150 + 20 * chunk_packets,
+            step_us=300 + 20 * len(senders),
+            neighbour_us=60,
+            result_us=1000 + 300 * int(counts.sum()) + 400 * steps,
+        ),
         state_bytes=2 * len(senders) * (packet_bytes + 1) + 80 * len(network) + 200 * steps,
         scalars={
             **PacketScalars(steps=steps, packet_bytes=packet_bytes, chunk_packets=chunk_packets),

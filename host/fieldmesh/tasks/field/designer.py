@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
-from fieldmesh.contract import Blueprint
+from fieldmesh.contract import Blueprint, Work
 from fieldmesh.contract.model import reach, rounds_to_settle
 from fieldmesh.design.placement import quorums
 from fieldmesh.design.schedule import removable
@@ -96,6 +96,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
             "Tolerance": f"{tolerance:.2g}, in the readings' unit",
         },
         warnings=warnings,
+        work=Work(begin_us=2000, send_us=80, hear_us=130, step_us=300, neighbour_us=35, result_us=300),
     )
     if not sensing.all():
         few = sensing.sum() <= len(network) / 2
@@ -151,6 +152,17 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
         state_bytes=24 * len(network) + 2500,  # an estimate: arrays over all nodes, and the fit's code
         scalars=common.scalars | {"method": "gather"},
         facts=dict(common.facts),
+        work=Work(
+            begin_us=400 + 30 * len(network),
+            send_us=150 + 20 * min(len(network), CHUNK),
+            hear_us=200 + 35 * min(len(network), CHUNK),
+            step_us=100,
+            neighbour_us=0,
+            # The absolute cost is a series of Huber fits.
+            result_us=(650 if settings.cost == "absolute" else 220)
+            * len(network)
+            * (basis.shape[1] + 2) ** 2,
+        ),
     )
     chunks = math.ceil(len(network) / CHUNK)
     if settings.method == "gather" and settings.standby and len(network) > 1:

@@ -7,7 +7,7 @@ from dataclasses import fields
 import numpy as np
 
 from fieldmesh.arrays import Complexes
-from fieldmesh.contract import Blueprint
+from fieldmesh.contract import Blueprint, Work
 from fieldmesh.design.precoding import History, Precoding, precoders
 from fieldmesh.errors import ArgumentError
 from fieldmesh.progress import Progress
@@ -58,6 +58,14 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         tolerance=1e-5 * float(loudest_sample) or 1e-9,
         self_certain=True,
         adapts=False,
+        work=Work(
+            begin_us=300 + 10 * settings.block * antennas,
+            send_us=70,
+            hear_us=50,
+            step_us=200 + 45 * per_round * antennas * (most_streams + 1),
+            neighbour_us=0,
+            result_us=100,
+        ),
         # The symbols, and the samples three times over: as an array, as records, and as the queue's copy.
         state_bytes=8 * settings.block * (users * settings.streams + 3 * antennas),
         scalars={

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
-from fieldmesh.contract import Blueprint, Epoch
+from fieldmesh.contract import Blueprint, Epoch, Work
 from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import clip
@@ -80,6 +80,7 @@ class Clip(SeparationMethod):
             + ["range"],
             tolerance=_TOLERANCE,
             self_certain=True,
+            work=Work(begin_us=45 * samples, send_us=400, step_us=11 * settings.work, result_us=500),
             state_bytes=samples * per_sample + _SOLVER_BYTES + _FLOAT_BYTES * width * (width + job.sources),
             spare=np.flatnonzero(removable(job.network.adjacency)).tolist(),
             scalars={

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
-from fieldmesh.contract import Blueprint, Epoch
+from fieldmesh.contract import Blueprint, Epoch, Work
 from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import blocks
@@ -61,6 +61,12 @@ class _Blocks(SeparationMethod):
             names=[*names, "range"],
             tolerance=_LEAST_TOLERANCE,
             self_certain=True,
+            work=Work(
+                begin_us=80 * samples,
+                step_us=(50 if settings.method == "scheme1" else 170) * block,
+                neighbour_us=50 * block,
+                result_us=500,
+            ),
             state_bytes=6 * samples + 2 * (message_bytes + 40) * (int(network.degrees.max()) + 1) + 3500,
             spare=np.flatnonzero(removable(network.adjacency)).tolist(),
             scalars={

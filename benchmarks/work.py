@@ -1,0 +1,126 @@
+"""Processor time under real MicroPython, beside what is declared: python -m benchmarks.work [KIND ...]
+
+The busiest node of each starter is emulated for an epoch, and its calls are then made again under the unix
+port, several times. Times are scaled to an ESP32 by a yardstick, a loop that is timed between the repeats,
+so a slow or busy computer gives much the same figures.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import fieldmesh_node
+from benchmarks.support.bounds import Bounds
+from fieldmesh.contract.lookup import task_for, task_named
+from fieldmesh.project import load_project
+from fieldmesh.provision import make_design
+from fieldmesh_hil.emulator.firmware_engine import Emulator
+from fieldmesh_node import config
+from fieldmesh_node.node import Node
+
+# The yardstick on an ESP32: 100 times its time on the computer where that ratio was found. docs/timing.md
+YARDSTICK_US = 10_000
+LEAST_SHARE = 0.6  # of the measured time, that a declared one must reach
+NOISE_US = 100  # the unix port's clock counts whole microseconds, each worth this much
+CASES = {
+    "field": [{}, {"method": "gather"}],
+    "average": [{}, {"method": "amm"}],
+    "regression": [{}],
+    "budget": [{}],
+    "collaboration": [{}],
+    "separation": [{}, {"method": "scheme1", "blocks": 20}, {"method": "scheme2", "blocks": 20}],
+    "precoding": [{}],
+}
+
+
+class Taped(Node):
+    """A kernel that notes the calls made on it, and its readings."""
+
+    def __init__(self, tape, stored, key, read, now, resume):
+        def sense(epoch):
+            tape["readings"].append(read(epoch))
+            return tape["readings"][-1]
+
+        super().__init__(config.decode(stored), key, sense, now, resume)
+        self.calls = tape["calls"]
+        tape.update(key=key.hex(), boot=now, config=stored.hex())
+
+    def poll(self, now):
+        self.calls.append([now, ""])
+        return super().poll(now)
+
+    def accept(self, header, frame, now):
+        self.calls.append([now, frame.hex()])
+        return super().accept(header, frame, now)
+
+
+def measure(project, design):
+    """For each part of the busiest node's work, the time of every call on an ESP32."""
+    task, node = task_for(project), int(design.network.degrees.argmax())
+    emulator, tape = Emulator(design, task, task.inputs(project, design)), {"calls": [], "readings": []}
+    emulator.stations[node].boot = lambda *given: Taped(tape, emulator.configs[node], emulator.key, *given)
+    emulator.run_through(0)
+    calls = tape.pop("calls")
+    path = project.folder / "tape"
+    path.write_text("\n".join([json.dumps(tape), *(f"{now} {frame}" for now, frame in calls)]) + "\n")
+    program = shutil.which("micropython") or Path(sys.executable).with_name("micropython")
+    guest, firmware = Path(__file__).with_name("work_guest.py"), Path(fieldmesh_node.__file__).parents[1]
+    output = subprocess.check_output([program, "-X", "heapsize=1M", guest, firmware, path], text=True)
+    repeats = {}
+    for line in output.splitlines():
+        name, repeat, duration = line.split()
+        repeats.setdefault(name, {}).setdefault(repeat, []).append(int(duration))
+    times = {}
+    for name, runs in repeats.items():
+        # The mean of a call's quicker repeats: the slower were interrupted, and the least is rounded down.
+        table = np.sort(np.array(list(runs.values())), axis=0)
+        times[name] = table[: len(table) * 2 // 3].mean(axis=0)
+    scale = YARDSTICK_US / np.median(times.pop("yardstick"))
+    return {name: values * scale for name, values in times.items()}
+
+
+def compare(title, declared, measured, bounds):
+    print(f"{title:40}" + "".join(f"{declared[name]:>9.0f} {measured[name]:<8.0f}" for name in declared))
+    for name, value in declared.items():
+        least = LEAST_SHARE * measured[name] - NOISE_US
+        bounds.at_least(f"{title}: the time declared for {name}", value, least)
+
+
+def check_task(title, project, bounds):
+    design = make_design(project)
+    work, neighbours = design.blueprint.work, int(design.network.degrees.max())
+    declared = {
+        "begin": work.begin_us,
+        "send": work.send_us,
+        "hear": work.hear_us,
+        "step": work.step_us + neighbours * work.neighbour_us,
+        "result": work.result_us,
+    }
+    times = measure(project, design)
+    measured = {name: np.quantile(times[name], 0.95) for name in declared}
+    compare(f"{title}, {neighbours} neighbours", declared, measured, bounds)
+
+
+def main(bounds):
+    if unknown := set(sys.argv[1:]) - set(CASES):
+        sys.exit(f"There is no task {min(unknown)}. Choose from {', '.join(CASES)}.")
+    parts = ("begin", "send", "hear", "step", "result")
+    print(f"{'Microseconds: declared, measured':40}" + "".join(f"{name:^18}" for name in parts))
+    for kind in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            task_named(kind).write_starter(Path(folder))
+            for keys in CASES[kind]:
+                project = load_project(folder, {f"task.{key}": value for key, value in keys.items()})
+                check_task(
+                    " ".join([kind, *(v for v in keys.values() if isinstance(v, str))]), project, bounds
+                )
+
+
+if __name__ == "__main__":
+    with Bounds() as bounds:
+        main(bounds)
