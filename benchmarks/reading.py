@@ -1,24 +1,68 @@
 """CPU time and peak memory of reading generated logs of 1 and 10 million readings.
 
-Each file is read in a process of its own. Needs Linux or macOS, about 400 MB of disk and two minutes.
+Each log is read in a process of its own. Then come inputs that invite work that grows with the square of
+their size, each at two sizes; `--awkward` measures only those. Needs Linux or macOS, about 400 MB of disk and two minutes.
 """
 
 import argparse
+import contextlib
 import csv
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.support.bounds import Bounds
+from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import load_project
 
 NODES = 100
 SHAPES = ("wide", "long", "long, day first, decimal commas")
+PROJECT = '[sensor]\nreplay = "logs"\n'
+
+
+def one_log(text: str) -> dict[str, str]:
+    return {"logs/a.csv": text}
+
+
+def rows(count: int, form: str) -> str:
+    return "".join(form.format(row) + "\n" for row in range(count))
+
+
+# The files of a project, for a size of 10,000 or 100,000.
+AWKWARD: dict[str, Callable[[int], dict[str, str]]] = {
+    "a nearly empty column": lambda n: one_log("time,a,b,event\n" + rows(n, "{},1,2,") + f"{n},1,2,Logged\n"),
+    "a column of dashes": lambda n: one_log("time,a,b\n" + rows(n, "{},1,-")),
+    "short rows": lambda n: one_log("time,a,b\n0,1,2\n" + rows(n, "1{},1")),
+    "comments and empty lines": lambda n: one_log(rows(n, "# {}\n") + "time,a\n0,1\n"),
+    "many columns": lambda n: one_log(
+        "time"
+        + rows(n // 50, ",t{0}:temp,t{0}:rh").replace("\n", "")
+        + "\n"
+        + rows(3, "{}" + ",1,2" * (n // 50))
+    ),
+    "many files with one quirk": lambda n: {
+        f"logs/{i}.csv": "time,temp,rh\n0,-999,1\n1,2\n" for i in range(n // 200)
+    },
+    "ids inside file names": lambda n: (
+        {f"logs/data_{i}_0.csv": "time,v\n0,1\n" for i in range(n // 200)}
+        | {
+            "nodes.csv": "id\n" + rows(n // 200, "{}"),
+            "fieldmesh.toml": PROJECT + '[network]\nnodes = "nodes.csv"\n',
+        }
+    ),
+    "a cell of digits": lambda n: one_log("time,a\n0,1\n1," + "1" * n + "x\n"),
+    "a cell of spaces": lambda n: one_log("time,a\n0,1\n1,1" + " " * n + "x\n"),
+    "an id of zeros": lambda n: one_log("time,node,value\n0," + "0" * n + "x,1\n"),
+    "empty lines in the project file": lambda n: (
+        one_log("time,a\n0,1\n") | {"fieldmesh.toml": "\n" * n + "#\n" + PROJECT}
+    ),
+}
 
 
 def write_log(path: Path, shape: str, readings: int) -> None:
@@ -55,12 +99,35 @@ def measure(folder: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--readings", type=int, default=1_000_000, help="in the smaller log")
+    parser.add_argument("--awkward", action="store_true", help="leave out the large logs")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         return measure(options.measure)
     with Bounds() as bounds:
-        compare(options.readings, bounds)
+        if not options.awkward:
+            compare(options.readings, bounds)
+        compare_awkward(bounds)
+
+
+def reading_s(files: dict[str, str]) -> float:
+    """The time to read a project, or to refuse it."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "logs").mkdir()
+        for name, text in ({"fieldmesh.toml": PROJECT} | files).items():
+            Path(folder, name).write_text(text)
+        started = time.process_time()
+        with contextlib.suppress(FieldmeshError):
+            assert load_project(folder).readings is not None
+        return time.process_time() - started
+
+
+def compare_awkward(bounds: Bounds) -> None:
+    print(f"{'input':<34}{'CPU s':>8}{'ten times the size':>20}{'ratio':>8}")
+    for title, files in AWKWARD.items():
+        small, large = reading_s(files(10_000)), reading_s(files(100_000))
+        print(f"{title:<34}{small:>8.3f}{large:>20.3f}{large / small:>7.1f}x", flush=True)
+        bounds.at_most(f"{title}: the time at ten times the size", large / small, 25)
 
 
 def plain_split_s(log: Path) -> float:

@@ -12,6 +12,8 @@ from fieldmesh.tables.table import Table
 from fieldmesh.wording import counted, listed, raise_all
 
 _NAME_THEM = "Name the columns under [network], like link_columns = { from = 1, to = 2, delivery = 3 }."
+_ROLES = ("from", "to", "delivery", "loss", "sent", "received", "channel", "time")
+_MEASURES = (headers.DELIVERY, headers.LOSS, headers.SENT, headers.RECEIVED)
 
 
 def _matrix(delivery: Floats, senders: Ints, receivers: Ints, count: int) -> Sparse:
@@ -53,6 +55,8 @@ def links_in_range(nodes: Nodes, range_m: float, problem: MakeError) -> Sparse:
 
 def name_link_columns(table: Table, network: NetworkSettings) -> None:
     table.assign(network.link_columns, "link_columns")
+    if len(table.columns) not in (2, 3):
+        table.take_comment_as_header()
     if not any(table.columns):
         if len(table.columns) not in (2, 3):
             raise FieldmeshError(
@@ -61,6 +65,8 @@ def name_link_columns(table: Table, network: NetworkSettings) -> None:
         table.take_as(["from", "to", "delivery"][: len(table.columns)])
     sender, receiver = table.need(headers.FROM, _NAME_THEM), table.need(headers.TO, _NAME_THEM)
     table.account.note(f"links from {table.label(sender)} to {table.label(receiver)}")
+    further = (*_MEASURES, headers.CHANNEL, headers.TIME, headers.DATE, headers.COUNTER)
+    table.check_obeyed([sender, receiver, *map(table.find, further)], "link_columns", _ROLES)
 
 
 def ids_in_links(table: Table) -> list[str]:
@@ -85,7 +91,10 @@ def _share(table: Table, column: int, rows: Bools, declared: str | None) -> Floa
                 'Set delivery_unit = "fraction" or "percent" under [network].'
             )
     largest = 100 if percent else 1
-    remedy = "" if percent else ', or set delivery_unit = "percent" under [network] if all are percentages'
+    all_fit = not percent and not ((values[rows] < 0) | (values[rows] > 100)).any()
+    remedy = (
+        "" if not all_fit else ', or set delivery_unit = "percent" under [network] if all are percentages'
+    )
     raise_all(
         [
             f"{table.place(row)}, {table.label(column)}: {values[row]:g} is not between 0 and {largest}. "
@@ -98,12 +107,17 @@ def _share(table: Table, column: int, rows: Bools, declared: str | None) -> Floa
 
 
 def _delivery(table: Table, rows: Bools, network: NetworkSettings) -> Floats | None:
-    if (column := table.find(headers.DELIVERY)) is not None:
-        return _share(table, column, rows, network.delivery_unit)
-    if (column := table.find(headers.LOSS)) is not None:
+    found = [table.find(names) for names in _MEASURES]
+    if any(map(table.is_assigned, found)):
+        found[:2] = [column if table.is_assigned(column) else None for column in found[:2]]
+    if found[0] is not None:
+        return _share(table, found[0], rows, network.delivery_unit)
+    if found[1] is not None:
         table.account.note("delivery is one minus the loss")
-        return 1 - _share(table, column, rows, network.delivery_unit)
-    if table.has(headers.SENT) and table.has(headers.RECEIVED):
+        return 1 - _share(table, found[1], rows, network.delivery_unit)
+    if network.delivery_unit:
+        table.account.warn("has no column of delivery or loss, so delivery_unit has no effect. Remove it.")
+    if None not in found[2:] or any(map(table.is_assigned, found[2:])):
         sent, received = table.numbers(headers.SENT, rows=rows), table.numbers(headers.RECEIVED, rows=rows)
         wrong = np.flatnonzero(rows & ((received > sent) | (received < 0)))[:5].tolist()
         raise_all([f"{table.place(row)}: received is not between 0 and sent. Mend it." for row in wrong])
@@ -176,12 +190,13 @@ def _usable_rows(table: Table, nodes: Nodes) -> tuple[Ints, Ints, Bools]:
     senders, unknown_senders = nodes.match_column(table, table.need(headers.FROM))
     receivers, unknown_receivers = nodes.match_column(table, table.need(headers.TO))
     lowest = np.minimum(senders, receivers)
+    advice = nodes.other_id_column(ids_in_links(table)) if unknown_senders or unknown_receivers else ""
     if (lowest == UNKNOWN).all():
         raise FieldmeshError(
-            f"{table.name}: {unknown_senders or unknown_receivers}. Use the same ids in both."
+            f"{table.name}: {unknown_senders or unknown_receivers}. {advice or 'Use the same ids in both.'}"
         )
     for sentence in filter(None, (unknown_senders, unknown_receivers)):
-        table.account.warn(f"{sentence}. Their rows were skipped.")
+        table.account.warn(f"{sentence}. Their rows were skipped. {advice}".strip())
     table.skip("unknown node", lowest == UNKNOWN)
     table.skip("excluded node", lowest == EXCLUDED)
     table.skip("from a node to itself", (lowest >= 0) & (senders == receivers))

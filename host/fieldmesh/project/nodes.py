@@ -1,12 +1,15 @@
 """The nodes of a project, from the node table or from the ids that other tables use."""
 
 from collections.abc import Callable, Sequence
+from difflib import get_close_matches
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project.positions import read_positions
+from fieldmesh.project.positions import position_columns, read_positions
 from fieldmesh.project.settings import NetworkSettings
 from fieldmesh.tables import headers, limits
 from fieldmesh.tables.account import Account
@@ -17,6 +20,7 @@ from fieldmesh.tables.table import Table
 from fieldmesh.wording import listed, quoted, raise_all
 
 EXCLUDED, UNKNOWN = -1, -2
+_ROLES = ("id", "x", "y", "latitude", "longitude", "mac", "board")
 
 MakeError = Callable[[str, str], FieldmeshError]  # Project.problem
 
@@ -74,9 +78,46 @@ class Nodes:
             if row is not None and roster.exact(name) is None
         ]
         if respelt and account:
-            report = account.note if titles else account.warn
-            report(f"ids spelt otherwise than in {self._source} were matched: {listed(respelt, shown=3)}")
+            text = f"ids spelt otherwise than in {self._source} were matched: {listed(respelt, shown=3)}"
+            if titles:
+                account.note(text)
+            else:
+                account.warn(text, quirk="ids spelt otherwise")
         return np.array([UNKNOWN if row is None else self._indices[row] for row in rows], np.int32)
+
+    def other_id_column(self, names: Sequence[str]) -> str:
+        """Advice to take the ids from another column of the node table, if that has more of `names`."""
+        table, names = self._table, names[:200]
+        if table is None:
+            return ""
+        best, most = None, np.count_nonzero(self.match(names, titles=True) != UNKNOWN)
+        for column, lookup in self._other_ids.items():
+            found = sum(
+                lookup.find_title(name) is not None or bool(lookup.find_within(name)) for name in names
+            )
+            if found > most and found * 2 >= len(names):
+                best, most = column, found
+        if best is None:
+            return ""
+        place = quoted(table.written(best)) if table.written(best) else best + 1
+        return (
+            f"They are in {table.label(best)} of {table.name}: set node_columns = {{ id = {place} }} "
+            "under [network]."
+        )
+
+    @cached_property
+    def _other_ids(self) -> dict[int, IdLookup]:
+        """The further columns of the node table that could serve as ids."""
+        table = self._table
+        if table is None:
+            return {}
+        taken = {self._id_column, *chain(*position_columns(table))}
+        columns = {c: table.text(c) for c in range(min(len(table.columns), 60)) if c not in taken}
+        return {c: IdLookup(cells) for c, cells in columns.items() if len(set(cells) - {""}) == len(cells)}
+
+    def within(self, text: str) -> dict[tuple[int, int], str]:
+        """The ids that are a part of a longer name, as `IdLookup.find_within` places them."""
+        return {place: self.listed[row] for place, row in self._roster.find_within(text).items()}
 
     def match_column(self, table: Table, column: int) -> tuple[Ints, str]:
         """`match` for each row of a table, and a sentence naming the unknown ids, if any."""
@@ -93,12 +134,12 @@ class Nodes:
         )
         return indices[codes], sentence if examples else ""
 
-    def _describe(self, table: Table, id_column: int, need_positions: bool) -> list[str]:
+    def _describe(self, table: Table, id_column: int, range_m: float | None) -> list[str]:
         """Takes what the node table adds to the ids, and returns its problems."""
         self._table, self._id_column = table, id_column
         problems = []
         try:
-            self.positions = read_positions(table, self._kept, need_positions)
+            self.positions = read_positions(table, self._kept, range_m)
         except FieldmeshError as error:
             problems.append(str(error))
         rows = np.flatnonzero(self._kept).tolist()
@@ -144,9 +185,11 @@ def _name_evident_columns(table: Table) -> None:
         else:
             names.append(lengths.pop(0) if lengths and table.kind(column) == "number" else "")
     if "" in names or len(lengths) == 1:
+        if table.take_comment_as_header():
+            return
         raise FieldmeshError(
             f"{table.name}: has no header, and its {len(names)} columns are not evidently id, x and y. "
-            'Add a header, or name them under [network], like node_columns = ["id", "x", "y", "height"].'
+            "Add a header, or count from 1 under [network], like node_columns = { id = 1, x = 2, y = 3 }."
         )
     table.take_as(names)
 
@@ -154,20 +197,27 @@ def _name_evident_columns(table: Table) -> None:
 def _id_column(table: Table) -> int:
     found = table.find(("id", *headers.NODE))
     flags = found is not None and table.columns[found].lower() == "sensor" and found > 0
-    if found is not None and not flags:
+    if found is not None and (not flags or table.is_assigned(found)):
         return found
     first = [canonical(cell) for cell in table.head(0)]
     plain_ids = table.kind(0) == "text" or all(cell.isdigit() for cell in first)
     worded = "number" not in map(cell_kind, table.columns)  # or the header may be a faulty first row
     if worded and not headers.is_known(table.columns[0]) and plain_ids and len(set(first)) == len(first):
         return 0
-    remedy = 'Add one, or point to it under [network], like node_columns = { id = "Name" }.'
+    remedy = "Add one, or point to it under [network], like node_columns = { id = 1 }."
     return table.need(("id", "sensor", *headers.MAC), remedy)
+
+
+def _is_slip(name: str) -> bool:
+    return bool(get_close_matches(name.lower(), _ROLES, cutoff=0.8))
 
 
 def read_nodes(table: Table, network: NetworkSettings, problem: MakeError) -> Nodes:
     check_count(table.name, len(table))
     table.assign(network.node_columns, "node_columns")
+    # Tasks may read a further column of any name, so only a slip in the name of a role is a fault.
+    sound = [c for c, name in enumerate(table.columns) if headers.is_known(name) or not _is_slip(name)]
+    table.check_obeyed(sound, "node_columns", _ROLES)
     if not any(table.columns):
         _name_evident_columns(table)
     column = _id_column(table)
@@ -181,5 +231,5 @@ def read_nodes(table: Table, network: NetworkSettings, problem: MakeError) -> No
         nodes = Nodes(ids, table.name, network, problem)
     except FieldmeshError as error:
         raise FieldmeshError("\n".join([*problems[:20], str(error)])) from None
-    raise_all(problems + nodes._describe(table, column, network.range_m is not None))
+    raise_all(problems + nodes._describe(table, column, network.range_m))
     return nodes

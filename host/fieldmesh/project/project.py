@@ -14,16 +14,17 @@ import numpy as np
 
 from fieldmesh.arrays import Ints, Sparse
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import links
+from fieldmesh.project import links, sense
+from fieldmesh.project.file_names import file_ids
 from fieldmesh.project.nodes import Nodes, read_nodes
 from fieldmesh.project.projectfile import ProjectFile
 from fieldmesh.project.readings import Readings, read_readings
-from fieldmesh.project.settings import Section, Settings
-from fieldmesh.project.shapes import Shape, find_shape, first_row_is_ids
+from fieldmesh.project.settings import Section, SensorSettings, Settings
+from fieldmesh.project.shapes import Shape, ShapeFinder, first_row_is_ids
 from fieldmesh.tables import limits
-from fieldmesh.tables.account import Account
+from fieldmesh.tables.account import Account, Quirk
 from fieldmesh.tables.clock import parse_zone
-from fieldmesh.tables.ids import canonical, lookalikes, natural_order
+from fieldmesh.tables.ids import IdLookup, canonical, lookalikes, natural_order
 from fieldmesh.tables.table import Column, Table
 from fieldmesh.wording import SHOWN, counted, quoted, raise_all, suggestion
 
@@ -32,6 +33,9 @@ TaskSettings = TypeVar("TaskSettings", bound=Section)
 FILE_NAME = "fieldmesh.toml"
 _TABLE_FILE = re.compile(r".*\.(csv|tsv|txt|dat|log|xlsx|gz)", re.IGNORECASE)
 _NOT_DATA = re.compile(r"[.~]|readme|licen[cs]e", re.IGNORECASE)  # ~$ is Excel's lock file
+# Keys that say how to read a table, and the key that names the table.
+_NEEDS = {"network.node_columns": "nodes", "sensor.columns": "replay", "sensor.step_s": "replay"}
+_NEEDS |= {f"network.{key}": "links" for key in ("link_columns", "link_channels", "delivery_unit")}
 
 
 def _split_sheet(relative: str | Path) -> tuple[str, str | None]:
@@ -67,6 +71,12 @@ class Project:
         self.accounts: dict[str, Account] = {file.name: file.account}
         self._file = file
         self._files = {path: None}
+        self._quirks: dict[str, Quirk] = {}  # of the files to replay
+        for key, needed in _NEEDS.items():
+            section, name = key.split(".")
+            keys = getattr(settings, section)
+            if getattr(keys, name) and not getattr(keys, needed):
+                self.warnings.append(str(self.problem(key, f"has no effect without {needed}. Remove it.")))
 
     def problem(self, key: str, text: str) -> FieldmeshError:
         """An error that names the file and the line of a dotted key."""
@@ -121,8 +131,8 @@ class Project:
                     return f"{section}.{key}"
         return None
 
-    def _account(self, name: str) -> Account:
-        self.accounts[name] = Account(name, self.warnings)
+    def _account(self, name: str, quirks: dict[str, Quirk] | None = None) -> Account:
+        self.accounts[name] = Account(name, self.warnings, quirks={} if quirks is None else quirks)
         return self.accounts[name]
 
     def table(self, relative: str | Path) -> Table:
@@ -134,10 +144,16 @@ class Project:
         table = self._table(relative, "sensor")
         return self._table(relative, "sensor", True) if first_row_is_ids(table, self.nodes) else table
 
-    def _table(self, relative: str | Path, section: str, first_is_header: bool = False) -> Table:
+    def _table(
+        self,
+        relative: str | Path,
+        section: str,
+        first_is_header: bool = False,
+        quirks: dict[str, Quirk] | None = None,
+    ) -> Table:
         return Table(
             self.resolve(relative),
-            self._account(str(relative)),
+            self._account(str(relative), quirks),
             sheet=_split_sheet(relative)[1],
             spelling=getattr(self.settings, section),
             section=section,
@@ -221,43 +237,61 @@ class Project:
 
     @cached_property
     def _shapes(self) -> list[Shape]:
-        network, sensor = self.settings.network, self.settings.sensor
+        return self._find_shapes(self.settings.sensor)
+
+    def _find_shapes(self, sensor: SensorSettings) -> list[Shape]:
+        network = self.settings.network
         nodes = self.nodes if network.nodes or network.links else None
         names = self._replay_files()
-        several = names != [sensor.replay]
+        finder = ShapeFinder(sensor, nodes, IdLookup(network.exclude), several=names != [sensor.replay])
         shapes: list[Shape] = []
-        problems: list[str] = []
+        problems: dict[str, Quirk] = {}
         cells = 0
-        for name in names:
+        for name, file_id in zip(names, file_ids(names, nodes), strict=True):
             try:
-                table = self._table(name, "sensor")
-                if sensor.columns is None and not several and first_row_is_ids(table, nodes):
-                    table = self._table(name, "sensor", first_is_header=True)
-                shapes.append(find_shape(table, sensor, nodes, several))
+                table = self._table(name, "sensor", quirks=self._quirks)
+                if sensor.columns is None and not finder.several and first_row_is_ids(table, nodes):
+                    table = self._table(name, "sensor", True, self._quirks)
+                shapes.append(finder.find(table, file_id))
                 cells += len(table) * len(table.columns)
             except FieldmeshError as error:
-                problems += str(error).splitlines()
+                for line in str(error).splitlines():
+                    problems.setdefault(line.removeprefix(name), Quirk(line)).files[name] = None
             if cells > limits.CELLS:
                 raise limits.too_large(str(sensor.replay), "has too many cells", f"{limits.CELLS:,}")
-        raise_all(problems)
+        raise_all([str(problem) for problem in problems.values()])
         return shapes
 
     @cached_property
     def readings(self) -> Readings | None:
-        sensor = self.settings.sensor
+        return self.readings_of(self.settings.sensor.quantity)
+
+    def readings_of(self, quantity: str | None) -> Readings | None:
+        """The replayed readings of one quantity, on epochs of their own. Each call reads the tables anew.
+
+        None takes what the tables hold, or temperature if they hold several quantities.
+        """
+        network, sensor = (
+            self.settings.network,
+            self.settings.sensor.model_copy(update={"quantity": quantity}),
+        )
         if not sensor.replay:
             return None
         nodes = self.nodes
-        try:
-            shapes = self._shapes
-            account = shapes[0].table.account
-            if account.name != sensor.replay:
-                account = self._account(sensor.replay)
-                account.note(counted(len(shapes), "file"))
-            zone = parse_zone(sensor.zone) if sensor.zone else None
-            return read_readings(shapes, nodes, sensor, zone, account)
-        finally:
-            self.__dict__.pop("_shapes", None)  # the text of the tables is no longer needed
+        # Tables that were opened to find the nodes serve once, and their text is then let go.
+        shapes = self.__dict__.pop("_shapes", None)
+        if shapes is None or sensor.quantity != self.settings.sensor.quantity:
+            shapes = self._find_shapes(sensor)
+        account = shapes[0].table.account
+        if account.name != sensor.replay:
+            account = self._account(sensor.replay)
+            account.note(counted(len(shapes), "file"))
+        readings = read_readings(
+            shapes, nodes, sensor, parse_zone(sensor.zone) if sensor.zone else None, account
+        )
+        if not (network.nodes or network.links or shapes[0].by_file_name) and shapes[0].node is None:
+            sense.warn_of_strangers(readings.values, nodes, account)
+        return readings
 
 
 def open_project_file(path: str | Path, overrides: Mapping[str, object] | None) -> tuple[Path, ProjectFile]:

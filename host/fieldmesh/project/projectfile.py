@@ -25,7 +25,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "board": BoardSettings,
 }
 _TOKEN = re.compile(
-    r"""#.*|'[^'\n]*'|"(?:[^"\\\n]|\\.)*"|"[^"\n]*\\"|[\u201c\u201e][^"\u201c\u201d\n]*[\u201c\u201d]"""
+    r"""#.*|'[^'\n]*'|"(?:[^"\\\n]|\\.)*"|"[^"\n]*\\"|[\u201c\u201e][^"\u201c-\u201e\n]*[\u201c\u201d]"""
     r"|\b(?:True|TRUE|False|FALSE)\b|[\xa0\u3000]|^```.*",
     re.MULTILINE,
 )
@@ -138,7 +138,7 @@ class ProjectFile:
         self.name = name
         self.account = Account(name)
         text = _text_of(path, self.account)
-        if not re.search(r"(?m)^\s*[^#\s]", text):
+        if not re.search(r"(?m)^[^\S\n]*[^#\s]", text):
             raise FieldmeshError(f"{name}: is empty. `fieldmesh init` writes a project to start from.")
         self.raw = _parse(text, name)
         self._lines = _key_lines(text)
@@ -246,13 +246,13 @@ def _key_lines(text: str) -> dict[str, int]:
     section = ""
     repeats: Counter[str] = Counter()
     for number, line in enumerate(text.split("\n"), 1):
-        if heading := _HEADING.match(line[:300]):
+        if heading := _HEADING.match(line.strip()[:300]):
             section = re.sub(r"[\"' ]", "", heading[1]) + "."
             lines.setdefault(section[:-1], number)
             if line.lstrip().startswith("[["):
                 repeats[section] += 1
                 section += f"{repeats[section]}."
                 lines[section[:-1]] = number
-        elif assignment := _ASSIGNMENT.match(line[:300]):
+        elif assignment := _ASSIGNMENT.match(line.strip()[:300]):
             lines.setdefault(section + re.sub(r"[\"']", "", assignment[1]), number)
     return lines

@@ -8,11 +8,13 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.project import sense
 from fieldmesh.project.grid import Series, is_regular
 from fieldmesh.project.nodes import EXCLUDED, UNKNOWN, Nodes
+from fieldmesh.project.quantities import rows_of_quantity
 from fieldmesh.project.settings import SensorSettings
 from fieldmesh.project.shapes import Shape
-from fieldmesh.tables import headers, limits
+from fieldmesh.tables import limits
 from fieldmesh.tables.account import Account
 from fieldmesh.tables.clock import NO_TIME, SECOND, Clock
 from fieldmesh.tables.times import TimeReader
@@ -43,32 +45,13 @@ class _Block:
         return self.nodes[:, 0] if self.shape.node is not None else np.zeros(len(self.rows), np.int8)
 
 
-def _chosen_quantity(shape: Shape, sensor: SensorSettings) -> Bools:
-    """In a log of several quantities under one value column, the rows of the one wanted."""
-    table = shape.table
-    column = table.find(headers.QUANTITY)
-    names, codes = ([], np.zeros(0, int)) if column is None else table.distinct(column)
-    if len(names) < 2:
-        return np.ones(len(table), bool)
-    plain = [headers.plain(headers.split_unit(name)[0]) for name in names]
-    for wanted in (*headers.QUANTITIES[sensor.column_quantity], "reading"):
-        if headers.plain(wanted) in plain:
-            code = plain.index(headers.plain(wanted))
-            table.account.note(f"only the rows of the quantity {quoted(names[code])}")
-            table.skip("another quantity", codes != code)
-            return np.asarray(codes == code)
-    raise FieldmeshError(
-        f"{table.name}: holds the quantities {listed(names)}, but not {sensor.column_quantity}. "
-        "Set quantity under [sensor], or keep the rows of one."
-    )
-
-
 def _long_block(shape: Shape, node_column: int, nodes: Nodes, sensor: SensorSettings) -> _Block:
     table = shape.table
-    rows = _chosen_quantity(shape, sensor)
+    rows = rows_of_quantity(table, sensor)
     indices, unknown = nodes.match_column(table, node_column)
     if unknown:
-        table.account.warn(f"{unknown}. Their rows were skipped.")
+        advice = nodes.other_id_column(shape.ids())
+        table.account.warn(f"{unknown}. Their rows were skipped. {advice}".strip(), quirk="unknown ids")
     table.skip("unknown node", rows & (indices == UNKNOWN))
     table.skip("excluded node", rows & (indices == EXCLUDED))
     rows &= indices >= 0
@@ -81,7 +64,9 @@ def _wide_block(shape: Shape, nodes: Nodes, sensor: SensorSettings) -> _Block:
     indices = nodes.match(shape.titles, table.account, titles=True)
     strangers = [quoted(title) for title, i in zip(shape.titles, indices, strict=True) if i == UNKNOWN]
     if strangers:
-        table.account.warn(f"left out, as there is no node of that id: {listed(strangers)}.")
+        advice = nodes.other_id_column(shape.titles)
+        text = f"left out, as there is no node of that id: {listed(strangers)}. {advice}"
+        table.account.warn(text.strip(), quirk="unknown titles")
     used = [(column, int(i)) for column, i in zip(shape.columns, indices, strict=True) if i >= 0]
     values = np.empty((len(table), len(used)))
     problems: list[str] = []
@@ -99,8 +84,10 @@ def _wide_block(shape: Shape, nodes: Nodes, sensor: SensorSettings) -> _Block:
             if "Set decimal" in problems[-1]:
                 break
     raise_all(problems)
-    rows = np.full(len(table), bool(used))
-    table.skip("unknown or excluded node", ~rows)
+    shape.columns = [column for column, _ in used]
+    rows = rows_of_quantity(table, sensor) if shape.by_file_name and used else np.full(len(table), bool(used))
+    if not used:
+        table.skip("unknown or excluded node", ~rows)
     return _Block(shape, values, np.array([[node for _, node in used]], np.int32), rows)
 
 
@@ -120,6 +107,7 @@ def _warn_of_markers(block: _Block) -> None:
                 f"{marker:g} is far from the other readings and occurs {counted(int(found.sum()), 'time')}. "
                 f"If it means no reading, set missing = [{marker:g}] under [sensor].",
                 table.line(int(np.argmax(found.any(axis=1)))),
+                quirk=f"marker {marker}",
             )
 
 
@@ -240,7 +228,10 @@ def _on_grid(
 
     if len(clashes := series.contradictions()):
         at, node = int(series.ticks[clashes[0]]), nodes.ids[series.nodes[clashes[0]]]
-        remedy = " If the clocks went back, set zone under [sensor]." if clock.kind == "date" else ""
+        # Clocks go back by an hour in the night, so only a few readings can clash for that reason.
+        hours = np.unique(series.ticks[clashes] // (3600 * SECOND))
+        at_night = clock.kind == "date" and bool((np.isin(hours % 24, (23, 0, 1, 2, 3))).all())
+        remedy = " If the clocks went back, set zone under [sensor]." if at_night else ""
         account.warn(
             f"a node has two different readings at one time, {counted(len(clashes), 'time')} in all, such as "
             f"node {node} at {text(at)}. The first was kept.{'' if clock.zone else remedy}"
@@ -268,6 +259,27 @@ def _on_grid(
     return Readings(values, clock.texts(start + step * np.arange(len(values))))
 
 
+def _why_empty(shapes: list[Shape], nodes: Nodes) -> str:
+    names = list(dict.fromkeys(name for shape in shapes[:200] for name in shape.ids()))
+    shape = shapes[0]
+    if (nodes.match(names, titles=shape.node is None) != UNKNOWN).any():
+        return (
+            "has no reading with a time for any node: its cells are empty, among missing, or of excluded "
+            "nodes. Fill them in, or mend missing or exclude."
+        )
+    if shape.by_file_name:
+        remedy = f"Rename each file after its node, like {nodes.ids[0]}{shape.table.path.suffix}."
+    elif shape.node is None:
+        remedy = "Head each column with the id of its node or, if the file is one node's, name it after that."
+    else:
+        remedy = f"Mend those in {shape.table.label(shape.node)}."
+    return (
+        f"has no reading for any node. It names {listed([quoted(name) for name in names])}; the nodes are "
+        f"{listed([quoted(name) for name in nodes.ids])}. "
+        + (nodes.other_id_column(names) or f"They need the same ids. {remedy}")
+    )
+
+
 def read_readings(
     shapes: list[Shape], nodes: Nodes, sensor: SensorSettings, zone: dt.tzinfo | None, account: Account
 ) -> Readings:
@@ -277,15 +289,10 @@ def read_readings(
     for block, times in zip(blocks, ticks, strict=True):
         if (timeless := block.rows & (times == NO_TIME)).any():
             where = block.shape.table.skip("no time", timeless)
-            block.shape.table.account.warn(f"rows with no time were skipped ({where}).")
+            block.shape.table.account.warn(f"rows with no time were skipped ({where}).", quirk="no time")
             block.rows &= ~timeless
     if not any((~np.isnan(block.values[block.rows])).any() for block in blocks):
-        seen = [quoted(name) for shape in shapes[:5] for name in shape.ids()]
-        raise FieldmeshError(
-            f"{account.name}: has no reading with a time for any node. It names {listed(seen)}; "
-            f"the nodes are {listed([quoted(name) for name in nodes.ids])}. "
-            "Use the same ids, or set columns under [sensor]."
-        )
+        raise FieldmeshError(f"{account.name}: {_why_empty(shapes, nodes)}")
 
     def place(tick: int) -> str:
         found = ((shape, np.flatnonzero(times == tick)) for shape, times in zip(shapes, ticks, strict=True))
@@ -297,7 +304,7 @@ def read_readings(
     if readings is None:
         block = None  # type: ignore[assignment]
         readings = _on_grid(_series(blocks, ticks), clock, nodes, sensor, account, place)
-    silent = [nodes.ids[i] for i in np.flatnonzero(np.isnan(readings.values).all(axis=0))]
-    if silent:
-        account.warn(f"has no readings for node{'s' * (len(silent) > 1)} {listed(silent)}.")
+    sense.warn_of_idle_keys(sensor, clock, account)
+    sense.warn_of_mixed_units(shapes, account)
+    sense.warn_of_gaps(readings.values, nodes, clock, account)
     return readings

@@ -30,6 +30,7 @@ class Cells:
     separator: str | None  # None for a workbook
     header: list[str] | None = None
     units: list[str] = field(default_factory=list)
+    commented_names: list[str] = field(default_factory=list)  # may serve if there is no header
     pieces: list[list[str]] = field(default_factory=list)
     lines: "array[int]" = field(default_factory=lambda: array("i"))
 
@@ -77,7 +78,8 @@ def read_cells(
     text = TextFile(path, account, encoding, remedy)
     source = Delimited(text.lines(), account)
     account.note(f"{text.description} text, separated by {SEPARATORS[source.separator]}")
-    return _collect(source.rows(), Cells(source.separator), account, text.line_count, first_is_header)
+    cells = Cells(source.separator, commented_names=source.commented_names)
+    return _collect(source.rows(), cells, account, text.line_count, first_is_header)
 
 
 def _collect(rows: Iterator[Row], table: Cells, account: Account, line_count: int, headed: bool) -> Cells:
@@ -104,7 +106,7 @@ def _collect(rows: Iterator[Row], table: Cells, account: Account, line_count: in
     if width * line_count > limits.CELLS:
         raise limits.too_large(account.name, f"has {width:,} columns of {line_count:,} lines", _cell_limit())
     table.pieces = [[] for _ in range(width)]
-    _fill(table, chain(sample[layout.start :], rows), account)
+    _fill(table, chain(sample[layout.start :], rows), column_kinds(body[: len(body) // 2 + 1]), account)
     if not table.lines:
         raise FieldmeshError(f"{account.name}: has no rows of data. Fill it in, or export it again.")
     return table
@@ -123,14 +125,13 @@ def _name_split_stamp(header: list[str], body: list[list[str]]) -> None:
             return
 
 
-def _fill(table: Cells, rows: Iterable[Row], account: Account) -> None:
+def _fill(table: Cells, rows: Iterable[Row], kinds: list[str], account: Account) -> None:
     width, lines = len(table.pieces), table.lines
     header = table.header or [""]
     first_name = header[0]
     flat: list[str] = []
-    short: list[int] = []
-    long: list[str] = []
-    short_count = 0
+    short = array("i")
+    long: dict[int, str] = {}
     for number, cells in rows:
         if len(cells) != width or not cells[0] or cells[0] == first_name:
             if _is_empty(cells):
@@ -140,12 +141,11 @@ def _fill(table: Cells, rows: Iterable[Row], account: Account) -> None:
                 account.skip("header repeated", [number])
                 continue
             if table.separator and not _is_empty(cells[width:]):
-                long.append(_too_many(account.at(number), cells, width, table.separator))
+                long[number] = _too_many(account.at(number), cells, width, table.separator)
                 if len(long) == SHOWN:
-                    break
+                    raise_all(list(long.values()))
             elif table.separator and len(cells) < width and (not table.header or header[len(cells)]):
-                short_count += 1
-                short += [number] if len(short) < SHOWN else []
+                short.append(number)
             cells = cells[:width] + [""] * (width - len(cells))
         if len(flat) >= _PIECE_CELLS:
             if len(lines) * width > limits.CELLS:
@@ -155,31 +155,43 @@ def _fill(table: Cells, rows: Iterable[Row], account: Account) -> None:
             flat = flat[-kept:]
         flat += cells
         lines.append(number)
-    raise_all(long)
-    while len(lines) > 1 and flat and _is_footer(flat[-width:], flat[-2 * width : -width]):
+    while len(lines) > 1 and flat and _is_footer(flat[-width:], flat[-2 * width : -width], kinds):
         number = lines.pop()
         account.skip("totals or a note below the table", [number])
-        if number in short:
-            short.remove(number)
-            short_count -= 1
+        long.pop(number, None)
+        if short and short[-1] == number:
+            short.pop()
         del flat[-width:]
+    raise_all(list(long.values()))
     table.add(flat)
     if short:
         account.warn(
-            f"{counted(short_count, 'row')} with fewer than {width} cells "
-            f"({account.lines(short, short_count)}). The cells at the end were taken as empty."
+            f"{counted(len(short), 'row')} with fewer than {width} cells ({account.lines(short)}). "
+            "The cells at the end were taken as empty.",
+            quirk="short rows",
         )
 
 
-def _is_footer(cells: list[str], previous: list[str]) -> bool:
-    label = next(cell for cell in cells if cell.strip()).strip(" :")
-    column = next(i for i, cell in enumerate(cells) if cell.strip())
-    under_values = bool(previous) and cell_kind(previous[column]) in ("number", "time")
+def _is_footer(cells: list[str], previous: list[str], kinds: list[str]) -> bool:
+    """Whether a last row is no data. `kinds` are those of the table's first columns."""
+    column = next((i for i, cell in enumerate(cells) if cell.strip()), None)
+    if column is None:
+        return False
+    label = cells[column].strip().strip(" :")
+    under_values = column < len(kinds) and kinds[column] in ("number", "time")
     if _SUMMARY.fullmatch(label):
         # Max can be the name of a node, among other names.
         return label.lower() not in ("min", "max") or under_values or bool(_SUMMARY.match("".join(previous)))
     alone = len(cells) > 1 and _is_empty(cells[1:])
-    return alone and under_values and cell_kind(label) == "text" and " " in label
+    if cell_kind(label) != "text":
+        # A logger that loses its power stops in the middle of a time.
+        return (
+            alone and kinds[:1] == ["time"] and bool(previous) and len(label) < len(previous[0].strip()) - 1
+        )
+    if "time" in kinds and cell_kind(cells[kinds.index("time")]) != "time":
+        # In a log, words with neither a time nor numbers where they belong are a remark.
+        return not any(kind == cell_kind(cell) == "number" for kind, cell in zip(kinds, cells, strict=False))
+    return alone and under_values and " " in label
 
 
 def _too_many(place: str, cells: list[str], width: int, separator: str) -> str:

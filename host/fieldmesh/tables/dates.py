@@ -10,6 +10,12 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.tables.table import Table
 from fieldmesh.wording import quoted
 
+TIME_OF_DAY = re.compile(
+    r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?![\d:])\s*(?:([ap])\.?m\b\.?)?"
+    r"\s*((?:utc|gmt)?\s*[-+]\d{1,2}(?::?\d\d)?$|[a-z]{1,4}\b)?",
+    re.IGNORECASE,
+)
+COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T_ -]?([0-2]\d)(?:([0-5]\d)([0-5]\d)?)?(Z)?)?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _THREE_PARTS = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/.,\s年]+(\d{1,2}|[a-z]{3,9})[-/.,\s月]+(\d{1,4})[.日]?")
@@ -39,6 +45,14 @@ def _readings(text: str) -> dict[str, dt.date]:
 
 def is_date(text: str) -> bool:
     return bool(_readings(text))
+
+
+def is_compact(text: str) -> bool:
+    """Whether a cell is like 20240131 or 202401311200. Ten digits that make no date are Unix time."""
+    match = COMPACT.fullmatch(text)
+    if match and len(text) == 10:
+        return is_date("-".join(match.groups()[:3])) and int(match[4]) <= 24
+    return bool(match)
 
 
 class Calendar:
@@ -87,6 +101,7 @@ class Calendar:
                     f"{quoted(text)} was read with the day first, as is usual with dots. "
                     'Set date_order = "dmy" under [sensor] to confirm it.',
                     table.line(row),
+                    quirk="day first",
                 )
                 return "dmy"
             choices = " or ".join(f'"{order}" for {readings[order]:%d %B %Y}' for order in orders)

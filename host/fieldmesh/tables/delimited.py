@@ -9,6 +9,7 @@ from itertools import chain, islice
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.tables import headers, limits
 from fieldmesh.tables.account import Account
+from fieldmesh.tables.layout import cell_kind
 from fieldmesh.wording import quoted
 
 Row = tuple[int, list[str]]  # line number and cells
@@ -17,7 +18,12 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 SAMPLE_LINES = 200
 
 # A spreadsheet's error values begin with # too, and a row that starts with one is faulty data.
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|NAME\?|(?:REF|VALUE|NUM|NULL|SPILL)!)|//|%|```)")
+_COMMENT = re.compile(
+    r"\s*(?:#(?!N/A|DIV/0!|NAME\?|(?:REF|VALUE|NUM|NULL|SPILL)!)|//|%|```)"
+    r"|[-=*<\[ ]*(?i:eof|end of (?:file|data|log|report|export|table))\W*$"  # a logger's end mark
+    r"|[-=*]{4}[-=*+|\s]*$"  # a ruled line
+)
+_MAY_BEGIN_COMMENT = "#/%` \t\nEe-=*<["
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMA_NUMBER = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?%?")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]*[)\]])?)')  # a unit in brackets stays with its name
@@ -84,39 +90,69 @@ class Delimited:
         self._aligned = sum(bool(re.search(r"\S\s\s+\S", line)) for line in sample) * 2 > len(sample) and any(
             len(_words(line)) == max(self._widths, default=0) and "  " in line.strip() for line in sample
         )
-        self._header_line = self._commented_header(head, sample)
+        self.commented_names: list[str] = []  # from a comment that may be the header, but is not evidently
+        self._header_line, self._header_text = self._commented_header(head, sample)
 
     def _is_comment(self, line: str) -> bool:
         return bool(_COMMENT.match(line)) and not (self._hashed_ids and line[1:2].isdigit())
 
     def _split(self, line: str) -> list[str]:
-        return _words(line) if self.separator == " " else line.strip().split(self.separator)
+        if self.separator == " ":
+            return _words(line)
+        try:
+            return next(csv.reader([line.strip()], delimiter=self.separator, skipinitialspace=True))
+        except csv.Error:  # reported once the line is read as a row
+            return []
 
-    def _commented_header(self, head: list[str], sample: list[str]) -> int:
-        """The line of a header written as a comment, as NumPy and gnuplot do, or 0."""
-        if not sample or any(map(headers.is_known, self._split(sample[0])[:100])):
-            return 0
-        above = head[: head.index(sample[0])]
-        for number, line in reversed(list(enumerate(above, 1))):
-            cells = self._split(line.lstrip("#%/ "))
-            if len(cells) == len(self._split(sample[0])) and cells:
-                known = sum(map(headers.is_known, cells[:100]))
-                if known >= (min(2, len(cells)) if self.separator == " " else 1) or (
-                    known and headers.plain(cells[0]) in headers.TIME and self._is_row(sample[0])
-                ):
-                    return number
-        return 0
+    def _commented_header(self, head: list[str], sample: list[str]) -> tuple[int, str]:
+        """The line and text of a header that begins like a comment, or 0 and nothing.
+
+        NumPy and gnuplot put a # before the header. To a logger, # is the name of the column of row numbers.
+        """
+        rows = [self._split(line) for line in sample[:20]]
+        widths = [len(cells) for cells in rows]
+        usual = max(widths, key=lambda count: (widths.count(count), count), default=0)
+        # A title has one cell with something in it, however many a spreadsheet has added.
+        full = (
+            line for line, cells in zip(sample, rows, strict=False) if sum(map(bool, cells)) >= min(2, usual)
+        )
+        first = next(full, "")
+        below = self._split(first)
+        if not below or any(map(headers.is_known, below[:100])):
+            return 0, ""
+        possible = []
+        for number, line in reversed(list(enumerate(head[: head.index(first)], 1))):
+            for text in (line.lstrip("#%/ "), line) if self._is_comment(line) else ():
+                cells = self._split(text)
+                if len(cells) == len(below) or (len(cells) == usual and cells):
+                    known = sum(map(headers.is_known, cells[:100]))
+                    worded = all(cell_kind(cell) in ("text", "") for cell in cells[:100])
+                    numbered = cells[0] == "#" and self.separator != " " and worded
+                    if (
+                        numbered
+                        or known >= (min(2, len(cells)) if self.separator == " " else 1)
+                        or (known and headers.plain(cells[0]) in headers.TIME and self._is_row(first))
+                    ):
+                        return number, text
+                    if cell_kind(cells[0]) == "text":
+                        possible.append([cell.strip() for cell in cells])
+                    break
+        units = headers.UNITS - {"mm"}  # which is also a month or a minute
+        self.commented_names = min(
+            possible, key=lambda cells: sum(c.lower() in units for c in cells), default=[]
+        )
+        return 0, ""
 
     def _is_row(self, line: str) -> bool:
         return all(cell[:1].isdigit() or cell[:1] == "-" for cell in self._split(line)[:100])
 
     def _uncommented(self) -> Iterator[str]:
         for number, line in enumerate(self._lines, 1):
-            if line[:1] not in "#/%` \t\n":
+            if line[:1] not in _MAY_BEGIN_COMMENT:
                 yield line
             elif self._is_comment(line):
                 if number == self._header_line:
-                    yield line.lstrip("#%/ ")
+                    yield self._header_text
                     continue
                 self._account.skip("comment", [number])
                 yield ""

@@ -34,6 +34,14 @@ TIME = _names(
     "datetime timestamp time time_utc unix_time unix created_at ts zeit uhrzeit zeitstempel heure hora "
     "elapsed elapsed_time seconds millis minutes hours"
 )
+CALENDAR = {
+    "year": _names("year yyyy yy yr jahr annee"),
+    "month": _names("month mm mo mon monat mois"),
+    "day": _names("day dd dy doy dayofyear tag jour"),
+    "hour": _names("hour hh hr hhmm stunde heure hora"),
+    "minute": _names("minute mm mn mi min"),
+    "second": _names("second ss sec"),
+}
 COUNTER = _names("epoch sample step row index record")
 VALUE = _names("value reading val measurement")
 QUANTITY = _names("quantity variable parameter metric")

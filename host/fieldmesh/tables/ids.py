@@ -11,6 +11,10 @@ _EXPONENT = re.compile(
     r"\d(?:[.,]\d+[eE][-+]?|[eE]\+)\d{1,2}"
 )  # as NumPy writes; 1e3 alone may be hexadecimal
 _PREFIXED = re.compile(r"(?:node|mote|sensor|device|station|id|n|x(?=\d))[\s_#.-]*(.+)")
+_WORD = re.compile(r"[^\W\d_]+|\d+")
+_STAMP = re.compile(
+    r"(?<!\d)(?:19|20)\d\d([-_.])[01]\d\1[0-3]\d(?:[T_ -][0-2]\d(?:[-_.:h][0-5]\d){1,2})?(?!\d)"
+)
 _MAC = re.compile(r"[0-9a-f]{1,2}([:\-. _])[0-9a-f]{1,2}(?:\1[0-9a-f]{1,2}){4}")
 
 
@@ -66,7 +70,10 @@ def natural_order(ids: Iterable[str]) -> list[str]:
 
 def _loose(text: str) -> str:
     mac = parse_mac(text) if len(text) >= 11 else None
-    return mac.hex() if mac else re.sub(r"^0+(?=\d+$)", "", canonical(text).casefold())
+    if mac:
+        return mac.hex()
+    text = canonical(text).casefold()
+    return text[:-1].lstrip("0") + text[-1] if text.isdecimal() else text
 
 
 class IdLookup:
@@ -97,3 +104,21 @@ class IdLookup:
             if (found := self.find(form)) is not None:
                 return found
         return None
+
+    def find_within(self, text: str) -> dict[tuple[int, int], int]:
+        """The ids inside a longer name such as data_501_0, leaving out any date.
+
+        Each is keyed by the count of words in the name and the word at which it begins.
+        """
+        text = _STAMP.sub("/", text[-255:])
+        words = list(_WORD.finditer(text))
+        found = {}
+        start = 0
+        while start < len(words):
+            ends = reversed(range(start, min(start + 12, len(words))))  # a MAC address has up to twelve
+            rows = ((end, self.find(text[words[start].start() : words[end].end()])) for end in ends)
+            end, row = next(((end, row) for end, row in rows if row is not None), (start, None))
+            if row is not None:
+                found[len(words), start] = row
+            start = end + 1
+        return found

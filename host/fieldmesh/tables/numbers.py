@@ -30,8 +30,8 @@ MISSING_WORDS = frozenset(
     ]
 )
 _TRUTH = {"yes": 1.0, "true": 1.0, "y": 1.0, "no": 0.0, "false": 0.0, "n": 0.0}
-_UNIT = re.compile(r"\s*(%|°[CF]?|hPa|dBm|lux|m|V)$")
-_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_UNIT = re.compile(r"(%|°[CF]?|hPa|dBm|lux|m|V)$")
+_PLAIN = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 is about one, or over a thousand
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 
@@ -101,7 +101,7 @@ class NumberReader:
         if self._truth and text.lower() in _TRUTH:
             return _TRUTH[text.lower()]
         unit = _UNIT.search(text)
-        value = self._bare(text[: unit.start()] if unit else text)
+        value = self._bare(text[: unit.start()].rstrip() if unit else text)
         if unit:
             self.units.add(unit[1])
         return value * self._percent if unit and unit[1] == "%" else value

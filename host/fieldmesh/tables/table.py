@@ -1,6 +1,7 @@
 """A table of any format, with its columns found by name and read as text or numbers."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
 from typing import Protocol
@@ -63,7 +64,10 @@ class Table:
         self._pieces = [cells.pieces[i] for i in kept]
         units = cells.units + [""] * len(names)
         self._units = [headers.split_unit(names[i])[1] or units[i] for i in kept]
-        self.rename([names[i] for i in kept])
+        self._written = [names[i] for i in kept]
+        self._commented = [] if self.has_header else cells.commented_names[kept[0] : kept[-1] + 1]
+        self._assigned: dict[str, int] = {}
+        self.rename(self._written)
         self.account.used = len(self)
 
     def __len__(self) -> int:
@@ -82,24 +86,60 @@ class Table:
         """Applies a key of the project file that names the columns, in order or by role."""
         if given is None:
             return
+        if isinstance(given, Mapping) and any(isinstance(place, str) for place in given.values()):
+            self.take_comment_as_header()
         names = list(self.columns)
         if isinstance(given, Mapping):
+            taken = {headers.plain(role) for role in given}
+            names = [f"other {name}" if headers.plain(name) in taken else name for name in names]
+            roles: dict[int, str] = {}
             for role, place in given.items():
                 column = place - 1 if isinstance(place, int) else self.find(place)
                 if column is None or not 0 <= column < len(names):
                     raise FieldmeshError(
                         f"{self.name}: has no column {place}, which {key} names. {self._has()}"
                     )
-                names = [
-                    f"other {name}" if headers.plain(name) == headers.plain(role) else name for name in names
-                ]
+                if roles.setdefault(column, role) != role:
+                    raise FieldmeshError(
+                        f"{self.name}: {key} gives {self.label(column)} to both {roles[column]} and {role}. "
+                        "Give each its own."
+                    )
                 names[column] = role
+            self._assigned = {headers.plain(role): column for column, role in roles.items()}
         elif len(given) != len(names) and (self.has_header or len(given) < len(names)):
             raise FieldmeshError(f"{self.name}: {key} names {len(given)} columns. {self._has()} Name each.")
         else:
             names = list(given[: len(names)])
         self._units = [headers.split_unit(new)[1] or old for new, old in zip(names, self._units, strict=True)]
         self.rename(names)
+
+    def is_assigned(self, column: int | None) -> bool:
+        """Whether the project file gave this column a role."""
+        return column is not None and self._assigned.get(headers.plain(self.columns[column])) == column
+
+    def check_obeyed(self, used: Iterable[int | None], key: str, roles: Sequence[str]) -> None:
+        """Speaks up about each column that `key` gave a role and that is not among those used."""
+        for column in sorted(set(self._assigned.values()) - set(used)):
+            role = self.columns[column]
+            text = f"{key} calls {self.label(column)} {quoted(role)}"
+            if role.lower() in roles:
+                raise FieldmeshError(
+                    f"{self.name}: {text}, but it cannot serve as that beside the other columns. "
+                    f"Remove {role} from {key}, or give it another column."
+                )
+            if close := get_close_matches(role.lower(), roles, n=1, cutoff=0.8):
+                raise FieldmeshError(f"{self.name}: {text}, which is no role. Did you mean {close[0]}?")
+            self.account.warn(f"{text}, and it is not used. The roles are {', '.join(roles)}.")
+
+    def take_comment_as_header(self, fits: Callable[[list[str]], bool] = bool) -> bool:
+        """Names the columns from a comment above them, if there is no header and one has a word for each."""
+        if any(self.columns) or len(self._commented) != len(self.columns) or not fits(self._commented):
+            return False
+        self._written = self._commented
+        self._units = [headers.split_unit(name)[1] for name in self._written]
+        self.rename(self._written)
+        self.account.note("columns named by the comment above them")
+        return True
 
     def take_as(self, names: Sequence[str]) -> None:
         """Names the columns of a table that has no header."""
@@ -122,7 +162,11 @@ class Table:
         """The position of a column, whatever its case, spacing and unit."""
         if isinstance(names, int):
             return names if 0 <= names < len(self.columns) else None
-        for name in [names] if isinstance(names, str) else names:
+        names = [names] if isinstance(names, str) else names
+        for name in names if self._assigned else ():  # what the user has said comes first
+            if headers.plain(name) in self._assigned:
+                return self._assigned[headers.plain(name)]
+        for name in names:
             forms = (name, headers.plain(name), headers.plain(name))
             for spellings, form in zip(self._spellings, forms, strict=True):
                 found = spellings.get(form, [])
@@ -150,8 +194,13 @@ class Table:
         indexed = any(self.columns) and not self.columns[0]
         return list(range(indexed, len(self.columns)))
 
+    def written(self, column: int) -> str:
+        """A column's name in the file, whatever it has been called since."""
+        return self._written[column]
+
     def label(self, column: int) -> str:
-        return f"column {quoted(self.columns[column]) if self.columns[column] else column + 1}"
+        name = self._written[column] or self.columns[column]
+        return f"column {quoted(name) if name else column + 1}"
 
     def unit(self, column: int) -> str:
         """The unit that the header or a row of units gives, in lower case, or ""."""

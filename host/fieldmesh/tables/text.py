@@ -135,11 +135,12 @@ class TextFile:
             # Lone accents and degree signs are too little for statistics, and are nearly always Western.
             encoding = "cp1252"
         self._errors = _STRAY_BYTES
-        words = re.findall(r"\w*[^\x00-\x7f°µ²³\xa0]\w*", sample.decode(encoding, self._errors))
-        if words:
+        word = re.search(r"(?<!\w)\w*[^\x00-\x7f°µ²³\xa0]\w*", sample.decode(encoding, self._errors))
+        if word:
             self._account.warn(
                 f"is not plain UTF-8, and was read as {encoding.replace('utf-8', 'UTF-8 mixed with cp1252')}."
-                f" If {quoted(words[0])} is misspelt, {self._remedy}."
+                f" If {quoted(word[0])} is misspelt, {self._remedy}.",
+                quirk=f"read as {encoding}",
             )
         return encoding
 

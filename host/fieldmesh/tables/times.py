@@ -10,23 +10,19 @@ from fieldmesh.arrays import Floats, Ints
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.tables import headers
 from fieldmesh.tables.clock import DAY, NO_TIME, SECOND, Clock, localise, parse_offset
-from fieldmesh.tables.dates import Calendar, is_date
+from fieldmesh.tables.dates import COMPACT, TIME_OF_DAY, Calendar, is_compact, is_date
 from fieldmesh.tables.numbers import MISSING_WORDS
 from fieldmesh.tables.table import Table
+from fieldmesh.tables.time_columns import calendar_columns, holds_hours
 from fieldmesh.wording import quoted, raise_all
 
 _NO_OFFSET = 1 << 30
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?"
 _NOT_ISO = re.compile(rf"^(?!{_ISO}$)", re.MULTILINE)
-_TIME_OF_DAY = re.compile(
-    r"(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?![\d:])\s*(?:([ap])\.?m\b\.?)?"
-    r"\s*((?:utc|gmt)?\s*[-+]\d{1,2}(?::?\d\d)?$|[a-z]{1,4}\b)?",
-    re.IGNORECASE,
-)
-_COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z)?)?")
 _SECONDS_IN = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "millis": 1e-3, "us": 1e-6, "min": 60}
 _SECONDS_IN |= {"minutes": 60, "h": 3600, "hours": 3600, "days": 86400, "day": 86400}
-_SERIAL_1970 = 25569  # spreadsheets count days from the end of 1899
+# Counts of days, by the number that each gives to 1 January 1970.
+_DAY_COUNTS = {"spreadsheet dates": 25569, "MATLAB dates": 719529, "Julian days": 2440587.5}
 
 
 @dataclass
@@ -40,37 +36,13 @@ class _Part:
     offsets: Ints | None = None  # seconds east of Greenwich
 
 
-def time_columns(table: Table) -> list[int]:
-    """No column, one, or a date and a time of day."""
-    date, time = table.find(headers.DATE), table.find(headers.TIME)
-    stamps = [c for c in range(min(len(table.columns), 60)) if table.kind(c) == "time"]
-    if time is None and date is None and stamps:
-        time = stamps[0]
-    first = date if time is None else time
-    if first is None:
-        counter = table.find((*headers.COUNTER, "t"))
-        return [] if counter is None else [counter]
-
-    def holds(column: int) -> tuple[bool, bool]:
-        cells = [cell for cell in table.head(column, 20) if cell]
-        rests = [_TIME_OF_DAY.sub("", cell).strip() for cell in cells]
-        return any(rests), any(":" in cell for cell in cells)
-
-    others = [c for c in (date, *stamps) if c is not None and c != first]
-    for other in others:
-        if holds(first) == (False, True) and holds(other)[0]:
-            return [other, first]
-        if holds(first) == (True, False) and holds(other) == (False, True):
-            return [first, other]
-    return [date if date in stamps and date is not None and first not in stamps else first]
-
-
 class TimeReader:
     """Takes the time columns of one or more tables, then settles them together."""
 
     def __init__(self, date_order: str | None, zone: dt.tzinfo | None) -> None:
         self._calendar = Calendar(date_order)
         self._zone = zone
+        self._dates_expected = bool(date_order or zone)
         self._parts: list[_Part] = []
         self._label_codes: dict[str, int] = {}
         self._times_of_day: dict[str, tuple[int, int]] = {}
@@ -81,8 +53,14 @@ class TimeReader:
     def add(self, table: Table, columns: list[int]) -> None:
         column = columns[0]
         cells = [cell for cell in table.head(column) if cell]
-        compact = bool(cells) and all(_COMPACT.fullmatch(cell) for cell in cells)
-        if len(columns) == 1 and table.kind(column) == "number" and not compact:
+        compact = bool(cells) and all(map(is_compact, cells))
+        if len(columns) > 1 and columns == list((parts := calendar_columns(table)).values()):
+            part = _from_calendar(table, parts)
+        elif len(columns) == 2 and holds_hours(table, columns[1]):
+            part = self._stamps(table, columns[:1])
+            part.ticks += np.nan_to_num(_seconds_of_hours(table, columns[1]) * SECOND).astype(np.int64)
+            table.account.note(f"the time of day from {table.label(columns[1])}")
+        elif len(columns) == 1 and table.kind(column) == "number" and not compact:
             part = self._numbers(table, column)
         elif len(columns) == 1 and table.kind(column) == "text" and not any(map(self._is_time, cells)):
             part = self._labels(table, column)
@@ -97,12 +75,17 @@ class TimeReader:
         return _Part(table, Clock("label"), known[codes].astype(np.int64) * SECOND)
 
     def _is_time(self, cell: str) -> bool:
-        return bool(_COMPACT.fullmatch(cell) or _TIME_OF_DAY.search(cell)) or is_date(cell)
+        return bool(COMPACT.fullmatch(cell) or TIME_OF_DAY.search(cell)) or is_date(cell)
 
     def _numbers(self, table: Table, column: int) -> _Part:
         values = table.numbers(column, truth=False)
-        name = headers.plain(headers.split_unit(table.columns[column])[0])
-        unit = _SECONDS_IN.get(table.unit(column)) or _SECONDS_IN.get(name)
+        names = [
+            headers.plain(headers.split_unit(name)[0])
+            for name in (table.columns[column], table.written(column))
+        ]
+        unit = _SECONDS_IN.get(table.unit(column)) or _SECONDS_IN.get(names[0]) or _SECONDS_IN.get(names[1])
+        if np.isnan(values).all():
+            raise FieldmeshError(f"{table.name}: {table.label(column)} holds no times. Fill it in.")
         middle = float(np.nanmedian(values))
         where = table.label(column)
         for scale, word in (
@@ -113,22 +96,51 @@ class TimeReader:
         ):
             if 6e8 < middle * scale < 5e9 and unit in (None, scale):
                 table.account.note(f"times from {where}: Unix time in {word}")
+                if middle * scale > 2.2e9:
+                    table.account.warn(
+                        f"{where} was read as Unix time, which puts it after 2039. If it holds dates like "
+                        "2401311200, write their years in full."
+                    )
                 ticks = _ticks(table, column, values * scale)
                 return _Part(table, Clock("date"), ticks, offsets=np.zeros(len(ticks), np.int32))
-        dated = name in headers.DATE or name == "datetime"
-        if unit is None and 32_874 < middle < 73_051 and (dated or _steps_like_days(values)):  # 1990 to 2100
-            table.account.note(f"times from {where}: spreadsheet dates")
-            if not dated:
-                table.account.warn(
-                    f'{where} was read as spreadsheet dates. If it holds seconds, call it "time (s)".'
-                )
-            seconds = (values - _SERIAL_1970) * 86400
-            whole = np.nanmax(np.abs(seconds - np.round(seconds))) < 0.44  # five decimals of a day
-            return _Part(table, Clock("date"), _ticks(table, column, np.round(seconds, 0 if whole else 3)))
-        counts = unit is None and name in headers.COUNTER
+        counts = unit is None and names[0] in headers.COUNTER
+        dated = any(name in (*headers.DATE, "datetime") for name in names)
+        if unit is None and (part := self._days(table, column, values, dated, counts)):
+            return part
         table.account.note(f"times from {where}: {'a count' if counts else f'units of {unit or 1:g} s'}")
         clock = Clock("count" if counts else "number", unit_s=unit or 1)
         return _Part(table, clock, _ticks(table, column, values * clock.unit_s))
+
+    def _days(self, table: Table, column: int, values: Floats, dated: bool, counts: bool) -> _Part | None:
+        """Numbers with no unit as dates, if they count days. Their spacing tells days from seconds."""
+        where, middle = table.label(column), np.nanmedian(values)
+        as_seconds = f"set columns = {{ seconds = {column + 1} }} under [sensor]"
+        # From 1990 to 2100.
+        word = next((word for word, zero in _DAY_COUNTS.items() if 7305 < middle - zero < 47_482), None)
+        if word is None:
+            if dated:
+                table.account.warn(
+                    f"{where} holds numbers that are no dates, and was read as seconds. "
+                    f"Write dates like 2024-01-31 or, if seconds are meant, {as_seconds}."
+                )
+            return None
+        first = np.unique(values[~np.isnan(values)][:10_000])
+        step = float(np.median(np.diff(first))) if len(first) > 1 else np.inf
+        same_hour = step in (1, 7) and first[0] % 1 > 0
+        likely = word == "spreadsheet dates" and (step <= 0.5 or same_hour)
+        if not (dated or likely or (self._dates_expected and step <= 31 and not counts)):
+            if step <= 31 and not counts:
+                table.account.warn(
+                    f"{where} was read as seconds, but may hold {word}. If it does, set "
+                    f"columns = {{ date = {column + 1} }} under [sensor]; if not, {as_seconds}."
+                )
+            return None
+        table.account.note(f"times from {where}: {word}")
+        if not dated:
+            table.account.warn(f"{where} was read as {word}. If it holds seconds, {as_seconds}.")
+        seconds = (values - _DAY_COUNTS[word]) * 86400
+        whole = np.nanmax(np.abs(seconds - np.round(seconds))) < 0.44  # five decimals of a day
+        return _Part(table, Clock("date"), _ticks(table, column, np.round(seconds, 0 if whole else 3)))
 
     def _stamps(self, table: Table, columns: list[int]) -> _Part:
         ticks = np.empty(len(table), np.int64)
@@ -174,7 +186,7 @@ class TimeReader:
                 raise_all(problems if len(problems) == 5 else [])
                 stamp = NO_TIME, 0, _NO_OFFSET
             else:
-                if _TIME_OF_DAY.fullmatch(time):
+                if TIME_OF_DAY.fullmatch(time):
                     days[day], self._times_of_day[time] = stamp[1], (stamp[0], stamp[2])
             parsed += stamp
         return np.array(parsed, np.int64).reshape(-1, 3)
@@ -183,10 +195,10 @@ class TimeReader:
         """Microseconds since midnight, the date's code, and the offset."""
         if text.lower() in MISSING_WORDS:
             return NO_TIME, 0, _NO_OFFSET
-        if match := _COMPACT.fullmatch(text):
+        if match := COMPACT.fullmatch(text):
             text = "{}-{}-{} {}:{}:{}".format(*match.groups("00")) + (match[7] or "")
         ticks, offset = 0, _NO_OFFSET
-        if match := _TIME_OF_DAY.search(text):
+        if match := TIME_OF_DAY.search(text):
             hour, minute, second = int(match[1]), int(match[2]), int(match[3] or 0)
             if hour > (12 if match[5] else 24) or minute > 59 or second > 60:
                 raise ValueError("is not a time of day. Mend it.")
@@ -281,9 +293,35 @@ def _ticks(table: Table, column: int, seconds: Floats) -> Ints:
     return ticks
 
 
-def _steps_like_days(values: Floats) -> bool:
-    steps = np.diff(np.unique(values[:10_000][~np.isnan(values[:10_000])]))
-    return bool(len(steps) and np.median(steps) <= 0.5)
+def _seconds_of_hours(table: Table, column: int) -> Floats:
+    """Seconds since midnight, from hours or from times of day with no colon: 9, 930 or 93000."""
+    values = table.numbers(column, truth=False)
+    largest = np.max(values, where=~np.isnan(values), initial=0)
+    if largest <= 24:
+        return values * 3600
+    values = values * 100 if largest <= 2400 else values
+    return np.asarray(values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100)
+
+
+def _from_calendar(table: Table, columns: dict[str, int]) -> _Part:
+    """Times from a column for each of year, month, day and so on."""
+    parts = {name: table.numbers(column, truth=False) for name, column in columns.items()}
+    blank = np.isnan(list(parts.values())).any(axis=0)
+    year, month, day = (
+        np.where(blank, 1, parts.get(name, 1)).clip(-1, 9999).astype(np.int64)
+        for name in ("year", "month", "day")
+    )
+    year = np.where(year < 70, year + 2000, np.where(year < 100, year + 1900, year))
+    first = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    days = first.astype("datetime64[D]") + (day - 1)
+    span = "datetime64[M]" if "month" in parts else "datetime64[Y]"  # with no month, the day of the year
+    wrong = np.flatnonzero((month < 1) | (month > 12) | (days.astype(span) != first.astype(span)))
+    raise_all([f"{table.place(row)}: there is no such date. Mend it." for row in wrong[:5].tolist()])
+    seconds = days.astype(np.int64) * 86400.0 + parts.get("minute", 0) * 60 + parts.get("second", 0)
+    if "hour" in columns:
+        seconds += _seconds_of_hours(table, columns["hour"])
+    table.account.note("times from " + ", ".join(table.label(column) for column in columns.values()))
+    return _Part(table, Clock("date"), _ticks(table, columns["year"], np.where(blank, np.nan, seconds)))
 
 
 def _pass_midnights(ticks: Ints, series: Ints) -> None:

@@ -14,7 +14,7 @@ from fieldmesh.tables.account import Account
 from fieldmesh.wording import listed
 
 _SHEET_ROWS = 1_048_576  # the most that the format allows
-_UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 def is_zip(path: Path) -> bool:
@@ -49,7 +49,8 @@ def _inspect(path: Path, account: Account) -> None:
                 if found:
                     account.warn(
                         f"formulas such as the one in cell {found[1].decode()} have no stored result and "
-                        "count as empty. Open the workbook in a spreadsheet program and save it."
+                        "count as empty. Open the workbook in a spreadsheet program and save it.",
+                        quirk="formulas",
                     )
 
 
@@ -72,7 +73,8 @@ def _choose(book: Any, wanted: str | None, account: Account) -> Any:
     if len(filled) > 1:
         account.warn(
             f"has {len(filled)} sheets with tables, and the first, {filled[0].title}, was read. "
-            f'To choose one, write its name after the path: "{account.name}#{filled[1].title}".'
+            f'To choose one, write its name after the path: "{account.name}#{filled[1].title}".',
+            quirk="several sheets",
         )
     return (filled or book.worksheets)[0]
 

@@ -64,3 +64,12 @@ def test_grenoble_absent_rows_count_as_nothing_heard(shared, tmp_path, channels)
 def test_abilene_topology_under_its_title(shared, tmp_path):
     links = project_of(tmp_path, links=shared("data/abilene/topology.txt")).links
     assert links.shape == (12, 12) and links.nnz == 30 and links[0, 1] == 1
+
+
+def test_molene_reads_as_it_comes(shared, tmp_path):
+    folder = shared("data/molene")
+    project = project_of(tmp_path, nodes=folder / "nodes.csv", replay=folder / "temperature.csv")
+    expected = np.genfromtxt(folder / "temperature.csv", delimiter=",", skip_header=1)[:, 1:]
+    assert_array_equal(project.readings.values, expected)
+    assert project.readings.times[0] == "2014-01-01T00:00:00" and not project.warnings
+    assert 100e3 < np.ptp(project.nodes.positions, axis=0).min() < 300e3  # Brittany

@@ -11,7 +11,8 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import usual_range
 from fieldmesh.tables.table import Table
-from fieldmesh.tables.times import TimeReader, time_columns
+from fieldmesh.tables.time_columns import time_columns
+from fieldmesh.tables.times import TimeReader
 from fieldmesh.tasks.collaboration.settings import Settings
 
 
