@@ -1,7 +1,8 @@
 """CPU time and peak memory of reading generated logs of 1 and 10 million readings.
 
 Each log is read in a process of its own. Then come inputs that invite work that grows with the square of
-their size, each at two sizes; `--awkward` measures only those. Needs Linux or macOS, about 400 MB of disk and two minutes.
+their size, each at two sizes; `--awkward` measures only those.
+Needs Linux or macOS, about 400 MB of disk and two minutes.
 """
 
 import argparse

@@ -90,7 +90,7 @@ class Nodes:
         table, names = self._table, names[:200]
         if table is None:
             return ""
-        best, most = None, np.count_nonzero(self.match(names, titles=True) != UNKNOWN)
+        best, most = None, int(np.sum(self.match(names, titles=True) != UNKNOWN))
         for column, lookup in self._other_ids.items():
             found = sum(
                 lookup.find_title(name) is not None or bool(lookup.find_within(name)) for name in names

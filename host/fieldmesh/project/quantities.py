@@ -33,6 +33,7 @@ _WORDS = {
 _NAMED = re.compile(
     "(?<![a-z])(?:" + "|".join(f"({words})" for words in _WORDS.values()) + ")(?![a-z])", re.I
 )
+_CHANNEL = re.compile(r"^ch: ?\d+")  # a logger's own number for one of its sensors
 _BY_UNIT = dict.fromkeys(["c", "°c", "degc", "celsius", "°f", "degf", "k"], "temperature")
 _BY_UNIT |= dict.fromkeys(["hpa", "kpa", "pa", "mbar"], "pressure") | {"%rh": "humidity", "lux": "light"}
 _BY_UNIT |= dict.fromkeys(["v", "mv", "volts"], "voltage") | {"dbm": "signal"}
@@ -50,7 +51,7 @@ class Heading:
     @property
     def bare(self) -> bool:
         """Whether it names a quantity and no node, like "Air temp, °C"."""
-        words = re.findall(r"[^\W_]+", self.owner.lower())
+        words = re.findall(r"[^\W_]+", _CHANNEL.sub("", self.owner.lower()))
         return bool(self.quantity) and not self.by_unit and all(word in _FILLERS for word in words)
 
 

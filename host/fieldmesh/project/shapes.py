@@ -160,10 +160,9 @@ def _column_of_ids(table: Table, time: list[int], others: list[int], nodes: Node
 
 
 def _names_no_node(table: Table, column: int, nodes: Nodes) -> bool:
-    return all(
-        (nodes.match(cells()) == UNKNOWN).all()
-        for cells in (lambda: table.head(column), lambda: table.distinct(column)[0])
-    )
+    if (nodes.match(table.head(column)) != UNKNOWN).any():
+        return False
+    return bool((nodes.match(table.distinct(column)[0]) == UNKNOWN).all())
 
 
 @dataclass(frozen=True)
