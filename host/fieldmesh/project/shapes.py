@@ -19,7 +19,7 @@ from fieldmesh.wording import counted, listed, quoted
 
 _ROLES = ("time", "date", "node", "value")
 _ROW_NUMBER = re.compile(
-    r"#|n|no|nr|num|number|count|counter|seq|scan|line|idx|entry_?id|rec(ord)?_?(no|nr)?", re.I
+    r"n|no|nr|num|number|count|counter|seq|scan|line|idx|entry_?id|rec(ord)?_?(no|nr)?", re.I
 )
 _ID_WORD = re.compile(r"id$|logger|(?<![a-z])(id|sta|station|site|serial|code|poste)(?![a-z])", re.I)
 _NUMBER_BEGINS = re.compile(r"^[^\w\n]*\d", re.MULTILINE)
@@ -134,16 +134,10 @@ def _runs_like_time(table: Table, known_to_be_no_node: bool) -> bool:
 def _numbers_rows(table: Table, column: int, time: list[int]) -> bool:
     """Whether a column beside the times is a logger's count of its rows."""
     name = table.columns[column]
-    if _ROW_NUMBER.fullmatch(name.rstrip(".")):
-        cells = table.head(column)
-        return (
-            all(map(str.isdecimal, cells))
-            and len(set(cells)) * 2 > len(cells)
-            and (name == "#" or _counts_rows(table, column) or len(name) > 1)
-        )
-    return ((not name and table.has_header) or (bool(name) and column < time[0])) and _counts_rows(
-        table, column
-    )
+    if name == "#":
+        return True
+    placed = column < time[0] if name else table.has_header
+    return (placed or bool(_ROW_NUMBER.fullmatch(name.rstrip(".")))) and _counts_rows(table, column)
 
 
 def _column_of_ids(table: Table, time: list[int], others: list[int], nodes: Nodes | None) -> int | None:

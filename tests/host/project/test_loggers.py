@@ -235,3 +235,8 @@ def test_a_faulty_last_row_is_no_trailer(tmp_path):
     table = wide("time,501,502,503\n", "{t},{v}") + "soon,1,2,3\n"
     assert "line 6" in refusal(lambda: project_of(tmp_path, replay=table).readings)
     assert project_of(tmp_path, nodes="id,x,y\n1,0,0\n2,1,1\nend\n").nodes.ids == ("1", "2", "end")
+
+
+def test_a_count_of_things_is_no_count_of_rows(tmp_path):
+    table = "time,node,count,level\n0,a,7,1\n1,a,3,1\n2,a,9,1\n"
+    assert "which column" in refusal(lambda: project_of(tmp_path, replay=table).readings)
