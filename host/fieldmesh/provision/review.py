@@ -102,8 +102,7 @@ def _open_task_file(project: Project, name: object) -> None:
     elif suffix == ".py" and not project.kind.endswith(".py"):  # such as a front end
         read_board_code(project.resolve(name), name)
     elif suffix in _TABLES:
-        table = project.table(name)
-        table.text(table.columns[0])
+        project.table(name)
 
 
 def review_project(path: str | Path) -> Review:

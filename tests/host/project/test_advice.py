@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from fieldmesh.errors import FieldmeshError
-from support.projects import project_of, refusal, warned
+from fieldmesh.provision.review import review_project
+from support.projects import project_of, refusal, warned, write
 
 _KEY = re.compile(r'\b(\w+ = (?:\{[^}]*\}|\[[^\]]*\]|"[^"]*"))')
 DAY = "2022-05-13"
@@ -241,3 +242,11 @@ def test_a_site_measured_from_its_corner_is_in_metres(tmp_path, size):
         tmp_path, nodes="id,x,y\n" + "".join(f"{i},{x},{y}\n" for i, (x, y) in enumerate(points)), range_m=200
     )
     assert project.nodes and not project.warnings
+
+
+def test_check_accepts_a_task_s_table_with_no_header(tmp_path):
+    write(tmp_path / "mixtures.csv", "0.5,1.5\n2.5,3.5\n")
+    write(tmp_path / "nodes.csv", "id\na\nb\n")
+    toml = '[network]\nnodes = "nodes.csv"\n[task]\nkind = "separation"\nmixtures = "mixtures.csv"\n'
+    problems = review_project(write(tmp_path / "fieldmesh.toml", toml)).problems
+    assert not [problem for problem in problems if "mixtures.csv" in problem]
