@@ -37,6 +37,12 @@ def virtual(
     keep: Annotated[
         Path | None, typer.Option(help="Keep the boards' flash in this folder from one run to the next.")
     ] = None,
+    frame_bytes: Annotated[
+        int, typer.Option(help="Longest ESP-NOW frame: 1470 as in MicroPython 1.29, or 250 as in 1.28.")
+    ] = 1470,
+    chip_speed: Annotated[
+        bool, typer.Option("--chip-speed", help="Run programs as slowly as the chip would.")
+    ] = False,
 ) -> None:
     """Start virtual ESP32 boards. They run real MicroPython, until Ctrl-C."""
     from fieldmesh.project import load_project
@@ -51,7 +57,7 @@ def virtual(
             check_output(ports)
         _clear(ports)
     starting = (
-        project_boards(loaded, boards, loss, seed, transport, heap_kb, keep)
+        project_boards(loaded, boards, loss, seed, transport, heap_kb, keep, frame_bytes, chip_speed)
         if loaded
         else VirtualBoards(
             boards or 2,
@@ -61,6 +67,8 @@ def virtual(
             chip=chip or "esp32",
             heap_kb=heap_kb,
             folder=keep,
+            frame_bytes=frame_bytes,
+            slowness=_slowness(chip or "esp32") if chip_speed else 0.0,
         )
     )
     with _stop_requests() as requests, starting as running, _listed(ports, running.ports):
@@ -71,6 +79,12 @@ def virtual(
         typer.echo(f"Running until Ctrl-C. Try: mpremote connect {running.ports[0]} repl")
         while not requests:
             time.sleep(0.1)
+
+
+def _slowness(chip: str) -> float:
+    from fieldmesh.project.profiles import load_profile
+
+    return load_profile("esp32" + chip.removeprefix("esp32"), Path()).slowness
 
 
 @contextmanager

@@ -34,6 +34,7 @@ NOT_RUN = {
     "python -m benchmarks.": "takes minutes",
     "fieldmesh flash ESP32": "needs a downloaded image",
     "fieldmesh selftest": "judges the board's timing, which on a virtual board is that of a busy computer",
+    "pytest examples/two-boards": "is run by the tests of its fixture",
     "pytest examples/own-task --mesh=virtual": "is slow, and the plugin's tests run that example there",
 }
 # These run until Ctrl-C. The page goes on once they have printed this.

@@ -1,12 +1,14 @@
 """The pytest plugin. It loads in every pytest run, so the rest is imported only when a test needs it."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import pytest
 
 if TYPE_CHECKING:
     from fieldmesh_hil.plugin.bench import Bench
+    from fieldmesh_hil.plugin.scripted import ScriptedBoards
 
 _BENCH = pytest.StashKey["Bench"]()
 
@@ -48,6 +50,15 @@ def mesh(request: pytest.FixtureRequest) -> "Iterator[Bench]":
     yield bench
     del request.node.stash[_BENCH]
     bench.close()
+
+
+@pytest.fixture
+def virtual_boards() -> "Iterator[Callable[..., ScriptedBoards]]":
+    """virtual_boards(3, loss=0.1) starts that many ESP32s on one radio, for scripts of your own."""
+    from fieldmesh_hil.plugin.scripted import ScriptedBoards
+
+    with ExitStack() as cleanup:
+        yield lambda count=2, **options: ScriptedBoards(cleanup, count, **options)
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -16,19 +16,23 @@ Arguments of `VirtualBoards(count, ...)`:
     heap_kb     what the program may use, on this 64-bit interpreter
     macs        for each board 6 bytes, "aa:bb:cc:dd:ee:ff" or None
     folder      keeps the flash images from one run to the next. None: blank boards.
+    frame_bytes 1470, as in MicroPython 1.29, or 250, as in 1.28; or one for each board
+    slowness    as in a board profile, where 1 is an ESP32; or one for each board. 0: full speed.
 
 A `VirtualBoard` has:
 
     identity    mac (bytes), port, pid
-    power       power_off(), power_on(), reset(), wait_until_started(), powered,
+    power       power_off(), power_on(), reset(), wait_until_started(), powered, asleep,
                 resets, soft_resets, watchdog_resets, set_clock(start_ms, ppm)
-    flash       flash_writes, cut_power_at_write(k), save_flash(), load_flash(image)
+    flash       flash_writes, flash_erases, cut_power_at_write(k), save_flash(), load_flash(image)
     loader      enter_bootloader(), in_bootloader, rom
     serial      reboot_on_open(deaf_s), never_answer(), unplug(), replug(), set_baud(baud), drop_dtr_first(),
                 flip_byte("to_board" | "to_host", after, mask), bytes_to_board, bytes_to_host
-    radio       jam_send(), send_jammed
-    sensors     attach("sht3x" | "bme280", address, pins), detach(),
-                set_weather(temperature, humidity, pressure), set_voltage(gpio, volts), output(gpio)
+    radio       hear(sender, message), tear_read(), jam_send(), send_jammed
+    sensors     attach("sht3x" | "bme280" | device, address, pins), detach(),
+                set_weather(temperature, humidity, pressure)
+    pins        drive(gpio, level), set_voltage(gpio, volts), set_pulse(gpio, width_us), output(gpio),
+                pwm(gpio), connect(gpio, Dht() | Ds18b20() | NeoPixels(count)), disconnect(device)
 
 `with project_boards(project) as boards` makes one board for each node of a project.
 
@@ -38,6 +42,7 @@ it with `exclusive=True`; a socket serves one host at a time.
 
 from fieldmesh_hil.virtual.board import VirtualBoard
 from fieldmesh_hil.virtual.boards import VirtualBoards
+from fieldmesh_hil.virtual.devices import Dht, Ds18b20, NeoPixels, Ssd1306
 from fieldmesh_hil.virtual.for_project import project_boards
 
-__all__ = ["VirtualBoard", "VirtualBoards", "project_boards"]
+__all__ = ["Dht", "Ds18b20", "NeoPixels", "Ssd1306", "VirtualBoard", "VirtualBoards", "project_boards"]

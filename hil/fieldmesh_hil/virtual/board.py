@@ -4,8 +4,10 @@ import math
 from typing import Literal
 
 from fieldmesh.errors import ArgumentError, FieldmeshError
+from fieldmesh_hil.virtual.devices import I2cDevice, PinDevice
 from fieldmesh_hil.virtual.flash_chip import FILESYSTEM_BYTES
 from fieldmesh_hil.virtual.guest.protocol import LONGEST_FRAME
+from fieldmesh_hil.virtual.pins import DEEP, LIGHT, SUPPLY_V
 from fieldmesh_hil.virtual.rom import RomLoader
 from fieldmesh_hil.virtual.soc import Cause, Soc
 
@@ -48,6 +50,11 @@ class VirtualBoard:
     @property
     def powered(self) -> bool:
         return self._current().powered
+
+    @property
+    def asleep(self) -> str | None:
+        """Which sleep it is in: "light", "deep" or None."""
+        return {LIGHT: "light", DEEP: "deep"}.get(self._current().sleep_depth)
 
     @property
     def resets(self) -> int:
@@ -212,8 +219,10 @@ class VirtualBoard:
 
     # Sensors
 
-    def attach(self, driver: str, address: int | None = None, pins: tuple[int, int] | None = None) -> None:
-        """Wire an "sht3x" or a "bme280" to the (SCL, SDA) `pins`; by default it answers on any."""
+    def attach(
+        self, driver: str | I2cDevice, address: int | None = None, pins: tuple[int, int] | None = None
+    ) -> None:
+        """Wire an "sht3x", a "bme280" or an I2C device to the (SCL, SDA) `pins`; by default, to any."""
         self._call(self._soc.wiring.attach, driver, address, pins)
 
     def detach(self, address: int | None = None) -> None:
@@ -230,13 +239,41 @@ class VirtualBoard:
 
     def set_voltage(self, gpio: int, volts: float) -> None:
         """What the ADC, or a digital input, reads on that pin."""
-        if gpio not in self._soc.family.gpio:
-            raise ArgumentError(f"gpio is {gpio}, which an {self._soc.family.name} does not have.")
-        self._call(self._soc.wiring.volts.update, {gpio: _finite("volts", volts)})
+        self._call(self._current().pins.set_voltage, self._gpio(gpio), _finite("volts", volts))
+
+    def drive(self, gpio: int, level: int | None) -> None:
+        """Pull a pin low or high, or with None let go of it. This fires Pin.irq and can end a sleep."""
+        volts = None if level is None else SUPPLY_V * bool(level)
+        self._call(self._current().pins.set_voltage, self._gpio(gpio), volts)
+
+    def set_pulse(self, gpio: int, width_us: int | None) -> None:
+        """What machine.time_pulse_us measures on that pin, such as a range finder's echo. None: no pulse."""
+        self._call(self._soc.pins.pulses.__setitem__, self._gpio(gpio), width_us and int(width_us))
+
+    def connect(self, gpio: int, device: PinDevice) -> None:
+        """Wire a Dht, NeoPixels or Ds18b20 to a pin. Several of the last can share one."""
+        if not isinstance(device, PinDevice):
+            raise ArgumentError(
+                f"device is {device!r}; give a Dht, Ds18b20 or NeoPixels. For I2C, use attach."
+            )
+        self._call(self._soc.wiring.connect, self._gpio(gpio), device)
+
+    def disconnect(self, device: PinDevice) -> None:
+        self._call(self._soc.wiring.disconnect, device)
 
     def output(self, gpio: int) -> int | None:
         """The level that the program drives on that pin, or None if it drives none."""
-        return self._current().wiring.driven.get(gpio)
+        return self._current().pins.output(gpio)
+
+    def pwm(self, gpio: int) -> tuple[float, float] | None:
+        """The frequency in hertz and the duty from 0 to 1, or None if there is no PWM on that pin."""
+        found = self._current().pins.pwm.get(gpio)
+        return (found[0], found[1]) if found else None
+
+    def _gpio(self, gpio: int) -> int:
+        if gpio not in self._soc.family.gpio:
+            raise ArgumentError(f"gpio is {gpio}, which an {self._soc.family.name} does not have.")
+        return gpio
 
 
 def _finite(name: str, value: float) -> float:

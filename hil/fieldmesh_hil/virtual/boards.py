@@ -24,6 +24,7 @@ from fieldmesh_hil.virtual.soc import Soc
 MOST_BOARDS = 256
 DEFAULT_HEAP_KB = 256  # about 128 kB on a board, whose words are half as wide
 _SMALLEST_HEAP_KB = 16
+_ESP32_TIMES_SLOWER = 100  # than the interpreter on a desktop, by MicroPython's benchmarks
 _DESCRIPTORS_PER_BOARD = 10
 
 T = TypeVar("T")
@@ -45,6 +46,7 @@ class VirtualBoards:
         macs: Sequence[bytes | str | None] | None = None,
         folder: str | Path | None = None,
         frame_bytes: int | Sequence[int] = LONGEST_FRAME,
+        slowness: float | Sequence[float] = 0.0,
     ) -> None:
         if not 1 <= count <= MOST_BOARDS:
             raise ArgumentError(
@@ -65,6 +67,10 @@ class VirtualBoards:
                 f"frame_bytes is {frame_bytes}; choose {LONGEST_FRAME}, as in MicroPython 1.29, or 250, "
                 "as in 1.28."
             )
+        for options, value in zip(self._options, _each("slowness", count, slowness), strict=True):
+            if not 0 <= value <= 100:
+                raise ArgumentError(f"slowness is {value}; give up to 100: 1 is an ESP32, and 0 full speed.")
+            options["slow_by"] = round(_ESP32_TIMES_SLOWER * value)
         self._macs = _macs(count, macs)
         self._links = _links(count, delivery)
         self._radio = (count, loss, burst, seed)
@@ -93,6 +99,8 @@ class VirtualBoards:
                         Soc, hub, self._medium, command, family, mac, self._heap_kb, image, port, options
                     )
                     cleanup.callback(hub.call, soc.close)
+                    if options["slow_by"]:
+                        hub.call(soc.set_baud, 115_200)
                     hub.call(soc.power_on)
                     self._boards.append(VirtualBoard(soc))
             except OSError as error:

@@ -1,5 +1,6 @@
 """The cable between a port and a board, with the things that go wrong on one."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from fieldmesh_hil.virtual.hub import Alarm, Hub
@@ -70,7 +71,11 @@ class Cable:
         while self._unplugged:
             self._unplugged.pop().release()
 
+    tap: Callable[[bytes], None] | None = None  # is given all that the board prints
+
     def send(self, data: bytes) -> None:
+        if self.tap:
+            self.tap(data)
         if self.port and not self.silent:
             self.port.write(self.to_host.carry(data))
 

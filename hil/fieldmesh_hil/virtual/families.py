@@ -14,6 +14,8 @@ class Family:
     adc2: tuple[int, ...]
     i2c: tuple[tuple[int, int], ...]  # the default (SCL, SDA) of each bus
     input_only: tuple[int, ...] = ()
+    rtc_gpio: tuple[int, ...] = tuple(range(22))  # the pins that can end a deep sleep
+    wake: tuple[str, ...] = ("ext0", "ext1")
 
 
 def _span(first: int, last: int) -> tuple[int, ...]:
@@ -33,6 +35,7 @@ FAMILIES = {
             adc2=(0, 2, 4, *_span(12, 15), *_span(25, 27)),
             i2c=((18, 19), (25, 26)),
             input_only=_span(34, 39),
+            rtc_gpio=(0, 2, 4, *_span(12, 15), *_span(25, 27), *_span(32, 39)),
         ),
         Family(
             "esp32s2",
@@ -64,6 +67,8 @@ FAMILIES = {
             adc1=_span(0, 4),
             adc2=(5,),
             i2c=((9, 8),),
+            rtc_gpio=_span(0, 5),
+            wake=(),
         ),
         Family(
             "esp32c6",
@@ -74,6 +79,8 @@ FAMILIES = {
             adc1=_span(0, 6),
             adc2=(),
             i2c=((18, 19),),
+            rtc_gpio=_span(0, 7),
+            wake=("ext1",),
         ),
     )
 }

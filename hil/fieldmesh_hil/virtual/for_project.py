@@ -27,6 +27,7 @@ def project_boards(
     heap_kb: int = DEFAULT_HEAP_KB,
     folder: Path | None = None,
     frame_bytes: int = LONGEST_FRAME,
+    chip_speed: bool = False,
 ) -> Iterator[VirtualBoards]:
     """Board i is node i, with its address, chip, links and sensor. `count` takes only the first nodes."""
     nodes, settings = project.nodes, project.settings
@@ -42,7 +43,7 @@ def project_boards(
             "Use `fieldmesh emulate`."
         )
     profiles = [name or settings.board.profile for name in nodes.boards[:count]]
-    chips = {name: load_profile(name, project.folder).chip for name in set(profiles)}
+    chips = {name: load_profile(name, project.folder) for name in set(profiles)}
     sensor = settings.sensor
     pins = None if sensor.scl is None or sensor.sda is None else (sensor.scl, sensor.sda)
     with VirtualBoards(
@@ -52,11 +53,12 @@ def project_boards(
         burst=settings.network.burst,
         seed=seed,
         transport=transport,
-        chip=[chips[name] for name in profiles],
+        chip=[chips[name].chip for name in profiles],
         heap_kb=heap_kb,
         macs=nodes.macs[:count],
         folder=folder,
         frame_bytes=frame_bytes,
+        slowness=[chips[name].slowness * chip_speed for name in profiles],
     ) as boards:
         for board in boards:
             if sensor.driver in I2C_DRIVERS:

@@ -18,7 +18,7 @@ from fieldmesh_hil.virtual.hub import Hub
 
 _START = Path(__file__).parent / "guest" / "start.py"
 # Room to compile and hold the stand-ins. They fill what is left of it before the program starts.
-_STAND_IN_KB = 320
+_STAND_IN_KB = 384
 
 
 def find_interpreter() -> list[str]:

@@ -16,6 +16,7 @@ from fieldmesh_hil.virtual.guest import protocol
 from fieldmesh_hil.virtual.hub import Alarm, Hub
 from fieldmesh_hil.virtual.interpreter import Interpreter
 from fieldmesh_hil.virtual.medium import Medium
+from fieldmesh_hil.virtual.pins import DEEP, LIGHT, Pins
 from fieldmesh_hil.virtual.ports import Port
 from fieldmesh_hil.virtual.serial_input import SerialInput
 from fieldmesh_hil.virtual.watchdog import Watchdog
@@ -27,6 +28,7 @@ _UNPACED_BYTE_US = 5  # keeps a program that only prints from taking a whole pro
 # Hosts set DTR and RTS one at a time. A capacitor on a real board keeps the chip in reset between the two;
 # over RFC 2217 each takes 50 ms or more, so this one is slower to match.
 _ENABLE_RISE_S = 1.0
+_TIMER_WAKE = 4
 _GARBLE = b"\x00\xe0\xfe\x80\x1c\xff\x04>\x9c\xf8\r\n"
 
 
@@ -65,12 +67,15 @@ class Soc:
         self.interpreter = Interpreter(hub, command, heap_kb)
         self.flash = FlashChip(image)
         self.wiring = Wiring()
+        self.pins = Pins(family, self._pin_changed)
         self.watchdog = Watchdog(hub, self.interpreter.catch_up, self._watchdog_bit)
         self._wifi = Wifi(medium, mac, self.interpreter.deliver)
         self.cable = Cable(hub, self, port)
         self._input = SerialInput(hub, self.interpreter, self._force_interrupt)
 
         self.powered = False
+        self.sleep_depth = 0  # LIGHT or DEEP, while asleep
+        self._woken: tuple[int, list[int]] = 0, []  # the wake reason, and its pins
         self.deaf_after_open_s: float | None = None
         self.resets = self.soft_resets = 0
         self._held_in_reset = self._rising = False
@@ -83,6 +88,8 @@ class Soc:
         self._kept: dict[str, Any] = {}
         self._handlers: dict[str, Callable[..., object]] = {
             **self.wiring.handlers(),
+            **self.pins.handlers(),
+            **self.flash.handlers(),
             "started": self.interpreter.ready.set,
             "keep": self._kept.__setitem__,
             "raw_mode": self._input.set_raw,
@@ -90,7 +97,7 @@ class Soc:
             "watchdog": self.watchdog.start,
             "wifi": self._wifi.configure,
             "espnow": self._set_espnow,
-            "doze": self._wifi.doze,
+            "light_sleep": self._light_sleep,
             "reset": lambda: self.reset(Cause.HARD),
             "soft_reset": self._soft_reset,
             "stuck": self._force_interrupt,
@@ -125,7 +132,10 @@ class Soc:
         self.settings["cut_at_write"] = 0
 
     def reset(self, cause: Cause, deaf_s: float = 0.0) -> None:
-        self._halt()
+        self._halt(cause == Cause.DEEP_SLEEP)
+        self.pins.forget_wakers()
+        if cause != Cause.DEEP_SLEEP:
+            self._woken = 0, []
         if not self.powered or self._held_in_reset:
             return
         self.resets += 1
@@ -166,14 +176,16 @@ class Soc:
         self.settings["torn_reads"] = 0
         self._set_espnow(False, {})
         self._wifi.doze(False)
+        self.pins.program_ended()
+        self.sleep_depth = 0
 
-    def _halt(self) -> None:
+    def _halt(self, deep_sleep: bool = False) -> None:
         self._end_process()
         self.watchdog.stop()
         self._wake.clear()
         self._input.reset()
         self._wifi.reset()
-        self.wiring.driven.clear()
+        self.pins.reset(deep_sleep)
         self._rising = False
         self.flash.end_download()
         self.interpreter.ready.set()
@@ -187,6 +199,7 @@ class Soc:
             "flash_fd": self.flash.image.fileno(),
             "flash_writes": self.flash.writes,
             "reset_cause": self._cause,
+            "woken": self._woken,
             "kept": self._kept,
             "wifi": self._wifi.settings,
             "raw": self._input.raw,
@@ -214,10 +227,38 @@ class Soc:
         self._cause = Cause.SOFT
         self._start(unread)
 
-    def _deep_sleep(self, duration_ms: int | None) -> None:
-        self._halt()
-        if duration_ms:
-            self._wake.set(duration_ms / 1000, lambda: self.reset(Cause.DEEP_SLEEP))
+    def _deep_sleep(self, duration_us: int) -> None:
+        self._halt(deep_sleep=True)
+        self._sleep(DEEP, duration_us)
+
+    def _light_sleep(self, duration_us: int) -> None:
+        self._wifi.doze(True)
+        self.watchdog.pause(True)
+        self._sleep(LIGHT, duration_us)
+
+    def _sleep(self, depth: int, duration_us: int) -> None:
+        self.sleep_depth = depth
+        if waking := self.pins.waking(depth):
+            self._wake.set(0, lambda: self._wake_up(waking))
+        elif duration_us > 0:
+            self._wake.set(duration_us / 1e6, lambda: self._wake_up((_TIMER_WAKE, [])))
+
+    def _wake_up(self, woken: tuple[int, list[int]]) -> None:
+        depth, self.sleep_depth, self._woken = self.sleep_depth, 0, woken
+        self._wake.clear()
+        if depth == DEEP:
+            self.reset(Cause.DEEP_SLEEP)
+        elif depth and self.interpreter.process:
+            self._wifi.doze(False)
+            self.watchdog.pause(False)
+            self.interpreter.process.tell(protocol.REPLY, json.dumps(woken).encode())
+
+    def _pin_changed(self, gpio: int, level: int, watched: bool) -> None:
+        if self.sleep_depth:
+            if waking := self.pins.waking(self.sleep_depth):
+                self._wake_up(waking)
+        elif watched and self.interpreter.process:
+            self.interpreter.process.tell(protocol.EDGE, json.dumps([gpio, level]).encode())
 
     def _watchdog_bit(self) -> None:
         self.cable.send(b"E task_wdt: Task watchdog got triggered.\r\nE task_wdt: Aborting.\r\n")
@@ -247,7 +288,7 @@ class Soc:
     def receive(self, data: bytes) -> int:
         if self.flash.downloading and self.flash.rom:
             self.cable.send(self.flash.rom.feed(data))
-        elif self.interpreter.process:
+        elif self.interpreter.process and not self.sleep_depth:
             return self._input.write(data)
         return len(data)
 
@@ -278,7 +319,7 @@ class Soc:
         else:
             name, *arguments = json.loads(body)
             reply = self._handlers[name](*arguments)
-            if kind == protocol.REQUEST:
+            if kind == protocol.REQUEST and not self.sleep_depth:  # a sleep is answered when it ends
                 process.tell(protocol.REPLY, json.dumps(reply).encode())
 
     def _set_espnow(self, listening: bool, keys: dict[str, str]) -> None:

@@ -25,6 +25,12 @@ class Watchdog:
         self._running = True
         self._alarm.set(self._timeout_s, self._expired)
 
+    def pause(self, paused: bool) -> None:
+        """Its clock stands still in light sleep. It goes on with a whole period."""
+        self._alarm.clear()
+        if self._running and not paused:
+            self.feed()
+
     def stop(self) -> None:
         self._running = False
         self._alarm.clear()

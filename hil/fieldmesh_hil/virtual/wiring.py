@@ -1,25 +1,41 @@
-"""What is wired to a board: sensor chips on I2C, and voltages on pins."""
+"""What is wired to a board: chips on I2C, and devices on single pins."""
 
 import time
-from typing import Any
+import traceback
+from typing import Any, TypeVar
 
 from fieldmesh.errors import ArgumentError
+from fieldmesh_hil.virtual.devices import Dht, Ds18b20, I2cDevice, NeoPixels, PinDevice
 from fieldmesh_hil.virtual.guest.chips import Bme280, Sht3x
 
 _DRIVERS: dict[str, tuple[type[Sht3x | Bme280], int]] = {"sht3x": (Sht3x, 0x44), "bme280": (Bme280, 0x76)}
 I2C_DRIVERS = tuple(_DRIVERS)
-_LOGIC_HIGH_V = 1.65
-_SUPPLY_V = 3.3
+
+T = TypeVar("T")
 
 
 class Wiring:
     def __init__(self) -> None:
         self.weather = {"temperature": 21.0, "humidity": 45.0, "pressure": 1013.25}
-        self.volts: dict[int, float] = {}
-        self.driven: dict[int, int | None] = {}
-        self._chips: dict[int, tuple[Sht3x | Bme280, tuple[int, int] | None]] = {}
+        self._chips: dict[int, tuple[I2cDevice, tuple[int, int] | None]] = {}
+        self._devices: list[tuple[int, PinDevice]] = []
 
-    def attach(self, driver: str, address: int | None, pins: tuple[int, int] | None) -> None:
+    def connect(self, gpio: int, device: PinDevice) -> None:
+        device.power_up()
+        self._devices.append((gpio, device))
+
+    def disconnect(self, device: PinDevice) -> None:
+        self._devices = [entry for entry in self._devices if entry[1] is not device]
+
+    def _on(self, gpio: int, kind: type[T]) -> list[T]:
+        return [device for pin, device in self._devices if pin == gpio and isinstance(device, kind)]
+
+    def attach(self, driver: str | I2cDevice, address: int | None, pins: tuple[int, int] | None) -> None:
+        if not isinstance(driver, str):
+            if address is None or not (hasattr(driver, "write") and hasattr(driver, "read")):
+                raise ArgumentError("An I2C device needs an address, and the methods write and read.")
+            self._chips[address] = (driver, pins)
+            return
         if driver not in _DRIVERS:
             raise ArgumentError(f"driver is {driver!r}; choose one of {', '.join(_DRIVERS)}.")
         model, usual = _DRIVERS[driver]
@@ -31,9 +47,13 @@ class Wiring:
 
     def power_up(self) -> None:
         for address, (chip, pins) in self._chips.items():
-            self.attach(next(name for name in _DRIVERS if isinstance(chip, _DRIVERS[name][0])), address, pins)
+            for name, (model, _) in _DRIVERS.items():
+                if isinstance(chip, model):
+                    self.attach(name, address, pins)
+        for _, device in self._devices:
+            device.power_up()
 
-    # The rest answers the board's requests. None stands for no acknowledgement, or for a floating pin.
+    # The rest answers the board's requests. None stands for no acknowledgement.
 
     def i2c_scan(self, pins: list[int]) -> list[int]:
         return sorted(address for address, (_, wired) in self._chips.items() if wired in (None, tuple(pins)))
@@ -44,7 +64,8 @@ class Wiring:
         try:
             if data:
                 self._chips[address][0].write(bytes.fromhex(data))
-        except OSError:
+        except Exception as error:
+            _show_fault(error)
             return None
         return True
 
@@ -52,19 +73,40 @@ class Wiring:
         if address not in self.i2c_scan(pins):
             return None
         try:
-            return self._chips[address][0].read(count).hex()
-        except OSError:
+            return bytes(self._chips[address][0].read(count)).ljust(count, b"\xff")[:count].hex()
+        except Exception as error:
+            _show_fault(error)
             return None
 
-    def read_pin(self, gpio: int) -> bool | None:
-        return self.volts[gpio] > _LOGIC_HIGH_V if gpio in self.volts else None
+    def dht_read(self, gpio: int) -> list[int] | None:
+        return next((device._answer() for device in self._on(gpio, Dht)), None)
 
-    def read_microvolts(self, gpio: int) -> int:
-        return round(1e6 * self.volts.get(gpio, _SUPPLY_V * (self.driven.get(gpio) or 0)))
+    def onewire_reset(self, gpio: int) -> bool:
+        return sum(device._reset() for device in self._on(gpio, Ds18b20)) > 0
 
-    def drive_pin(self, gpio: int, level: int | None) -> None:
-        self.driven[gpio] = level
+    def onewire_slots(self, gpio: int, bits: int, count: int) -> int:
+        """The line is low in a slot if the board or any device pulls it low."""
+        devices, heard = self._on(gpio, Ds18b20), 0
+        for place in range(count):
+            line = min([bits >> place & 1, *(device._bit for device in devices)])
+            for device in devices:
+                device._slot(line)
+            heard |= line << place
+        return heard
+
+    def bitstream(self, gpio: int, data: str) -> None:
+        for strip in self._on(gpio, NeoPixels):
+            strip._show(bytes.fromhex(data))
 
     def handlers(self) -> dict[str, Any]:
-        methods = (self.i2c_scan, self.i2c_write, self.i2c_read, self.read_pin, self.read_microvolts)
-        return {method.__name__: method for method in (*methods, self.drive_pin)}
+        i2c = (self.i2c_scan, self.i2c_write, self.i2c_read)
+        single = (self.dht_read, self.onewire_reset, self.onewire_slots, self.bitstream)
+        return {method.__name__: method for method in (*i2c, *single)} | {
+            "chip_celsius": lambda: self.weather["temperature"]
+        }
+
+
+def _show_fault(error: Exception) -> None:
+    """A fault in a user's device is shown, and counts as no acknowledgement so that the board goes on."""
+    if not isinstance(error, OSError):
+        traceback.print_exception(error)

@@ -41,7 +41,7 @@ def test_identity_and_files():
 def test_what_is_not_modelled_raises(repl):
     for code in [
         "machine.SPI(1)",
-        "machine.Pin(4).irq(print)",
+        "machine.UART(1)",
         "machine.mem32[0]",
         "import socket; socket.socket()",
     ]:

@@ -1,5 +1,7 @@
 """The flash chip under littlefs, kept in an image file, with power cuts."""
 
+from time import sleep_us
+
 import vfs
 
 import link
@@ -48,6 +50,8 @@ class Flash:
         if request == _ERASE:
             self.writeblocks(argument, _ERASED)
             uart.elapse(_ERASE_US)
+            if link.settings["slow_by"]:
+                sleep_us(_ERASE_US)
         return 0
 
     def blank(self) -> bool:
@@ -57,9 +61,8 @@ class Flash:
         return first == _ERASED or not any(first)
 
 
-def mount() -> bool:
+def mount(device: Flash) -> bool:
     """Put the flash in place of the computer's files, formatting it if blank. False if it is corrupt."""
-    device = Flash()
     littlefs: Any = vfs.VfsLfs2
     vfs.umount("/")
     try:

@@ -24,6 +24,7 @@ body = memoryview(_message)[protocol.HEADER_BYTES :]
 _incoming = bytearray(3)
 _reply: "list[Any]" = []
 
+edges: "list[list[int]]" = []  # on pins with a handler, which has yet to be called
 orphaned = False
 requesting = False
 unicast_results = [0, 0]  # failed, acknowledged
@@ -80,6 +81,8 @@ def read_control() -> None:
         value = json.loads(control.read(_incoming[1] | _incoming[2] << 8))
         if kind == protocol.REPLY:
             _reply.append(value)
+        elif kind == protocol.EDGE:
+            edges.append(value)
         else:
             settings[value[0]] = value[1]
     finally:

@@ -259,7 +259,7 @@ class ESPNowBase(_io.IOBase):
                     raise OSError(-1, "ESP_FAIL")
                 _kbit_per_s = _KBIT_PER_S[value]
             elif key == "pm":
-                _runtime.unmodelled("ESP-NOW power saving")()
+                _radio.save_power(value)
             elif key not in _config:
                 raise TypeError("extra keyword arguments given")
             elif key == "timeout_ms":

@@ -1,28 +1,32 @@
 """machine: resets, sleep, the watchdog, timers and the real-time clock."""
 
 import link as _link
+import mod_network as _network
 import mod_time as _time
 import peripherals as _peripherals
 import protocol as _protocol
 import runtime as _runtime
+import signals as _signals
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 Pin, ADC, I2C, SoftI2C = _peripherals.Pin, _peripherals.ADC, _peripherals.I2C, _peripherals.SoftI2C
+PWM, Signal = _signals.PWM, _signals.Signal
+bitstream, dht_readinto, time_pulse_us = _signals.bitstream, _signals.dht_readinto, _signals.time_pulse_us
 
 PWRON_RESET, HARD_RESET, WDT_RESET, DEEPSLEEP_RESET, SOFT_RESET = 1, 2, 3, 4, 5
 SLEEP, DEEPSLEEP = 2, 4
-PIN_WAKE, EXT0_WAKE, EXT1_WAKE, TIMER_WAKE = 2, 2, 3, 4
+PIN_WAKE, EXT0_WAKE, EXT1_WAKE, TIMER_WAKE, TOUCHPAD_WAKE, ULP_WAKE = 2, 2, 3, 4, 5, 6
 
 _kept = _link.settings["kept"]
 _frequency_hz = 160_000_000
-_wake_reason = TIMER_WAKE if _link.settings["reset_cause"] == DEEPSLEEP_RESET else 0
+_woken: "Any" = _link.settings["woken"]  # the reason, and the pins
 _timers: "dict[int, Timer]" = {}
 
-_UNMODELLED = "ADCBlock DAC I2S PWM SDCard SPI SoftSPI Signal TouchPad UART bitstream time_pulse_us"
-for _name in _UNMODELLED.split() + ["disable_irq", "enable_irq"]:
+_UNMODELLED = "ADCBlock Counter DAC Encoder I2S SDCard SPI SoftSPI TouchPad UART"
+for _name in _UNMODELLED.split():
     globals()[_name] = _runtime.unmodelled("machine." + _name)
 
 
@@ -42,7 +46,20 @@ def reset_cause() -> int:
 
 
 def wake_reason() -> int:
-    return _wake_reason
+    return int(_woken[0])
+
+
+def wake_pins() -> "tuple[int, ...]":
+    return tuple(_woken[1])
+
+
+def disable_irq() -> int:
+    state, _runtime.masked = _runtime.masked, 1
+    return state
+
+
+def enable_irq(state: int) -> None:
+    _runtime.masked = state | 0
 
 
 def reset() -> None:
@@ -57,21 +74,23 @@ def bootloader(*arguments: object) -> None:
     _link.request("bootloader")
 
 
-def deepsleep(duration_ms: "int | None" = None) -> None:
-    _link.request("deep_sleep", duration_ms)
+def _sleep_us(duration_ms: int) -> int:
+    return _time._deadline(1000 * duration_ms) - _runtime.now_us() if duration_ms | 0 else 0
 
 
-def lightsleep(duration_ms: "int | None" = None) -> None:
-    global _wake_reason
-    if not duration_ms:
-        _runtime.unmodelled("a light sleep that only a pin can end")()
-        return
-    _link.request("doze", True)
-    try:
-        _time.sleep_ms(duration_ms)
-    finally:
-        _link.request("doze", False)
-    _wake_reason = TIMER_WAKE
+def deepsleep(duration_ms: int = 0) -> None:
+    _link.request("deep_sleep", _sleep_us(duration_ms))
+
+
+def lightsleep(duration_ms: int = 0) -> None:
+    """The supervisor answers when the sleep ends, so nothing runs meanwhile, not even a callback."""
+    global _woken
+    _woken = _link.request("light_sleep", _sleep_us(duration_ms))
+    _network._state["channel"] = 1  # MicroPython's manual has programs set it again
+    _network._publish()
+
+
+sleep = lightsleep
 
 
 def idle() -> None:
@@ -83,7 +102,9 @@ def freq(frequency_hz: "int | None" = None) -> "int | None":
     global _frequency_hz
     if frequency_hz is None:
         return _frequency_hz
-    if frequency_hz not in (20_000_000, 40_000_000, 80_000_000, 160_000_000, 240_000_000):
+    if frequency_hz == 240_000_000 and _link.settings["chip"]["name"] in ("esp32c3", "esp32c6"):
+        raise ValueError("frequency must be 20MHz, 40MHz, 80Mhz or 160MHz")
+    if frequency_hz | 0 not in (20_000_000, 40_000_000, 80_000_000, 160_000_000, 240_000_000):
         raise ValueError("frequency must be 20MHz, 40MHz, 80Mhz, 160MHz or 240MHz")
     _frequency_hz = frequency_hz
     return None
@@ -96,9 +117,9 @@ class WDT:
     _quiet_until_us = 0
 
     def __init__(self, id: int = 0, timeout: int = 5000) -> None:
-        if id != 0:
+        if id | 0 != 0:
             raise ValueError("WDT(%d) doesn't exist" % id)
-        if timeout <= 0:
+        if timeout | 0 <= 0:
             raise ValueError("WDT timeout too short")
         WDT._quiet_us = timeout * 1000 // _protocol.FEEDS_PER_PERIOD
         WDT._quiet_until_us = 0
@@ -174,4 +195,6 @@ class RTC:
         _link.notify("keep", "rtc_memory", _kept["rtc_memory"])
         return None
 
-    init = _runtime.unmodelled("RTC.init")
+    def init(self, moment: "Any") -> None:
+        year, month, day, hour, minute, second, microseconds, _ = moment
+        self.datetime((year, month, day, 0, hour, minute, second, microseconds))

@@ -116,9 +116,21 @@ class WLAN:
             return []
         return _runtime.unmodelled("WLAN.status(%r)" % name)()
 
+    def scan(self) -> "list[Any]":
+        if not _state["active"][STA_IF]:
+            raise OSError("STA must be active")
+        return []
+
+    def ifconfig(self, addresses: "Any" = None) -> "Any":
+        name = "addresses%d" % self._index
+        if addresses is None:
+            unset = ("192.168.4.1", "255.255.255.0", "192.168.4.1") if self._index else ("0.0.0.0",) * 3
+            return tuple(_options.get(name, unset + ("0.0.0.0",)))
+        _options[name] = addresses
+        _publish()
+        return None
+
     connect = _runtime.unmodelled("WLAN.connect")
-    scan = _runtime.unmodelled("WLAN.scan")
-    ifconfig = _runtime.unmodelled("WLAN.ifconfig")
     ipconfig = _runtime.unmodelled("WLAN.ipconfig")
 
 

@@ -11,6 +11,7 @@ import vfs
 import console
 import link
 import runtime
+import signals
 import uart
 
 TYPE_CHECKING = False
@@ -26,7 +27,7 @@ BANNER = 'MicroPython %s; %s\r\nType "help()" for more information.\r\n' % (_VER
 
 _OS = "chdir getcwd ilistdir listdir mkdir remove rename rmdir sep stat statvfs unlink urandom"
 _VFS = "mount umount VfsFat VfsLfs2"
-_REFUSED = "socket ssl tls bluetooth esp esp32 _thread"  # threads here have no lock to take turns by
+_REFUSED = "socket ssl tls bluetooth _thread"  # threads here have no lock to take turns by
 
 _ballast: "Any" = None
 _baseline_bytes = 0
@@ -119,6 +120,27 @@ def _mem_info(verbose: object = None) -> None:
     print("stack: %d\nGC: total: %d, used: %d, free: %d" % (micropython.stack_use(), used + free, used, free))
 
 
+def _stat(path: str) -> "tuple[int, ...]":
+    """littlefs stamps a file with the computer's time, and the supervisor knows the board's at that time."""
+    found: Any = os.stat(path)
+    return tuple(found[:7]) + (link.request("file_time", found[8]),) * 3
+
+
+def _esp() -> Module:
+    levels = {
+        "LOG_" + name: n for n, name in enumerate(("NONE", "ERROR", "WARNING", "INFO", "DEBUG", "VERBOSE"))
+    }
+    raw = {"flash_" + name: runtime.unmodelled("esp.flash_" + name) for name in ("read", "write", "erase")}
+    return Module(
+        "esp",
+        names="",
+        osdebug=lambda uart, level=0: None,  # there are no messages of ESP-IDF to turn off
+        flash_size=lambda: 4 << 20,
+        flash_user_start=lambda: 2 << 20,
+        **dict(levels, **raw),
+    )
+
+
 def stand_ins() -> "dict[str, Any]":
     uname = _record(
         "sysname nodename release version machine", "esp32", "esp32", _RELEASE, _VERSION, _chip["machine"]
@@ -128,10 +150,13 @@ def stand_ins() -> "dict[str, Any]":
         "os",
         os,
         _OS + " " + _VFS,
+        stat=_stat,
         uname=lambda: uname,
         sync=lambda: None,  # littlefs has written all that it will when a file is flushed
         dupterm=runtime.unmodelled("os.dupterm"),
     )
+    modules["esp"] = _esp()
+    modules["_onewire"] = Module("_onewire", None, "", **signals.ONEWIRE)
     modules["vfs"] = Module("vfs", vfs, _VFS)
     modules["gc"] = Module("gc", gc, mem_alloc=_mem_alloc)
     modules["micropython"] = Module(

@@ -19,6 +19,8 @@ def _origin(name: str) -> int:
     if name not in _kept:
         _kept[name] = _runtime.now_us()
         _link.notify("keep", name, _kept[name])
+        if name == "calendar_us":
+            _link.notify("calendar_set", 0)
     origin: int = _kept[name]
     return origin
 
@@ -41,6 +43,7 @@ def _set_calendar(microseconds: int) -> None:
     global _calendar_us
     _calendar_us = _runtime.now_us() - microseconds
     _link.notify("keep", "calendar_us", _calendar_us)
+    _link.notify("calendar_set", microseconds // 1_000_000)
 
 
 def ticks_us() -> int:

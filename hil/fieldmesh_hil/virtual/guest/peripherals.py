@@ -11,25 +11,41 @@ if TYPE_CHECKING:
     from typing import Any
 
 _chip = link.settings["chip"]
-_pins: "dict[int, list[Any]]" = {}  # mode, pull, level driven
+_SCHEDULER_DEPTH = 8
+_latches: "dict[int, int]" = {}
+_handlers: "dict[int, tuple[Any, int, Pin]]" = {}  # handler, trigger, argument
 
 
-def _gpio(pin: "Any") -> int:
+def gpio_of(pin: "Any") -> int:
     number = pin._id if isinstance(pin, Pin) else pin
-    if number not in _chip["gpio"]:
+    if not isinstance(number, int) or number not in _chip["gpio"]:
         raise ValueError("invalid pin")
-    return int(number)
+    return number
+
+
+def _call_handlers() -> int:
+    edges = link.edges[:]
+    link.edges.clear()
+    due = [
+        _handlers[gpio] for gpio, level in edges if gpio in _handlers and _triggers(_handlers[gpio][1], level)
+    ]
+    for handler, _, pin in due[:_SCHEDULER_DEPTH]:
+        runtime.call_back(handler, pin)
+    return runtime.NEVER
+
+
+def _triggers(trigger: int, level: int) -> bool:
+    return trigger in ((1, 3, Pin.WAKE_HIGH) if level else (2, 3, Pin.WAKE_LOW))
 
 
 class Pin:
     IN, OUT, OPEN_DRAIN = 1, 3, 7
     PULL_DOWN, PULL_UP = 1, 2
-    IRQ_RISING, IRQ_FALLING = 1, 2
+    IRQ_RISING, IRQ_FALLING, WAKE_LOW, WAKE_HIGH = 1, 2, 4, 5
     DRIVE_0, DRIVE_1, DRIVE_2, DRIVE_3 = 0, 1, 2, 3
 
     def __init__(self, id: "Any", *args: "Any", **keywords: "Any") -> None:
-        self._id: int = _gpio(id)
-        self._state = _pins.setdefault(self._id, [Pin.IN, None, 0])
+        self._id: int = gpio_of(id)
         if args or keywords:
             self.init(*args, **keywords)
 
@@ -40,29 +56,27 @@ class Pin:
         *,
         value: object = None,
         drive: int = 2,
-        hold: bool = False,
+        hold: object = None,
     ) -> None:
-        if hold:
-            runtime.unmodelled("Pin hold")()
         if mode in (Pin.OUT, Pin.OPEN_DRAIN) and self._id in _chip["input_only"]:
             raise ValueError("pin can only be input")
+        changes: dict[str, Any] = {}
         if mode not in (None, -1):
-            self._state[0] = mode
+            changes["mode"] = mode | 0
         if pull != -1:
-            self._state[1] = pull
-        self.value(self._state[2] if value is None else value)
+            changes["pull"] = pull
+        if value is not None:
+            changes["latch"] = _latches[self._id] = int(bool(value))
+        if hold is not None:
+            changes["held"] = bool(hold)
+        link.notify("setup_pin", self._id, changes)
 
     def value(self, level: object = None) -> "int | None":
         runtime.glance()
-        state = self._state
-        if level is not None:
-            state[2] = int(bool(level))
-        driving = state[0] == Pin.OUT or (state[0] == Pin.OPEN_DRAIN and not state[2])
-        if level is not None:
-            link.notify("drive_pin", self._id, state[2] if driving else None)
-            return None
-        outside = state[2] if driving else link.request("read_pin", self._id)
-        return int(state[1] == Pin.PULL_UP if outside is None else outside)
+        if level is None:
+            return int(link.request("read_pin", self._id))
+        self.init(value=level)
+        return None
 
     __call__ = value
 
@@ -73,12 +87,32 @@ class Pin:
         self.value(0)
 
     def toggle(self) -> None:
-        self.value(not self._state[2])
+        self.value(not _latches.get(self._id))
+
+    def irq(self, handler: "Any" = None, trigger: int = 3, wake: "int | None" = None) -> None:
+        if wake is not None and trigger in (Pin.WAKE_LOW, Pin.WAKE_HIGH):
+            if not 2 <= wake <= 7:
+                raise ValueError("bad wake value")
+            if self._id not in _chip["rtc_gpio"] or "ext0" not in _chip["wake"]:
+                raise ValueError("invalid pin for wake")
+            if link.request("ext0_pins") not in ([], [self._id]):
+                raise ValueError("no resources")
+            link.request("wake_on", "ext0", [self._id], trigger == Pin.WAKE_HIGH, wake)
+            return
+        _handlers.pop(self._id, None)
+        if handler is not None:
+            _handlers[self._id] = handler, trigger, self
+            runtime.add_source(_call_handlers)
+        link.request("setup_pin", self._id, {"watched": handler is not None})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pin) and other._id == self._id
+
+    def __hash__(self) -> int:
+        return self._id
 
     def __repr__(self) -> str:
         return "Pin(%d)" % self._id
-
-    irq = runtime.unmodelled("Pin.irq")
 
 
 class ADC:
@@ -89,7 +123,7 @@ class ADC:
     _FULL_SCALE_UV = (1_100_000, 1_500_000, 2_200_000, 3_100_000)
 
     def __init__(self, pin: "Any", *, atten: int = 3) -> None:
-        self._gpio = _gpio(pin)
+        self._gpio = gpio_of(pin)
         if self._gpio not in _chip["adc1"] and self._gpio not in _chip["adc2"]:
             raise ValueError("invalid pin")
         self._bits = 12
@@ -127,10 +161,10 @@ class ADC:
 
 
 class _Bus:
-    _LONGEST_READ = 120  # what one reply from the supervisor holds
+    _LONGEST_READ = 8192  # what one reply from the supervisor holds
 
     def init(self, scl: "Any", sda: "Any", *, freq: int = 400_000, timeout: int = 50_000) -> None:
-        self._pins = (_gpio(scl), _gpio(sda))
+        self._pins = (gpio_of(scl), gpio_of(sda))
 
     def _transfer(self, what: str, address: int, argument: "Any") -> "Any":
         runtime.glance()

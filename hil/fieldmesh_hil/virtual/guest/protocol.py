@@ -27,6 +27,7 @@ REQUEST = 7  # the same, answered by REPLY
 REPLY = 1  # JSON
 ACKNOWLEDGED = 2  # one byte: whether a unicast frame was
 SETTING = 3  # JSON [name, value]
+EDGE = 4  # JSON [pin, level]
 
 FRAME_HEADER = "<q6sBB"  # end of its airtime in microseconds, destination, interface, long range
 FRAME_HEADER_BYTES = 16

@@ -7,6 +7,7 @@ import micropython
 import link
 import mod_system
 import mod_time
+import pace
 import protocol
 import runtime
 import uart
@@ -73,6 +74,7 @@ class Repl:
             code = compile(source if isinstance(source, str) else bytes(source), name, mode)
             if isinstance(source, bytearray):
                 source[:] = b""
+            pace.restart()
             exec(code, self._namespace)
             if uart.interrupted:
                 raise KeyboardInterrupt

@@ -39,6 +39,7 @@ _inputs_and_air.register(link.air, select.POLLIN)
 checked_us = now_us()
 frame_due_us = NEVER  # when the frame at the head of the air pipe will have arrived, once that is known
 wake_on_frames = False
+masked = 0  # by machine.disable_irq
 
 _sources: "list[Callable[[], int]]" = []
 _sources_due_us = NEVER
@@ -84,9 +85,11 @@ def glance() -> int:
 
 def wait(until_us: int, frames: bool = False) -> None:
     """Sleep until then, or until something may have happened; with `frames`, a frame's arrival counts."""
-    if _sources and not _in_callback:
+    if _sources and not (_in_callback or masked):
         until_us = min(until_us, _sources_due_us)
         frames = frames or wake_on_frames
+        if link.edges:
+            until_us = 0
     if frames and frame_due_us != NEVER:
         until_us = min(until_us, frame_due_us)
         frames = False
@@ -124,7 +127,7 @@ def remove_source(source: "Callable[[], int]") -> None:
 
 def _run_sources() -> None:
     global _in_callback, _sources_due_us
-    if _in_callback:
+    if _in_callback or masked:
         return
     _in_callback = True
     _sources_due_us = NEVER
@@ -165,6 +168,8 @@ def _nudged(_: None) -> None:
     _nudge_waiting = False
     _nudges += 1
     if _nudges >= 3 and not link.requesting:
+        poll()
+        _nudges = 3
         _run_sources()
         insist_on_interrupt()
 

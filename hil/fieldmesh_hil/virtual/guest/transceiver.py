@@ -43,12 +43,20 @@ _outgoing = link.body[protocol.FRAME_HEADER_BYTES :]
 _copier: "Any" = RingIO(MAX_PAYLOAD + 1)  # copies out of any kind of buffer, a str too
 _fillers = {size: memoryview(_payload)[:size] for size in (250, MAX_PAYLOAD)}
 _filling = False
+_window_ms, _interval_ms = 65535, 100  # the receiver is on for the first part of each interval
 
 
 def open_ring(size: int) -> None:
     global ring, _ring_bytes
     _ring_bytes = max(size - 1, 1)
     ring = RingIO(_ring_bytes)
+
+
+def save_power(setting: "Any") -> None:
+    global _window_ms, _interval_ms
+    if not isinstance(setting, tuple) or not 1 <= len(setting) <= 2:
+        raise TypeError("pm should be set to tuple of length 2")
+    _window_ms, _interval_ms = setting[0] | 0, (setting + (_interval_ms,))[1] or 100
 
 
 def close_ring() -> None:
@@ -84,6 +92,8 @@ def _fill(header: bytearray) -> None:
         runtime.frame_due_us = runtime.NEVER
         length = header[0] | header[1] << 8
         link.air.readinto(_payload, length)
+        if due_us // 1000 % _interval_ms >= _window_ms:
+            continue
         if RING_HEADER_BYTES + 6 + length >= _ring_bytes - ring.any():
             dropped += 1
             continue
