@@ -17,7 +17,7 @@ _BUILT_IN = (
 _UNIX_ONLY = ("argparse", "ffi", "termios")
 _MOUNT = "/.frozen"
 
-_folder = vfs.VfsPosix(sys.path[0] + "/frozen")
+_folder = vfs.VfsPosix(sys.path[0] + "/frozen")  # type: ignore[attr-defined]
 _import: "Any" = builtins.__import__
 _help: "Any" = builtins.help
 _names = _BUILT_IN.split() + list(_FROZEN)

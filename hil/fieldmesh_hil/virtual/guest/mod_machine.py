@@ -135,7 +135,7 @@ class WDT:
 class Timer:
     ONE_SHOT, PERIODIC = 0, 1
 
-    def __init__(self, id: int, **settings: "Any") -> None:
+    def __init__(self, id: int = -1, **settings: "Any") -> None:
         self._id = id if id >= 0 else -1 - hash(self)
         self._due_us = _runtime.NEVER
         if settings:
