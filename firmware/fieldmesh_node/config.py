@@ -35,6 +35,8 @@ class Config:
     slot_us: int  # when in each round this node sends
     rounds: int  # rounds of work in an epoch
     idle_rounds: int  # at least this many follow them, for passing records on
+    finish_rounds: int = 0  # the first idle rounds are silent, to leave time for the result and the log
+    prepare_rounds: int = 0  # so are the last, in which the sensor is read and the next epoch begun
     period_rounds: int  # rounds from one reading to the next; 0 if epochs follow each other at once
     beacon_rounds: int  # while idle, one frame in this many rounds keeps the clocks together
     listen_us: int  # after boot, how long to listen for a running network before starting one

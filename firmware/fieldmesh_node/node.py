@@ -101,7 +101,7 @@ class Node:
             if ticks.diff(now, self.deadline) < 0:
                 return None
             self.joined, self._eager, self._start = True, config.lead_rounds, now
-            self.round = max(0, self._length - config.lead_rounds)
+            self.round = max(0, self._length - config.prepare_rounds - config.lead_rounds)
         passed, phase = divmod(max(0, ticks.diff(now, self._start)), config.round_us)
         if passed:
             self._start = ticks.add(now, -phase)
@@ -111,10 +111,16 @@ class Node:
                 self._run_to(self._length)
                 self._enter(ticks.add(self.epoch, 1), self._proposal, target)
             self._run_to(target)
+        left = self._length - self.round
+        if left <= config.prepare_rounds:
+            # The next epoch is entered early, so that its first frame need not wait for the sensor.
+            self._start, phase = ticks.add(self._start, left * config.round_us), -1
+            self._enter(ticks.add(self.epoch, 1), self._proposal, 0)
         frame = None
         if phase >= self._slot_us and self._spoken != self.round:
             self._spoken = self.round
-            if self._talkative() or not self.round % config.beacon_rounds:
+            hushed = 0 <= self.round - self._rounds < config.finish_rounds and not self._eager
+            if not hushed and (self._talkative() or not self.round % config.beacon_rounds):
                 frame = self._compose(phase)
             self._slot_us = config.slot_us
             if self._eager or self.neighbours.lonely:
@@ -135,7 +141,7 @@ class Node:
         wait = 1 if self._spoken == self.round else 0
         if not self._talkative():
             wait += -(self.round + wait) % config.beacon_rounds  # on to the next round with a beacon
-            wait = min(wait, self._length - self.round)
+            wait = min(wait, max(0, self._length - config.prepare_rounds - self.round))
         self.deadline = ticks.add(self._start, wait * config.round_us + self._slot_us)
 
     def _run_to(self, target: int) -> None:

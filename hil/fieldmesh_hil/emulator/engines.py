@@ -160,12 +160,7 @@ class Recorder:
         if epoch in self._traced:
             for round in _traced_rounds(emulator.design):
                 # Late in the next round, when every node has stepped.
-                time = (
-                    emulator.now
-                    + (round + 1) * timing.round_us
-                    - timing.slot_us(0)
-                    - timing.slot_width_us // 2
-                )
+                time = emulator.time_of(round + 1) - timing.slot_us(0) - timing.slot_width_us // 2
                 emulator.at(time, partial(self._trace, epoch, round))
 
     def _trace(self, epoch: int, round: int) -> None:

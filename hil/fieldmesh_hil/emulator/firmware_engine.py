@@ -72,6 +72,7 @@ class Emulator:
             for node in range(len(design.network))
         ]
         for station in self.stations:
+            station.costs = design.costs(station.index)
             self.at(random.randrange(design.timing.listen_us), partial(self._power_on, station))
 
     def _boot(self, node: int, read: Any, now: int, resume: int) -> Node:
@@ -112,25 +113,39 @@ class Emulator:
         node, now = station.node, self.now
         if station.alarm != now or node is None or station.stalls:
             return
+        # A board puts frames off to keep its slot, so it is late only if the rest of its work does not fit.
+        if station.busy_until > now:
+            self._set_alarm(station, station.busy_until)
+            return
         station.catch_up()
         frame = node.poll(station.ticks(now))
+        costs = station.costs
+        station.busy_until = now + (costs.step_us + costs.send_us if node.working else 0)
         if frame is not None:
             end = self.radio.send(station.index, len(frame), now)
             heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))
             self.on_frame(now, station.index, frame)
         self._attend(station, node)
 
+    def _set_alarm(self, station: Station, time: int) -> None:
+        station.alarm = time
+        heappush(self._events, (time, next(self._order), self._wake, station))
+
     def _attend(self, station: Station, node: Node) -> None:
         """Sets the station's alarm for the kernel's deadline, and takes its records."""
         station.deadline = node.deadline
         wait = ticks.diff(node.deadline, station.ticks(self.now))
-        station.alarm = self.now + (int(wait / station.rate) + 2 if wait > 0 else 0)
-        heappush(self._events, (station.alarm, next(self._order), self._wake, station))
+        self._set_alarm(station, self.now + (int(wait / station.rate) + 2 if wait > 0 else 0))
         if node.records:
             records = node.records[:]
             node.records.clear()
             for data in records:
                 self.on_record(data)
+            kinds = {data[0] for data in records if data[2] | data[3] << 8 == station.index}
+            long_us = station.costs.begin_us * (record.READING in kinds)
+            long_us += station.costs.finish_us * (record.RESULT in kinds)
+            if long_us:
+                station.busy_until = self.now + long_us
             self._note_progress(station)
             if ticks.diff(node.epoch, self.epoch & ticks.MASK) > 0 and records[-1][0] == record.READING:
                 self._begin(node.epoch)
@@ -159,6 +174,12 @@ class Emulator:
         waiting = header, frame, now
         for receiver in self.radio.receivers(sender, began):
             station = stations[receiver]
+            if (
+                station.alarm - now > station.costs.frame_us
+                and station.busy_until < station.alarm + self._round_us
+            ):
+                # A frame just before its slot is put off, and so is any once it is a whole round behind.
+                station.busy_until += station.costs.frame_us
             if station.epoch == epoch and station.origin < origin and station.alarm <= soon:
                 station.inbox.append(waiting)
                 continue
@@ -187,12 +208,16 @@ class Emulator:
             if node.deadline != station.deadline or node.records:
                 self._attend(station, node)
 
+    def time_of(self, round: int) -> int:
+        """When a round will come, seen from `on_epoch`: nodes enter an epoch ahead of its first round."""
+        return self.now + (self.design.timing.prepare_rounds + round) * self._round_us
+
     def _begin(self, epoch: int) -> None:
         self.epoch = epoch
         due = [entry for entry in self._awaited if entry[0] <= epoch]
         self._awaited = [entry for entry in self._awaited if entry[0] > epoch]
         for _, round, action in due:
-            self.at(self.now + round * self.design.timing.round_us, action)
+            self.at(self.time_of(round) if round else self.now, action)
         self.on_epoch(epoch)
 
     def _power_on(self, station: Station) -> None:

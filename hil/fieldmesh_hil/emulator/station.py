@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from fieldmesh.contract import Inputs
+from fieldmesh.contract.work import NodeCosts
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.radio import RING_OVERHEAD
 from fieldmesh_node import ticks
@@ -17,8 +18,25 @@ Boot = Callable[[Callable[[int], Reading], int, int], Node]  # (read, now, resum
 
 class Station:
     __slots__ = (
-        "alarm", "boot", "deadline", "epoch", "fed", "inbox", "index", "inputs", "node", "origin", "outages",
-        "rate", "resume", "ring", "sensor_faults", "stalls", "zero",
+        "alarm",
+        "boot",
+        "busy_until",
+        "costs",
+        "deadline",
+        "epoch",
+        "fed",
+        "inbox",
+        "index",
+        "inputs",
+        "node",
+        "origin",
+        "outages",
+        "rate",
+        "resume",
+        "ring",
+        "sensor_faults",
+        "stalls",
+        "zero",
     )  # fmt: skip
 
     def __init__(self, index: int, boot: Boot, inputs: Inputs | None, resume: int, ppm: float) -> None:
@@ -27,6 +45,8 @@ class Station:
         self.node: Node | None = None  # None while it is off
         self.zero, self.rate = 0, 1 + ppm / 1e6  # its ticks are zero + rate * time
         self.deadline = self.alarm = -1  # the kernel's deadline, and the same in the emulator's time
+        self.costs = NodeCosts(0, 0, 0, 0, 0)
+        self.busy_until = 0  # when it will have done all the work given to it so far
         self.outages = self.stalls = 0  # faults that keep it off, or hung
         self.ring: list[bytes] = []
         self.inbox: list[tuple[Any, bytes, int]] = []  # opened frames that can wait, with their arrival
@@ -48,6 +68,7 @@ class Station:
             self.inbox.clear()
 
     def power_on(self, time: int, first_tick: int) -> None:
+        self.busy_until = time
         self.zero = first_tick - int(time * self.rate)
         self.node = self.boot(self.read, self.ticks(time), self.resume)
 

@@ -15,9 +15,10 @@ from scipy import sparse
 from fieldmesh.arrays import Ints
 from fieldmesh.contract.blueprint import Blueprint
 from fieldmesh.contract.timing import Timing
-from fieldmesh.contract.work import Work
+from fieldmesh.contract.work import NodeCosts, Work
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.network import Network
+from fieldmesh_node import frame
 
 VERSION = 1
 # What zipfile, numpy and json raise for bytes that are not what they should be.
@@ -37,6 +38,16 @@ class Design:
     heap_bytes: int = 0  # what the hungriest node needs
     warnings: list[str] = field(default_factory=list)
     id: str = ""  # 16 hex digits, from all that reaches the nodes
+    slowness: dict[str, float] = field(default_factory=dict)  # per profile; 1 for any that is absent
+
+    def costs(self, node: int) -> NodeCosts:
+        """What that node's work takes on its chip."""
+        blueprint, slowness = self.blueprint, self.slowness.get(self.profiles[node], 1.0)
+        size, neighbours = (
+            frame.HEADER_SIZE + blueprint.payload_bytes + frame.TAG_SIZE,
+            self.network.neighbours(node),
+        )
+        return NodeCosts.of(blueprint.work, size, len(blueprint.names), len(neighbours), slowness)
 
     @cached_property
     def spare(self) -> frozenset[int]:
@@ -51,6 +62,7 @@ class Design:
             "blueprint": {f.name: getattr(blueprint, f.name) for f in fields(blueprint) if f.name != "arrays"}
             | {"work": asdict(blueprint.work)},
             "timing": asdict(self.timing),
+            "slowness": self.slowness,
         }
         arrays = {f"task.{name}": np.asarray(values) for name, values in blueprint.arrays.items()}
         arrays["slots"] = self.slots
@@ -64,7 +76,7 @@ class Design:
     def fingerprint(self) -> str:
         """Leaves out wording, and rounds as a config does, so that the same project gives the same id."""
         text, arrays = self._parts()
-        del text["id"], text["warnings"], text["heap_bytes"]
+        del text["id"], text["warnings"], text["heap_bytes"], text["slowness"]
         del text["blueprint"]["facts"], text["blueprint"]["warnings"], text["blueprint"]["work"]
         digest = hashlib.sha256(json.dumps(text, sort_keys=True, default=_plain).encode())
         for name, values in sorted(arrays.items()):
@@ -115,6 +127,7 @@ class Design:
             blueprint=Blueprint(**text["blueprint"], arrays=own, work=work),
             timing=Timing(**text["timing"]),
             slots=arrays["slots"],
+            slowness=text.get("slowness", {}),
             **{name: text[name] for name in _PLAIN},
         )
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-STEP_US = 4000  # at the start of a round, for the task's arithmetic
+STEP_US = 4000  # at the start of a round, at least, for the task's arithmetic
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,12 @@ class Timing:
     patience: int
     levels: int
     relay_bytes: int
+    gap_us: int = STEP_US  # before the first slot
+    finish_rounds: int = 0
+    prepare_rounds: int = 0
 
     def slot_us(self, slot: int) -> int:
-        return STEP_US + slot * self.slot_width_us
+        return self.gap_us + slot * self.slot_width_us
 
     @property
     def work_s(self) -> float:

@@ -17,3 +17,48 @@ class Work:
     step_us: float = 2000
     neighbour_us: float = 100  # what each neighbour adds to a step
     result_us: float = 5000  # with `doubt`; work that is done once an epoch belongs here
+
+
+# The kernel's own share, as `benchmarks.kernel_round` and `benchmarks.work` find it.
+_TAG_US = 450  # to check or make one, for an empty frame
+_TAG_BYTE_US = 1.5
+_ACCEPT_US = 250  # the header, the clock and the neighbour table
+_POLL_US = 500
+_VALUE_US = 20  # to put a value into a record
+_RECORDS_US = 4000  # those of an epoch's start, or of its end
+# Estimates, since only a board has these parts.
+_DRIVER_US = 350  # to take a frame from the radio, or to hand it one
+_COLLECTION_US = 2000  # of garbage (MicroPython's issue 8428)
+_FRAMES_PER_COLLECTION = 24
+# Waits, which a quicker chip does not shorten.
+_SENSOR_US = 16_000  # the slowest built-in driver
+_MARK_US = 4000  # to note the epoch on flash
+_ERASE_US = 45_000
+
+
+@dataclass(frozen=True)
+class NodeCosts:
+    """What each thing that one node does takes on its chip, in microseconds."""
+
+    frame_us: int  # one that it hears, with its share of a garbage collection
+    step_us: int
+    send_us: int
+    begin_us: int  # of an epoch, with the sensor and the mark on flash
+    finish_us: int  # the result, and the log on flash
+
+    @classmethod
+    def of(cls, work: Work, frame_bytes: int, values: int, neighbours: int, slowness: float) -> "NodeCosts":
+        """`values` is the length of a result."""
+        signed = _DRIVER_US + _TAG_US + _TAG_BYTE_US * frame_bytes
+        garbage = _COLLECTION_US / _FRAMES_PER_COLLECTION
+        return cls(
+            frame_us=round(slowness * (signed + _ACCEPT_US + work.hear_us + garbage)),
+            step_us=round(slowness * (work.step_us + neighbours * work.neighbour_us)),
+            send_us=round(slowness * (signed + _POLL_US + work.send_us)),
+            begin_us=round(slowness * (_RECORDS_US + work.begin_us)) + _SENSOR_US + _MARK_US,
+            finish_us=round(slowness * (_RECORDS_US + _VALUE_US * values + work.result_us)) + _ERASE_US,
+        )
+
+    def round_us(self, frames: int) -> int:
+        """All of a round of work in which it hears so many frames."""
+        return frames * self.frame_us + self.step_us + self.send_us

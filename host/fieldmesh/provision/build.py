@@ -36,7 +36,7 @@ _KEPT_DESIGNS = 8
 _MOST_NODES = 0xFFFE
 # The kernel, board loop and a task as bytecode, with their objects and the radio's ring. An estimate for
 # a 32-bit chip, from what benchmarks/node_memory.py measures on the 64-bit interpreter.
-_BASE_HEAP_BYTES = 46_000
+_BASE_HEAP_BYTES = 55_000
 _HEAP_PER_NEIGHBOUR = 100
 
 
@@ -69,11 +69,13 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     colours = slots(network.delivery)
     untimed = Timing(**{each.name: 0 for each in fields(Timing)})  # type: ignore[arg-type]
     design = Design(project.kind, network, blueprint, untimed, colours, names, boards, source)
-    design.warnings = [*project.warnings, *blueprint.warnings]
+    design.slowness = {name: profile.slowness for name, profile in profiles.items()}
     try:
         design.timing = lay_out(project, network, blueprint, int(colours.max()) + 1)
     except FieldmeshError as error:
+        design.warnings = [*project.warnings, *blueprint.warnings]
         raise BoardLimit(str(error), design) from error
+    design.warnings = [*project.warnings, *blueprint.warnings]
     design.id = design.fingerprint()
     design.heap_bytes = _check_heap(project, design, task, profiles)
     design.warnings += channel_warnings(project)

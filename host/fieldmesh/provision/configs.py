@@ -11,7 +11,7 @@ from fieldmesh.contract import Design, HostTask
 from fieldmesh.errors import FieldmeshError
 from fieldmesh_node import config
 
-_HOST_ONLY = ("slot_count", "slot_width_us", "standby")
+_HOST_ONLY = ("slot_count", "slot_width_us", "standby", "gap_us")
 _SMALL_CODES = {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H"}
 
 

@@ -1,8 +1,10 @@
 """What a user should know of a design before flashing, in words."""
 
+from dataclasses import replace
+
 from fieldmesh.contract import Design
 from fieldmesh.provision.limits import flash_forecast
-from fieldmesh.provision.timing import frame_bytes
+from fieldmesh.provision.timing import frame_bytes, most_heard
 from fieldmesh_node.frame import airtime_us
 
 
@@ -17,6 +19,17 @@ def duration(seconds: float) -> str:
 def airtime_s(rounds: int, payload_bytes: int) -> float:
     """One node's time on the air for one reading."""
     return rounds * airtime_us(frame_bytes(payload_bytes)) / 1e6
+
+
+def _processor(design: Design) -> str:
+    busiest = int(design.network.degrees.argmax())
+    slowest = max(design.slowness, key=design.slowness.__getitem__, default=design.profiles[busiest])
+    costs = replace(design, profiles=[slowest] * len(design.profiles)).costs(busiest)
+    load = costs.round_us(most_heard(design.network)) / design.timing.round_us
+    return (
+        f"up to {load:.0%} of a round on {slowest}; {duration(costs.frame_us / 1e6)} a frame, "
+        f"{duration(costs.finish_us / 1e6)} for the result and its log"
+    )
 
 
 def facts(design: Design) -> dict[str, str]:
@@ -36,6 +49,7 @@ def facts(design: Design) -> dict[str, str]:
         **blueprint.facts,
         "Round": f"{duration(timing.round_us / 1e6)}, with {timing.slot_count} slots",
         "Per reading": f"{timing.rounds} rounds in {duration(timing.work_s)}; {pace}",
+        "Processor": _processor(design),
         "Frame": f"{frame_bytes(blueprint.payload_bytes)} bytes",
         "Airtime": f"{duration(airtime)} per node and reading ({airtime / timing.epoch_s:.2%} of the time)",
         "Memory": f"about {design.heap_bytes / 1000:.0f} kB of heap per node"

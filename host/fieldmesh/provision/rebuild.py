@@ -48,7 +48,7 @@ def rebuilt_design(project: Project, config: Config) -> Design:
         **{
             each.name: getattr(config, each.name)
             for each in fields(Timing)
-            if each.name in vars(config)  # a config holds all but the three above
+            if each.name in vars(config)  # a config holds nearly all the rest
         },
     )
     profiles = [name or project.settings.board.profile for name in project.nodes.boards]

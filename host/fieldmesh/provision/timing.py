@@ -6,9 +6,11 @@ import numpy as np
 
 from fieldmesh.contract import Blueprint, model
 from fieldmesh.contract.timing import STEP_US, Timing
+from fieldmesh.contract.work import NodeCosts
 from fieldmesh.design.schedule import diameter
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
+from fieldmesh.project.profiles import load_profile
 from fieldmesh_node import frame, plan, record, relay
 
 _GUARD_US = 1400  # between slots: for clock error, and for a board to check the frame
@@ -16,6 +18,7 @@ _SHORTEST_ROUND_US = 30_000  # leaves a board time for its sensor, cable and fla
 _BEACON_US = 5_000_000  # clocks 100 ppm apart part by 0.5 ms in this time
 _LONGEST_ROUND_US = 60_000_000
 _LEVELS = 6
+_MOST_LOAD = 0.8  # of a round; the rest is for records, the cable and the error in the estimates
 _LARGEST_RECORD = 1 + record.HEADER_SIZE + 4 * record.MAX_VALUES
 
 
@@ -34,23 +37,43 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
     if not 1 <= blueprint.rounds <= plan.MAX_ROUNDS:
         raise project.problem("task.rounds", f"rounds must be from 1 to {plan.MAX_ROUNDS}.")
     slot_us = _slot_width(project)
-    round_us = max(_SHORTEST_ROUND_US, STEP_US + slot_count * slot_us)
+    costs = worst_costs(project, network, blueprint)
+    # Between the last slot and the first, a node takes in that frame, steps, and makes its own.
+    gap_us = max(STEP_US, _whole_ms(costs.frame_us + costs.step_us + costs.send_us - _GUARD_US))
+    least_us = max(_SHORTEST_ROUND_US, STEP_US + slot_count * slot_us)  # for the radio alone
+    busy_us = _whole_ms(costs.round_us(most_heard(network)) / _MOST_LOAD)
+    round_us = max(least_us, gap_us + slot_count * slot_us, busy_us)
     if round_us > _LONGEST_ROUND_US:
         raise project.problem(
             "board.slot_ms", f"{slot_count} slots make a round of over a minute. Shorten them."
         )
 
     record_bytes = _record_bytes(network, blueprint)
-    idle_rounds = _idle_rounds(network, blueprint, record_bytes)
+    least_idle = _idle_rounds(network, blueprint, record_bytes)
+    finish_rounds, prepare_rounds = (math.ceil(us / round_us) for us in (costs.finish_us, costs.begin_us))
+    idle_rounds = least_idle - 2 + finish_rounds + prepare_rounds
     period_rounds, period_s = 0, project.settings.sensor.period_s
     if period_s:
         needed_s = (blueprint.rounds + idle_rounds) * round_us / 1e6
-        if needed_s > period_s:
+        enough_s = math.ceil(needed_s * 10) / 10
+        if (blueprint.rounds + least_idle) * least_us / 1e6 > period_s:
             raise project.problem(
                 "sensor.period_s",
                 f"a reading takes {blueprint.rounds + idle_rounds} rounds of {round_us / 1000:g} ms, which "
-                f"do not fit in {period_s:g} s. Set period_s to at least {math.ceil(needed_s * 10) / 10:g}, "
+                f"do not fit in {period_s:g} s. Set period_s to at least {enough_s:g}, "
                 "or use fewer rounds or a quicker method.",
+            )
+        if needed_s > period_s:
+            # The radio's share fits, so the network runs. The rounds of work keep what time they can.
+            fitting = int(period_s * 1e6 // round_us) - blueprint.rounds
+            idle_rounds = max(least_idle, min(idle_rounds, fitting))
+            round_us = min(round_us, round(period_s * 1e6) // (blueprint.rounds + idle_rounds))
+            gap_us = max(STEP_US, min(gap_us, round_us - slot_count * slot_us))
+            prepare_rounds = min(prepare_rounds, idle_rounds - least_idle + 1)
+            finish_rounds = min(finish_rounds, idle_rounds - least_idle + 2 - prepare_rounds)
+            project.warnings.append(
+                f"A period of {period_s:g} s leaves the boards too little time for their work. They will be "
+                f"late, and results may be marked. Set period_s to at least {enough_s:g}."
             )
         period_rounds, round_us = _divide(round(period_s * 1e6), round_us, blueprint.rounds + idle_rounds)
 
@@ -58,6 +81,7 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
     # A booting node listens for three beacons, so a short idle time gets them close together.
     idle_us = (period_rounds - blueprint.rounds if period_s else idle_rounds) * round_us
     beacon_rounds = max(1, min(max(idle_us // 8, 200_000), _BEACON_US) // round_us)
+    silent_rounds = finish_rounds + prepare_rounds
     # Without one of its nodes, a network can be wider.
     detour = (
         max((_width_without(network, node) for node in blueprint.spare), default=0)
@@ -74,7 +98,10 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
         idle_rounds=idle_rounds,
         period_rounds=period_rounds,
         beacon_rounds=beacon_rounds,
-        listen_us=min(max(1_000_000, (3 * beacon_rounds + 10) * round_us), 400_000_000),
+        listen_us=min(
+            max(1_000_000, (3 * beacon_rounds + max(10, silent_rounds + 5)) * round_us),
+            400_000_000,
+        ),
         lead_rounds=flood,
         window=blueprint.window,
         reach=0 if blueprint.self_certain else reach,
@@ -82,7 +109,28 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
         patience=patience,
         levels=_LEVELS if blueprint.adapts else 0,
         relay_bytes=max(1024, 2 * record_bytes),
+        gap_us=gap_us,
+        finish_rounds=finish_rounds,
+        prepare_rounds=prepare_rounds,
     )
+
+
+def worst_costs(project: Project, network: Network, blueprint: Blueprint) -> NodeCosts:
+    """Those of the node with most neighbours, on the slowest profile in the network."""
+    names = {name or project.settings.board.profile for name in project.nodes.boards}
+    slowness = max(load_profile(name, project.folder).slowness for name in names)
+    size, neighbours = frame_bytes(blueprint.payload_bytes), int(network.degrees.max())
+    return NodeCosts.of(blueprint.work, size, len(blueprint.names), neighbours, slowness)
+
+
+def most_heard(network: Network) -> int:
+    """Frames that reach one node in a round, at most: over a faint link as often as it delivers."""
+    arriving = network.delivery.sum(axis=0).max()
+    return max(int(network.degrees.max()), math.ceil(arriving))
+
+
+def _whole_ms(duration_us: float) -> int:
+    return 1000 * math.ceil(duration_us / 1000)
 
 
 def _width_without(network: Network, node: int) -> int:
