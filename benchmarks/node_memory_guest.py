@@ -42,6 +42,9 @@ class Hardware:
     def sleep_us(self, duration):
         self.now_us += duration
 
+    def sleep_ms(self, duration):
+        self.now_us += 1000 * duration
+
     def ipoll(self, timeout_ms):
         self.now_us += 1000 * timeout_ms
         return ()
@@ -108,4 +111,5 @@ for sample in range(len(samples)):
         done = board.sent
     epoch = board.node.epoch
     samples[sample] = live() - before
+print()  # a record may be half printed
 print("=", json.dumps({"stand_ins": before, "live": samples, "rounds": done, "heard": board.heard}))

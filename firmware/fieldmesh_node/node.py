@@ -133,6 +133,11 @@ class Node:
         ahead = ticks.diff(self.epoch, epoch)
         return ahead > 0 or (ahead == 0 and not self._begun)
 
+    def next_round_at(self) -> int:
+        """When the round of `deadline` begins; -1 if this node is in it already, and so has stepped."""
+        start = ticks.add(self.deadline, -self._slot_us)
+        return start if start != self._start else -1
+
     def _talkative(self) -> bool:
         return self.round < self._rounds or self._eager > 0 or self.relay.busy()
 

@@ -1,6 +1,6 @@
 """A node's end of the serial line: commands in, replies and records out.
 
-Printing blocks at 87 us a byte, so records wait in a queue until the loop has time for them. They
+Printing blocks at 87 us a byte, so text goes out in pieces that the UART can hold, and records queue. They
 stay there until the host confirms them, and are printed again if a line was damaged or unheard.
 """
 
@@ -13,6 +13,8 @@ import machine
 from fieldmesh_node import message, record
 
 _QUEUE_BYTES = 1280
+_FIFO_BYTES = 120  # the UART holds 128, and a write beyond that blocks for whole ticks of 10 ms
+_BYTES_PER_MS = 11
 _STALL_MS = 150  # native USB blocks for longer than this when nobody reads
 
 TYPE_CHECKING = False
@@ -40,9 +42,15 @@ class Cable:
         self._marked = self._printed = self._used = 0  # offsets into it, in rising order
         self._lines = 0  # printed since the mark
         self._unread = False
+        self._text = b""  # waits for room in the UART
+        self._in_fifo, self._written_at = 0, time.ticks_ms()
 
     def wait(self, timeout_ms: int) -> bool:
         """Whether there is input, or some comes in that time."""
+        if self._text and timeout_ms:
+            self._write(_FIFO_BYTES)
+            time.sleep_ms(min(timeout_ms, 4))
+            timeout_ms = 0
         for _ in self._poller.ipoll(timeout_ms):
             return True
         return False
@@ -74,11 +82,29 @@ class Cable:
                     error, value = None, function(subject, *command[2:])
                 except (TypeError, ValueError, OverflowError) as refusal:
                     error = str(refusal)
-        self._output.write(message.to_line(message.REPLY, [command[0], error, value]))
+        self._text += message.to_line(message.REPLY, [command[0], error, value])
+        self._write(_FIFO_BYTES)
+
+    def _write(self, most: int) -> None:
+        """Writes what text fits into a buffer of `most` bytes that drains at the line's speed."""
+        began = time.ticks_ms()
+        drained = _BYTES_PER_MS * min(abs(time.ticks_diff(began, self._written_at)), 1000)
+        waiting = max(0, self._in_fifo - drained)
+        count = min(len(self._text), most - waiting)
+        if count > 0:
+            self._output.write(self._text[:count])
+            self._unread = time.ticks_diff(time.ticks_ms(), began) > _STALL_MS
+            self._text = b"" if self._unread else self._text[count:]
+            self._in_fifo, self._written_at = min(waiting + count, _FIFO_BYTES), began
+
+    def has_room(self, size: int) -> bool:
+        """Whether `put` can take a record of that size without waiting for the line."""
+        return self._used - self._printed + 1 + size <= _QUEUE_BYTES
 
     def put(self, data: bytes) -> None:
         while self._used + 1 + len(data) > _QUEUE_BYTES:
-            if not self._printed:
+            while not self._printed:
+                self._write(_QUEUE_BYTES)
                 self.print_next()
             self._remove(1 + self._queue[0])
         self._queue[self._used] = len(data)
@@ -86,16 +112,19 @@ class Cable:
         self._used += 1 + len(data)
 
     def print_next(self) -> bool:
-        """Prints one record. False if none was waiting."""
+        """Begins to print one record. False if none is waiting, or the line is still busy."""
+        if self._text:
+            self._write(_FIFO_BYTES)
         start = self._printed + 1
-        if start > self._used:
+        if self._text or start > self._used:
             return False
         self._printed = start + self._queue[self._printed]
         self._lines = (self._lines + 1) & 0xFFFF
         if not self._unread:
-            began = time.ticks_ms()
-            print(record.to_line(self._design, bytes(self._queue[start : self._printed])))
-            self._unread = time.ticks_diff(time.ticks_ms(), began) > _STALL_MS
+            self._text = (
+                record.to_line(self._design, bytes(self._queue[start : self._printed])) + "\r\n"
+            ).encode()
+            self._write(_FIFO_BYTES)
         return True
 
     def confirm(self, intact: bool) -> int:

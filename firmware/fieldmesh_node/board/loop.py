@@ -1,5 +1,6 @@
 """The loop around the kernel on a board: radio, clock, sensor, watchdog, flash and serial line."""
 
+import gc
 import os
 import time
 from random import getrandbits
@@ -19,7 +20,10 @@ _HOLD_US = 60_000_000  # after a deploy, how long to wait for the command `start
 _SPARE_US = 8000  # the serial line is served only while the deadline is this far off
 _TICK_US = 10_000  # a wait for input can overrun by one tick of the system; a sleep cannot
 _LONGEST_WAIT_MS = 25  # the radio's ring must not fill meanwhile
+_NAP_US = 1000  # while frames are coming, so that they do not pile up
 _MOST_FRAMES = 100  # at a go, so that a flood of them cannot starve the watchdog
+_FRAMES_PER_COLLECTION = 16
+_MOST_RECORDS = 48  # that wait for the cable; beyond that the loop waits for it
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,6 +31,11 @@ if TYPE_CHECKING:
     from typing import Any
 
 now_us: "Callable[[], int]" = time.ticks_us  # type: ignore[assignment]
+
+
+def _follow(estimate: int, sample: int) -> int:
+    """A duration to allow for: it rises quickly, though not at once to a freak, and falls slowly."""
+    return min(sample, 2 * estimate + 500) if sample > estimate else estimate - (estimate - sample >> 4)
 
 
 class Board:
@@ -60,6 +69,10 @@ class Board:
         self.lease: "int | None" = None  # until when a host counts as listening
         self.since: "tuple[int, int] | None" = None  # the first epoch begun since boot, and time.time() then
         self._logged = (-1, 0, 0)  # epoch, kind and first value of the latest record on flash
+        self.anchor: "Any" = None  # keeps the heap grown
+        self._held = -1  # when the frame in the radio's buffer arrived, if it is still to be handled
+        self._frame_us = self._step_us = self._send_us = 0  # what these take on this chip, as measured
+        self._litter = 0  # frames since the last garbage collection
         self._announce_boot(home)
 
     def _announce_boot(self, home: str) -> None:
@@ -88,47 +101,101 @@ class Board:
         return ticks.diff(self.node.deadline, now_us())
 
     def turn(self) -> None:
-        """Does what is due, then waits for a short while at most."""
+        """Does what is due, then waits for a short while at most. The node's own slot comes before all."""
         node = self.node
         self._watchdog.feed()
         self._listen()
-        frame = node.poll(now_us())
+        spoke = self._until_speaking_us() <= 0 and self._speak()
         if node.resume != self.history.resume:
-            self.history.save(node.resume)  # before any frame of the epoch leaves
-        if frame and not self.silent:
-            self.radio.send(frame)
-            self.sent = ticks.add(self.sent, 1)
-        if node.records:
-            self._pass_on()
+            self.history.save(node.resume)
         if self.lease is not None and ticks.diff(now_us(), self.lease) > 0:
             self.lease = None
             node.relay.collect(False, node.epoch)
 
         # A board too slow ever to have time to spare still answers, once a round.
-        if frame or self.spare_us() > _SPARE_US:
+        if spoke or self._until_speaking_us() > _SPARE_US:
             self.cable.serve(self._commands, self)
-            if self.cable.print_next():
+            passed = self._pass_on(spoke)
+            if self.cable.print_next() or passed:
                 return
-        spare_us = self.spare_us()
-        if spare_us > _TICK_US + 2000:
-            self.cable.wait(min((spare_us - _TICK_US) // 1000, _LONGEST_WAIT_MS))
-        elif spare_us > 0:
-            time.sleep_us(spare_us)
+        wait_us = self._until_speaking_us()
+        if wait_us > _TICK_US + 2000 and not (node.working or node.relay.routed):
+            self.cable.wait(min((wait_us - _TICK_US) // 1000, _LONGEST_WAIT_MS))
+        elif wait_us > 0:
+            time.sleep_us(min(wait_us, _NAP_US))
+
+    def _until_speaking_us(self) -> int:
+        """The time left before the node must turn to its own frame, which it makes ahead of its slot."""
+        node, now = self.node, now_us()
+        left_us = ticks.diff(node.deadline, now)
+        if not node.joined:
+            return left_us
+        left_us -= self._send_us + self._frame_us
+        start = node.next_round_at()
+        # The step takes time too, but must wait for the last frames of this round.
+        return left_us if start < 0 else max(left_us - self._step_us, ticks.diff(start, now))
+
+    def _speak(self) -> bool:
+        node, began = self.node, now_us()
+        round, steps = node.round, node.next_round_at() >= 0
+        due = node.deadline if ticks.diff(node.deadline, began) > 0 else began
+        frame = node.poll(due)
+        if not frame:
+            return False
+        spent_us = ticks.diff(now_us(), began)
+        if not steps:
+            self._send_us = _follow(self._send_us, spent_us)
+        elif node.round > round:
+            self._step_us = _follow(self._step_us, spent_us - self._send_us)
+        if node.resume != self.history.resume:
+            self.history.save(node.resume)  # before any frame of the epoch leaves
+        # The frame states its time, and must never leave before it.
+        time.sleep_us(max(0, ticks.diff(due, now_us())))
+        if not self.silent:
+            self.radio.send(frame)
+            self.sent = ticks.add(self.sent, 1)
+        self._litter += 1
+        if self._litter >= _FRAMES_PER_COLLECTION:  # now, when the next slot is furthest off
+            self._litter = 0
+            gc.collect()
+        return True
 
     def _listen(self) -> None:
+        node = self.node
         for _ in range(_MOST_FRAMES):
-            arrived = self.radio.receive()
+            began = now_us()
+            if self._held < 0:
+                self._held = self.radio.receive()
+            arrived, round = self._held, node.round
             if arrived < 0:
                 return
+            if node.joined and self._until_speaking_us() <= 0:
+                # A frame of the slot's own round can wait until after it. An earlier one would be lost.
+                start = node.next_round_at()
+                if ticks.diff(node.deadline, began) > -node.config.round_us // 2 and (
+                    start < 0 or ticks.diff(arrived, start) > 0
+                ):
+                    return
+            self._held = -1
             if self.drop and getrandbits(16) < self.drop:
                 self.dropped = ticks.add(self.dropped, 1)
-            else:
-                self.heard = ticks.add(self.heard, 1)
-                self.node.receive(self.radio.frame, arrived)
+                continue
+            self.heard = ticks.add(self.heard, 1)
+            self._litter += 1
+            node.receive(self.radio.frame, arrived)
+            spent_us = ticks.diff(now_us(), began)
+            if node.round == round:
+                self._frame_us = _follow(self._frame_us, spent_us)
+            elif node.working:
+                self._step_us = _follow(self._step_us, spent_us - self._frame_us)
 
-    def _pass_on(self) -> None:
-        finished = False
-        for data in self.node.records:
+    def _pass_on(self, spoke: bool) -> bool:
+        """Gives waiting records to the cable and the log while there is time. False if it gave none."""
+        records, passed = self.node.records, False
+        while records and (len(records) > _MOST_RECORDS or self.cable.has_room(len(records[0]))):
+            if (passed or not spoke) and self._until_speaking_us() < _SPARE_US:
+                break
+            data, passed = records.pop(0), True
             try:
                 entry = record.Record(data)
             except ValueError:
@@ -139,7 +206,6 @@ class Board:
             if entry.node == self.node.config.node and entry.kind != record.BOOT and place > self._logged:
                 self._logged = place
                 self.history.add(data)
-                finished = finished or entry.kind == record.HEALTH
-        self.node.records.clear()
-        if finished:
-            self.history.flush()
+                if entry.kind == record.HEALTH:
+                    self.history.flush()
+        return passed

@@ -2,7 +2,7 @@
 
 import gc
 
-from fieldmesh_node.board import commands
+from fieldmesh_node.board import commands, heap
 from fieldmesh_node.board.loop import Board
 
 TYPE_CHECKING = False
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 def run(home: str, release: "dict[str, Any]") -> None:
     gc.collect()  # what the imports left would otherwise lie between the node's arrays
     board = Board(home, release, commands.TABLE)
+    board.anchor = heap.grow()
     print("fieldmesh: node %s of design %s" % (board.node.config.name, board.node.config.design))
     try:
         while True:

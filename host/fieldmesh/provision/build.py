@@ -38,6 +38,7 @@ _MOST_NODES = 0xFFFE
 # a 32-bit chip, from what benchmarks/node_memory.py measures on the 64-bit interpreter.
 _BASE_HEAP_BYTES = 55_000
 _HEAP_PER_NEIGHBOUR = 100
+_DOUBTFUL_BYTES = 9000  # so much over a profile's heap is only warned of, since a heap can often grow further
 
 
 class BoardLimit(FieldmeshError):
@@ -108,7 +109,13 @@ def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict
         for node in nodes
     }
     short = sorted(node for node, need in needs.items() if need > profiles[design.profiles[node]].heap_bytes)
-    if short:
+    over = max(need - profiles[design.profiles[node]].heap_bytes for node, need in needs.items())
+    if 0 < over <= _DOUBTFUL_BYTES:
+        design.warnings.append(
+            f"{network.names(short)} may run out of memory: up to {over:,} bytes more heap are needed than "
+            "the profile allows. Try a board with `fieldmesh selftest`, or make the task smaller."
+        )
+    elif short:
         profile = profiles[design.profiles[short[0]]]
         most = max(needs.values())
         roomy = next((each.name for each in shipped_profiles() if each.heap_bytes >= most), None)
