@@ -131,16 +131,25 @@ def selftest(
     project: Annotated[
         Path | None, typer.Argument(metavar="[PROJECT]", help="Time this project's busiest node.")
     ] = None,
+    save_profile: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a board profile with the measured speed.")
+    ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Check on a board what Fieldmesh assumes, and time a round."""
     from fieldmesh.fleet.selftest import Check, selftest
     from fieldmesh.project import load_project
+    from fieldmesh.project.outputs import check_output
 
     def show(check: Check) -> None:
         mark = "ok" if check.passed else "FAIL"
         screen.print(f"{mark:4}  {check.name:11}  {check.text}", style=None if check.passed else "red")
 
-    checks = selftest(port, load_project(project) if project else None, show)
+    if save_profile:
+        check_output(save_profile, overwrite)
+    checks = selftest(port, load_project(project) if project else None, show, save_profile)
+    if save_profile:
+        screen.print(f"Wrote {save_profile}. To design with it, give its path as profile under [board].")
     if failed := [check.name for check in checks if not check.passed]:
         raise FieldmeshError(f"{port}: not as assumed: {', '.join(failed)}.")
     screen.print("The board is as Fieldmesh assumes.")

@@ -58,13 +58,18 @@ def radio(channel: int, tx_power_dbm: "float | None") -> "dict[str, Any]":
         device.send(frame)
         time.sleep_ms(5)
 
-    send_us = _median_us(send) - 5000
+    def send_in_slot() -> None:
+        time.sleep_us(5000)
+        device.send(frame)
+
+    send_us, late_us = _median_us(send) - 5000, _median_us(send_in_slot) - 5000
     gc.collect()
     return {
         "channel": station.config("channel"),
         "tx_power_dbm": station.config("txpower"),
         "own_mac": station.config("mac") == machine.unique_id(),
         "payload_bytes": espnow.MAX_DATA_LEN,
+        "late_us": max(0, late_us),
         "send_us": max(0, send_us),
         "restarts": device.restarts,
         "heap_free": gc.mem_free(),
@@ -103,6 +108,7 @@ def rounds(path: str, count: int) -> "dict[str, Any]":
     node = Node(settings, b"key", lambda epoch: (20.0,), 0)
     buffer = bytearray(MAX_SIZE)
     times: "list[int]" = []
+    frames = hearing_us = 0
     while len(times) < count:
         now, began = node.deadline, now_us()
         frame = node.poll(now)
@@ -116,8 +122,14 @@ def rounds(path: str, count: int) -> "dict[str, Any]":
             echo = node.seal.close(buffer, HEADER_SIZE + header[PAYLOAD_SIZE], neighbour, *header[EPOCH:])
             began = now_us()
             node.receive(echo, ticks.add(now, 5000))
-            spent_us += ticks.diff(now_us(), began)
+            frame_us = ticks.diff(now_us(), began)
+            frames, hearing_us, spent_us = frames + 1, hearing_us + frame_us, spent_us + frame_us
         times.append(spent_us)
     times.sort()
     gc.collect()
-    return {"round_us": times[count // 2], "longest_us": times[-1], "heap_left": gc.mem_free()}
+    return {
+        "frame_us": hearing_us // max(1, frames),
+        "round_us": times[count // 2],
+        "longest_us": times[-1],
+        "heap_left": gc.mem_free(),
+    }

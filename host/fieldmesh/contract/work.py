@@ -27,7 +27,7 @@ _POLL_US = 500
 _VALUE_US = 20  # to put a value into a record
 _RECORDS_US = 4000  # those of an epoch's start, or of its end
 # Estimates, since only a board has these parts.
-_DRIVER_US = 350  # to take a frame from the radio, or to hand it one
+DRIVER_US = 350  # to take a frame from the radio, or to hand it one
 _COLLECTION_US = 2000  # of garbage (MicroPython's issue 8428)
 _FRAMES_PER_COLLECTION = 24
 # Waits, which a quicker chip does not shorten.
@@ -49,7 +49,7 @@ class NodeCosts:
     @classmethod
     def of(cls, work: Work, frame_bytes: int, values: int, neighbours: int, slowness: float) -> "NodeCosts":
         """`values` is the length of a result."""
-        signed = _DRIVER_US + _TAG_US + _TAG_BYTE_US * frame_bytes
+        signed = DRIVER_US + _TAG_US + _TAG_BYTE_US * frame_bytes
         garbage = _COLLECTION_US / _FRAMES_PER_COLLECTION
         return cls(
             frame_us=round(slowness * (signed + _ACCEPT_US + work.hear_us + garbage)),

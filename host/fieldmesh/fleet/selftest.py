@@ -4,18 +4,20 @@ import hmac
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from fieldmesh.contract import Design
 from fieldmesh.contract.lookup import task_for
+from fieldmesh.contract.work import DRIVER_US
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet import visit
 from fieldmesh.fleet.link import BoardError, Link
 from fieldmesh.fleet.repl import CodeError, Repl
 from fieldmesh.fleet.session import Session, stopped_boards
 from fieldmesh.project import Project, load_project
+from fieldmesh.project.outputs import replacing
 from fieldmesh.provision import make_design, node_config
 from fieldmesh.provision.limits import require_board_channel
 from fieldmesh_node import config, contract, frame, ticks
@@ -63,6 +65,7 @@ def _ms(duration_us: float) -> str:
 class _Tester:
     def __init__(self, session: Session, design: Design, neighbours: int) -> None:
         self._session, self._design, self._neighbours = session, design, neighbours
+        self.slowness: float | None = None  # known once a round has been timed
 
     def _ask(self, function: str, *arguments: object) -> Any:
         module = f"__import__({_MODULE!r},None,None,['rounds'])"
@@ -102,7 +105,8 @@ class _Tester:
         text = (
             f"channel {found['channel']} at {found['tx_power_dbm']:g} dBm, "
             f"frames of up to {found['payload_bytes']} bytes, "
-            f"{_ms(found['send_us'])} to queue one, {found['restarts']} failed"
+            f"{_ms(found['send_us'])} to queue one, {found['restarts']} failed; "
+            f"one is handed over {_ms(found['late_us'])} after its time"
         )
         yield _check("Radio", sound, text, "Check the board's power supply, and the channel.")
         text = f"the radio's is {'the' if found['own_mac'] else 'not the'} chip's own"
@@ -118,11 +122,21 @@ class _Tester:
 
     def round(self) -> Iterator[Check]:
         found, round_us = self._ask("rounds", f"{visit.FOLDER}config", _ROUNDS), self._design.timing.round_us
+        # What an ESP32 would need for the same, which leaves the radio's driver out.
+        usual = replace(self._design, slowness={}).costs(int(self._design.network.degrees.argmax()))
+        usual_us = usual.round_us(self._neighbours) - DRIVER_US * (self._neighbours + 1)
+        self.slowness = min(max(round(found["round_us"] / usual_us, 2), 0.01), 100.0)
         text = (
             f"{_ms(found['round_us'])} of work with {self._neighbours} neighbours "
-            f"({_ms(found['longest_us'])} at most), in a round of {_ms(round_us)}"
+            f"({_ms(found['longest_us'])} at most), in a round of {_ms(round_us)}; "
+            f"{_ms(found['frame_us'])} a frame, slowness {self.slowness:g}"
         )
-        yield _check("Round", found["round_us"] < 0.8 * round_us, text, "Raise slot_ms under [board].")
+        yield _check(
+            "Round",
+            found["round_us"] < 0.8 * round_us,
+            text,
+            "Design with the profile that --save-profile writes.",
+        )
         text = f"{found['heap_left'] / 1000:.0f} kB free beside the node and the radio"
         yield _check(
             "Heap", found["heap_left"] > 12_000, text, "Make the task smaller, or use a board with PSRAM."
@@ -146,10 +160,13 @@ class _Tester:
 
 
 def selftest(
-    port: str, project: Project | None = None, tell: Callable[[Check], None] = lambda check: None
+    port: str,
+    project: Project | None = None,
+    tell: Callable[[Check], None] = lambda check: None,
+    save_profile: Path | None = None,
 ) -> list[Check]:
     """Stops the board, tests it, and leaves it as it was. The round timed is that of the project's busiest
-    node, or else of a field task with eight neighbours."""
+    node, or else of a field task with eight neighbours. `save_profile` gets the measured speed."""
     with tempfile.TemporaryDirectory() as folder:
         project = project or example(Path(folder), 9)
         require_board_channel(project)
@@ -186,4 +203,12 @@ def selftest(
                 for check in found:
                     tell(check)
                 checks += found
+    if save_profile and tester.slowness is None:
+        raise FieldmeshError(f"{save_profile} was not written, as no round could be timed. Mend that first.")
+    if save_profile:
+        with replacing(save_profile) as draft:
+            draft.write_text(
+                f"# Measured by `fieldmesh selftest` on {board.mac}, with MicroPython {board.micropython}.\n"
+                f'version = 1\nchip = "{board.chip}"\nslowness = {tester.slowness}\n'
+            )
     return checks

@@ -11,6 +11,7 @@ from fieldmesh.fleet.scan import scan_ports
 from fieldmesh.fleet.selftest import selftest
 from fieldmesh.fleet.survey import fetch_survey, install_survey, survey_boards
 from fieldmesh.project import load_project
+from fieldmesh.project.profiles import load_profile
 from fieldmesh_hil.virtual import VirtualBoards
 from support.boards import wait_for
 from support.fleet import command, on_board, port_options, small, status
@@ -78,10 +79,12 @@ def test_an_installed_survey_is_read_through_one_cable(tmp_path, program):
 
 
 @pytest.mark.parametrize("mesh", ["socket"], indirect=True)
-def test_selftest_checks_a_board_and_notices_one_that_resets(mesh):
+def test_selftest_checks_a_board_and_notices_one_that_resets(mesh, tmp_path):
     board = mesh.boards[0]
     board.reboot_on_open(0.1)
-    checks = {check.name: check for check in selftest(board.port, mesh.project)}
+    saved = tmp_path / "boards" / "measured.toml"
+    checks = {check.name: check for check in selftest(board.port, mesh.project, save_profile=saved)}
+    assert f"slowness {load_profile(saved, tmp_path).slowness:g}" in checks["Round"].text
     timed = ("Waiting", "Round")  # these judge the computer that runs the test
     assert [name for name, check in checks.items() if not check.passed and name not in timed] == ["Port"]
     assert "of work with 2 neighbours" in checks["Round"].text and len(checks) == 12
