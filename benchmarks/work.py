@@ -29,8 +29,8 @@ LEAST_SHARE = 0.6  # of the measured time, that a declared one must reach
 NOISE_US = 100  # the unix port's clock counts whole microseconds, each worth this much
 CASES = {
     "field": [{}, {"method": "gather"}],
-    "average": [{}, {"method": "amm"}],
-    "regression": [{}],
+    "average": [{}, {"method": "amm"}, {"cost": "huber"}, {"cost": "absolute"}],
+    "regression": [{}, {"cost": "huber"}, {"cost": "lasso", "penalty": 500}],
     "budget": [{}],
     "collaboration": [{}],
     "separation": [{}, {"method": "scheme1", "blocks": 20}, {"method": "scheme2", "blocks": 20}],

@@ -29,6 +29,7 @@ def forced(case: Any, name: str, rho: float, relax: float | None = None) -> Any:
     design, method = case.design, METHODS[name]
     width = int(design.blueprint.arrays["starts"][1])
     design.blueprint.arrays |= lay_out(design.network, width, method)
+    design.blueprint.arrays.pop("units", None)  # the thesis takes goods as they are
     design.blueprint.scalars |= {"method": method.firmware, "rho": rho, "relax": relax or method.relax}
     return case
 

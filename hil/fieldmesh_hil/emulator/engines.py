@@ -165,7 +165,7 @@ class Recorder:
 
     def _trace(self, epoch: int, round: int) -> None:
         stations = self._emulator.stations
-        values = np.full((len(stations), len(self._emulator.design.blueprint.names)), np.nan)
+        values = np.full((len(stations), self._emulator.design.blueprint.result_size), np.nan)
         for station in stations:
             station.catch_up()
             node = station.node

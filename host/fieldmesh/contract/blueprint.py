@@ -25,4 +25,9 @@ class Blueprint:
     arrays: dict[str, Any] = field(default_factory=dict)  # the task's own numpy arrays
     facts: dict[str, str] = field(default_factory=dict)  # printed by `design`, shown in the report
     warnings: list[str] = field(default_factory=list)
+    unnamed: int = 0  # values that follow the named ones in a result, for `HostTask.refined`
     work: Work = field(default_factory=Work)  # processor time; `design` makes room for it
+
+    @property
+    def result_size(self) -> int:
+        return len(self.names) + self.unnamed

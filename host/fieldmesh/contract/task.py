@@ -51,6 +51,14 @@ class HostTask:
         """The start of a sentence that tells a user how to save that much of a node's heap."""
         return "Make the task smaller"
 
+    def refined(self, design: Design, epoch: int, results: Floats) -> Floats:
+        """The named values, from (N, values) results that also hold the blueprint's `unnamed` ones."""
+        return results[:, : len(design.blueprint.names)]
+
+    def judged(self, design: Design, epoch: int, values: Floats) -> Floats:
+        """Turns (N, k) values, or central answers, into the k numbers to which the tolerance applies."""
+        return values
+
     def inputs(self, project: Project, design: Design) -> Inputs | None:
         """What to replay, in the emulator and on boards that have no sensor."""
         readings = project.readings

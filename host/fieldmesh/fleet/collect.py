@@ -218,7 +218,7 @@ class Collector:
             self._readings[node] = epoch, entry.values[0] if len(entry.values) == 1 else None
         if entry.kind != record.RESULT:
             return
-        whole = len(self.design.network) * len(self.design.blueprint.names)
+        whole = len(self.design.network) * self.design.blueprint.result_size
         self._parts[epoch] = self._parts.get(epoch, whole) - len(entry.values)
         if self._parts[epoch] <= 0:
             del self._parts[epoch]

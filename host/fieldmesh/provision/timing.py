@@ -159,7 +159,7 @@ def _record_bytes(network: Network, blueprint: Blueprint) -> int:
         return count * size + math.ceil(count / record.MAX_VALUES) * (1 + record.HEADER_SIZE)
 
     health = record.HEARD + int(network.degrees.max())
-    return queued(4, 4) + queued(len(blueprint.names), 4) + queued(health, 2)
+    return queued(4, 4) + queued(blueprint.result_size, 4) + queued(health, 2)
 
 
 def _idle_rounds(network: Network, blueprint: Blueprint, record_bytes: int) -> int:

@@ -45,9 +45,8 @@ def _by_round(run: Run) -> list[dict[str, Any]]:
     for number, steps in run.traces().items():
         central = run.score(run.epoch(number)).central
         # A node that has not begun, or is dead, has no value and no distance.
-        misses = [
-            np.fmax.reduce(np.abs(values[:, : central.shape[1]] - central), axis=None) for _, values in steps
-        ]
+        gaps = (values[:, : central.shape[1]] - central for _, values in steps)
+        misses = [np.fmax.reduce(np.abs(run.task.judged(run.design, number, gap)), axis=None) for gap in gaps]
         if not np.isnan(misses).all():
             name = f"epoch {number}" + (", cold start" if number == run.numbers[0] else "")
             rounds = [done for done, _ in steps]

@@ -22,6 +22,8 @@ def export_csv(run: Run, path: Path, everything: bool = False) -> int:
     """Returns the number of rows. `everything` adds alarms, central answers and who was left out."""
     design, task, count = run.design, run.task, 0
     names = [as_text(name) for name in design.network.ids]
+    # Values print as the shortest text that keeps them: in single precision, unless the task refines them.
+    precision = np.float64 if design.blueprint.unnamed else np.float32
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["epoch", "time", "node", "quantity", "value"])
@@ -35,9 +37,8 @@ def export_csv(run: Run, path: Path, everything: bool = False) -> int:
                     rows += task.extra_quantities(design, epoch, node)
                     rows += [("central", central[node])] if np.isfinite(central[node]) else []
                     rows += [("left_out", 1)] if node in left_out else []
-                # Values are single precision, and print as the shortest text that says so.
                 writer.writerows(
-                    (epoch.number, time, name, as_text(quantity), str(np.float32(value)))
+                    (epoch.number, time, name, as_text(quantity), str(precision(value)))
                     for quantity, value in rows
                 )
                 count += len(rows)

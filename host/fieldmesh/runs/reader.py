@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -68,7 +68,7 @@ class Run:
         return map(self.epoch, self.numbers)
 
     def epoch(self, number: int) -> Epoch:
-        nodes, count = len(self.design.network), len(self.design.blueprint.names)
+        nodes, count = len(self.design.network), self.design.blueprint.result_size
         begun, values = np.zeros(nodes, bool), np.full((nodes, count), np.nan)
         status, without, settled_round = np.full(nodes, -1), np.full(nodes, -1), np.zeros(nodes, int)
         got, read = np.zeros(nodes, int), {}
@@ -89,6 +89,7 @@ class Run:
                 status[node], without[node], settled_round[node] = state, plan.without(agreed), round
         status[got < count] = -1  # part of a long result never came
         values[status < 0] = np.nan
+        values = self.task.refined(self.design, number, values)
         readings = np.full((nodes, max([1, *map(len, read.values())])), np.nan)
         for node, part in read.items():
             readings[node, : len(part)] = part
@@ -124,7 +125,8 @@ class Run:
         return answers
 
     def score(self, epoch: Epoch) -> Score:
-        return score(epoch, self.centrals(epoch), self.design.blueprint.tolerance)
+        judged = partial(self.task.judged, self.design, epoch.number)
+        return score(epoch, self.centrals(epoch), self.design.blueprint.tolerance, judged)
 
     @cached_property
     def summary(self) -> Summary:
@@ -156,7 +158,8 @@ class Run:
         """For a few epochs of an emulated run: (rounds done, every node's result) as the epoch went on."""
         found: dict[int, list[tuple[int, Floats]]] = {}
         for epoch, round, data in self._db.execute("SELECT * FROM traces ORDER BY epoch, round"):
-            found.setdefault(epoch, []).append((round, self._by_node(data)))
+            values = self.task.refined(self.design, epoch, self._by_node(data))
+            found.setdefault(epoch, []).append((round, values))
         return {epoch: steps for epoch, steps in found.items() if epoch in self.numbers}
 
     def records(self) -> Iterator[tuple[Any, ...]]:

@@ -1,7 +1,7 @@
 """How far a run's estimates are from the central answer, and whether any was wrong but not marked."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -42,7 +42,13 @@ def relative_error(values: Floats, central: Floats) -> float | None:
     return float(np.linalg.norm(miss[scored]) / (np.linalg.norm(central[scored]) or 1.0))
 
 
-def score(epoch: Epoch, centrals: dict[int, Floats | None], tolerance: float) -> Score:
+def score(
+    epoch: Epoch,
+    centrals: dict[int, Floats | None],
+    tolerance: float,
+    judged: Callable[[Floats], Floats] = np.asarray,
+) -> Score:
+    """`judged` turns values into the terms to which the tolerance applies."""
     width = max([1, *(answer.shape[1] for answer in centrals.values() if answer is not None)])
     central = np.full((len(epoch.status), width), np.nan)
     baseless = np.zeros(len(central), bool)
@@ -52,8 +58,9 @@ def score(epoch: Epoch, centrals: dict[int, Floats | None], tolerance: float) ->
             baseless |= group
         else:
             central[group] = answer[group]
-    scored = np.isfinite(central)
-    miss = np.nan_to_num(np.abs(epoch.values[:, :width] - central), nan=np.inf)
+    found, wanted = judged(epoch.values[:, :width]), judged(central)
+    scored = np.isfinite(wanted)
+    miss = np.nan_to_num(np.abs(found - wanted), nan=np.inf)
     deviation = np.where(scored.any(axis=1), np.where(scored, miss, 0).max(axis=1), np.nan)
     settled = epoch.settled
     return Score(
@@ -61,8 +68,8 @@ def score(epoch: Epoch, centrals: dict[int, Floats | None], tolerance: float) ->
         central,
         deviation,
         wrong=settled & (baseless | (deviation > tolerance)),
-        error=relative_error(epoch.values[settled], central[settled]),
-        error_all=relative_error(epoch.values, central),
+        error=relative_error(found[settled], wanted[settled]),
+        error_all=relative_error(found, wanted),
     )
 
 

@@ -6,18 +6,22 @@ import inspect
 
 import pytest
 
-from fieldmesh.tasks.average.params import AverageParams
+from fieldmesh.tasks.average.params import AverageParams, HuberMeanParams, MedianParams
 from fieldmesh.tasks.budget.params import ExchangeParams, SharesParams
 from fieldmesh.tasks.collaboration.params import FusionParams
 from fieldmesh.tasks.field.params import GatherParams, PaperParams, SumsParams
 from fieldmesh.tasks.precoding.params import PrecodingParams
-from fieldmesh.tasks.regression.params import ConstrainedParams, RegressionParams
+from fieldmesh.tasks.regression.params import ConstrainedParams, ConvexParams, RegressionParams
 from fieldmesh.tasks.separation.params import ClipParams, Scheme1Params, Scheme2Params
 from fieldmesh_node import contract
 from fieldmesh_node.tasks import sensor_check
+from fieldmesh_node.tasks.agreement import span
 
 DEFINITIONS = {
     "average": AverageParams,
+    "huber_mean": HuberMeanParams,
+    "median": MedianParams,
+    "convex": ConvexParams,
     "budget": SharesParams,
     "exchange": ExchangeParams,
     "regression": RegressionParams,
@@ -39,6 +43,7 @@ def keys_read(firmware):
     """Every `params["key"]` and `params.get("key")` in the task's modules and those of its helper classes."""
     task = importlib.import_module(contract.module_of(firmware)).Task
     modules = {inspect.getmodule(base) for base in task.__mro__ if base is not object}
+    modules |= {span} if any(hasattr(module, "Span") for module in modules) else set()
     modules |= {sensor_check} if firmware == "collaboration" else set()
     nodes = [node for module in modules for node in ast.walk(ast.parse(inspect.getsource(module)))]
     keys = [

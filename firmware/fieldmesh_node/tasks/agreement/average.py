@@ -8,6 +8,7 @@ from fieldmesh_node import record
 from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.agreement.base import AgreeingTask, usable
 from fieldmesh_node.tasks.agreement.method import floats
+from fieldmesh_node.tasks.agreement.span import Span
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,35 +16,44 @@ if TYPE_CHECKING:
 
 
 class Task(AgreeingTask):
-    """Works in spreads from `offset`, which saves single precision for the part that varies."""
+    """Works in units of `scale[1]` from `scale[0]`, which saves single precision for the part that varies."""
 
     def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        self._offset: float = config.params["offset"]
-        self._spread: float = config.params["spread"]
-        self._least: float = 0.5 / config.params["nodes"]  # half the share of a single reading
-        self._stiffness = 1 + self.rho * len(config.neighbours)
-        self._means, self._estimate = floats(2), floats(1)
-        self._value = self._present = 0.0
+        params = config.params
+        super().__init__(config, Span(params) if "span" in params else None)
+        self.scale = self.span.scale if self.span else (params["offset"], params["spread"])
+        self.least: float = 0.5 / params["nodes"]  # half the share of a single reading
+        self.means, self._result = floats(2), floats(1)
+        self._reading: "float | None" = None
+        self.value = self.present = 0.0
 
     def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
         reading = usable(reading, 1)
-        self._value = 0.0 if reading is None else (reading[0] - self._offset) / self._spread
-        self._present = 0.0 if reading is None else 1.0
+        self._reading = None if reading is None else reading[0]
+        self.present = 0.0 if reading is None else 1.0
+        if self.span:
+            self.span.begin(self._reading)
+
+    def rescale(self) -> None:
+        self.value = 0.0 if self._reading is None else (self._reading - self.scale[0]) / self.scale[1]
 
     def solve(self) -> float:
-        means = self._means
+        means, stiffness = self.means, 1 + self.rho * len(self.config.neighbours)
         self.total_pull(means)
-        means[0] = (means[0] + self._value) / self._stiffness
-        means[1] = (means[1] + self._present) / self._stiffness
+        means[0] = (means[0] + self.value) / stiffness
+        means[1] = (means[1] + self.present) / stiffness
         self.offer(means)
         # The ratio magnifies errors in both means.
-        return means[1] / (1 + abs(means[0] / means[1])) if means[1] > self._least else -1.0
+        return means[1] / (1 + abs(means[0] / means[1])) if means[1] > self.least else -1.0
+
+    def estimate(self) -> float:
+        """On the node's scale."""
+        value, share = self.means
+        return value / share if share > 0 else float("nan")
 
     def result(self) -> "Sequence[float]":
-        value, share = self._means
-        self._estimate[0] = self._offset + self._spread * (value / share) if share > 0 else float("nan")
-        return self._estimate
+        self._result[0] = self.scale[0] + self.scale[1] * self.estimate()
+        return self._result
 
     def doubt(self) -> int:
-        return record.UNDETERMINED if self._means[1] == 0 else super().doubt()
+        return record.UNDETERMINED if self.means[1] == 0 else super().doubt()

@@ -6,23 +6,30 @@ One that was measured with noise has a firmness below 1: its side also holds a s
 
 from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.agreement import regression
-from fieldmesh_node.tasks.agreement.method import clear
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from array import array
+from fieldmesh_node.tasks.agreement.method import clear, floats
 
 
 class Task(regression.Task):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self._ties: "array[float]" = config.params["ties"]  # a row of coefficients for each constraint
-        self._levels: "array[float]" = config.params["levels"]
-        self._firmness: "array[float]" = config.params["firmness"]
+        count = config.params["starts"][-1] // 2
+        self._ties = floats(count * self.size)  # a row of coefficients for each constraint
+        self._levels, self._firmness = floats(count), floats(count)
 
     def add_links(self) -> None:
-        for tie in range(len(self._levels)):
+        params, count = self.config.params, len(self._levels)
+        for k in range(len(self._ties)):
+            self._ties[k] = params["ties"][self.frame * len(self._ties) + k]
+        for tie in range(count):
+            self._firmness[tie] = params["firmness"][self.frame * count + tie]
             self.add_curvature(self._ties, tie * self.size, self.rho * self._firmness[tie])
+
+    def rescale(self) -> None:
+        super().rescale()
+        params, count = self.config.params, len(self._levels)
+        for tie in range(count):
+            moved = params["leans"][tie] * self.shift if self.span else 0.0
+            self._levels[tie] = (params["levels"][self.frame * count + tie] - moved) / self.stretch
 
     def gather(self) -> None:
         size, force, ties = self.size, self.force, self._ties

@@ -2,6 +2,8 @@
 
 from array import array
 
+UNKNOWN = 1e30
+
 
 def floats(count: int) -> "array[float]":
     return array("f", bytes(4 * count))

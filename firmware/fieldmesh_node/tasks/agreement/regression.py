@@ -4,6 +4,9 @@ The unknowns are whitened: the host has chosen them so that the nodes' mean curv
 Beside the fit, nodes solve the same equations for a fixed right-hand side, the probe. Its size shows how
 loosely the data present hold the fit, and it never comes to rest if they do not fix it.
 
+Batches of a table that differ much are whitened apart. Each way of doing so is a frame, and the parameters
+that hang on it are given for one frame after another.
+
 Vectors hold the fit and the probe in turn.
 """
 
@@ -11,6 +14,7 @@ from fieldmesh_node import record
 from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.agreement.base import ROUNDING, AgreeingTask, usable
 from fieldmesh_node.tasks.agreement.method import clear, floats
+from fieldmesh_node.tasks.agreement.span import Span
 
 SINGULAR = 1e-6  # a pivot this small beside the largest diagonal entry is rounding
 LOOSE = 10.0  # a probe that is beyond this, and still moving, is taken to run away
@@ -43,11 +47,16 @@ class Task(AgreeingTask):
     """A reading is the target for the node's fixed `row`, or else `rows` rows of features and target."""
 
     def __init__(self, config: Config) -> None:
-        super().__init__(config)
-        self.size = size = len(config.params["origin"])
+        params = config.params
+        super().__init__(config, Span(params) if "span" in params else None)
+        self.size = size = len(params["probe"])
         self.inverse = floats(size * size)
         self.force, self.unknowns, self._own = floats(2 * size), floats(2 * size), floats(2 * size)
-        self._coefficients = floats(size)
+        self.values = floats(2 * size + 1 if params.get("precise") else size)
+        self.frame = 0
+        self.spread: float = params["spread"]  # the frame's unit of the targets
+        self.shift, self.stretch = 0.0, 1.0  # from the frame's offset and unit to the span's
+        self._reading: "Sequence[float] | None" = None
         self._singular = False
         self._looseness = self._steepest = 0.0
 
@@ -70,27 +79,56 @@ class Task(AgreeingTask):
             for k in range(size):
                 matrix[i * size + k] += weight * rows[at + i] * rows[at + k]
 
-    def _add_row(self, rows: "Sequence[float]", at: int, target: float) -> None:
+    def add_row(self, rows: "Sequence[float]", at: int) -> None:
         self.add_curvature(rows, at, 1.0)
+
+    def add_target(self, row: int, rows: "Sequence[float]", at: int, target: float) -> None:
         for i in range(self.size):
             self._own[2 * i] += rows[at + i] * target
 
+    def add_penalty(self, nodes: int) -> None:
+        """Adds this node's part of a penalty on the coefficients, which so many nodes share."""
+        params, size = self.config.params, self.size
+        if params.get("ridge"):
+            weight = params["ridge"] / nodes / self.spread**2
+            for k in range(params["unpenalised"], size):
+                self.add_curvature(params["colouring"], (self.frame * size + k) * size, weight)
+
+    def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
+        params = self.config.params
+        if "frames" in params:
+            self.frame = params["frames"][epoch % len(params["frames"])]
+            self.spread = params["spreads"][self.frame]
+        super().begin(epoch, reading, without, level)
+
     def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
         params, size = self.config.params, self.size
-        clear(self.inverse, self._own)
-        for i in range(size):
-            self._own[2 * i + 1] = params["probe"][i]
-        reading = usable(reading, params["rows"] * (size + 1) or 1)
-        if reading is not None and params["rows"]:
+        clear(self.inverse)
+        self._reading = reading = usable(reading, params["rows"] * (size + 1) or 1)
+        if self.span:
+            self.span.begin(None if reading is None else reading[0])
+        if reading is not None:
             for at in range(0, len(reading), size + 1):
-                self._add_row(reading, at, reading[at + size])
-        elif reading is not None:
-            self._add_row(params["row"], 0, (reading[0] - params["offset"]) / params["spread"])
+                self.add_row(reading if params["rows"] else params["row"], at)
+        if "nodes" in params:
+            self.add_penalty(params["nodes"] - (1 if without >= 0 else 0))
         self._steepest = max(self.inverse[i * size + i] for i in range(size))
         self.add_links()
         self._singular = not invert(self.inverse, size)
         if self._singular:
             clear(self.inverse)
+
+    def rescale(self) -> None:
+        params, size, reading = self.config.params, self.size, self._reading
+        offset, unit = self.span.scale if self.span else (params["offset"], self.spread)
+        self.shift, self.stretch = offset - params["offset"], unit / self.spread
+        for i in range(size):
+            self._own[2 * i], self._own[2 * i + 1] = 0.0, params["probe"][i]
+        if reading is not None and params["rows"]:
+            for row in range(params["rows"]):
+                self.add_target(row, reading, row * (size + 1), reading[row * (size + 1) + size])
+        elif reading is not None:
+            self.add_target(0, params["row"], 0, (reading[0] - offset) / unit)
 
     def solve(self) -> float:
         size, inverse, force, unknowns = self.size, self.inverse, self.force, self.unknowns
@@ -111,13 +149,19 @@ class Task(AgreeingTask):
         return -1.0 if self._singular else 1 / looseness
 
     def result(self) -> "Sequence[float]":
-        size, params = self.size, self.config.params
+        """The coefficients. If single precision would spoil them: then also the level and the unknowns."""
+        size, params, values = self.size, self.config.params, self.values
+        level = self.span.scale[0] if self.span else params["origin"][self.frame * size]
         for i in range(size):
-            total = 0.0
+            total, at = 0.0, (self.frame * size + i) * size
             for k in range(size):
-                total += params["colouring"][i * size + k] * self.unknowns[2 * k]
-            self._coefficients[i] = params["origin"][i] + total
-        return self._coefficients
+                total += params["colouring"][at + k] * self.unknowns[2 * k]
+            values[i] = self.stretch * total + (0.0 if i else level)
+        if len(values) > size:
+            values[size] = level
+            for k in range(size):
+                values[size + 1 + k] = self.stretch * self.unknowns[2 * k]
+        return values
 
     def doubt(self) -> int:
         loose = self._singular or (self._looseness > LOOSE and not self.quiet)

@@ -14,8 +14,10 @@ from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import Model
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.agreement.params import agreement_scalars
+from fieldmesh.tasks.agreement.span import Spans
 from fieldmesh_node import record
-from fieldmesh_node.tasks.agreement.base import CHUNK, ROUNDING, UNKNOWN
+from fieldmesh_node.tasks.agreement.base import CHUNK, DRAWS, MULTIPLIER, ROUNDING, first_draw
+from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ def lay_out(network: Network, widths: Ints | int, method: AgreementMethod) -> di
     return {"starts": starts, "places": places, "rings": rings}
 
 
+def chunk(blueprint: Blueprint) -> int:
+    """The floats of a node's ring that fit in a frame."""
+    return CHUNK - 2 * ("span" in blueprint.arrays)
+
+
 def usable(readings: Floats) -> Bools:
     """Per node: whether it would use its reading."""
     return np.asarray((np.abs(readings) < UNKNOWN).all(axis=-1))
@@ -69,7 +76,14 @@ class AgreeingModel(Model):
         self._twin = starts[network.reverse[link]] + within
         self._ring = self.arrays["rings"][network.senders[link]]
         self._place = self.arrays["places"][link] + within * (2 if self._method == "amm" else 1)
-        self._rotates = bool((self._ring > CHUNK).any())
+        self._chunk = chunk(blueprint)
+        self._rotates = bool((self._ring > self._chunk).any())
+        self._owner, self._other = network.receivers[link], network.senders[link]
+        self._chance = (
+            (self.arrays["active"].astype("f") * DRAWS).astype(int) if "active" in self.arrays else None
+        )
+        self.spans = Spans(network, blueprint)
+        self.first_epoch = 0  # added to each epoch's number, for trials that count from 0
         firsts = starts[network.adjacency.indptr]
         self._linked = np.flatnonzero(np.diff(firsts))
         self._firsts = firsts[self._linked]
@@ -77,10 +91,17 @@ class AgreeingModel(Model):
         self._summing = sparse.csr_array(
             (np.ones(links, dtype), np.arange(links), network.adjacency.indptr), (len(network), links)
         )
-        self.stiffness: Floats = (self.rho * network.degrees).astype(dtype)
+        self.set_rho(self.rho)
+
+    def set_rho(self, rho: float) -> None:
+        self.rho = rho
+        self.stiffness: Floats = (rho * self.network.degrees).astype(self.dtype)
 
     def prepare(self, readings: Floats) -> None:
         raise NotImplementedError
+
+    def rescale(self, nodes: Bools) -> None:
+        """Puts the costs on the spans' scales. `nodes` start afresh."""
 
     def solve(self) -> Floats | float:
         """Sets `side` from `pull`. Returns per node the share of `rest` that residuals may have."""
@@ -94,62 +115,93 @@ class AgreeingModel(Model):
         self.side: Floats = np.repeat(values, self.network.degrees, axis=0).ravel()
 
     def begin(self, epoch: int, readings: Floats) -> None:
-        slots = len(self._twin)
+        slots, nodes = len(self._twin), len(self.network)
+        self.epoch = self.first_epoch + epoch
         self.pull: Floats = np.zeros(slots, self.dtype)
         self._memory = [self.pull, self.pull]  # two arrays of the method's own
+        self.fresh: Bools = np.zeros(slots, bool)
         self._residual = np.full(slots, UNKNOWN, self.dtype)
-        self._missed = np.zeros(len(self.network), bool)
-        self._round = 0
-        self.quiet: Bools = np.zeros(len(self.network), bool)
+        self._missed = np.zeros(nodes, bool)
+        self.round, self._turns = 0, np.zeros(nodes, int)
+        self._draws = first_draw(np.arange(nodes), self.epoch)  # type: ignore[arg-type]
+        self._active = self._drawn()
+        self.solving: Bools = np.ones(nodes, bool)  # the nodes whose `solve` counts in this round
+        self.quiet: Bools = np.zeros(nodes, bool)
+        self.unrest: Floats = np.full(nodes, np.inf)  # to compare with `rest`
+        self.spans.begin(np.where(usable(readings), readings[:, 0], np.nan))
         with np.errstate(all="ignore"):
             self.prepare(readings)
+            self.rescale(self.solving)
             self.solve()
 
+    def _drawn(self) -> Bools:
+        return np.ones(len(self.network), bool) if self._chance is None else self._draws < self._chance
+
     def step(self, heard: Bools) -> Bools:
-        fresh = np.repeat(heard, self._widths)
+        if self._chance is not None:
+            heard = heard & self._active[self.network.senders]
+        useful, restarted = self.spans.hear(heard, self.round + 1)
+        arrived = np.repeat(useful, self._widths)
         if self._rotates:
-            fresh &= (self._place - self._round * CHUNK) % self._ring < CHUNK
-        self._round += 1
+            arrived &= (self._place - self._turns[self._other] * self._chunk) % self._ring < self._chunk
+            self._turns += self._active
+        self.round += 1
+        self.fresh = fresh = self.fresh | arrived
+        if self._chance is not None:
+            self._draws = self._draws * MULTIPLIER % DRAWS
+            self.solving = self._active = self._drawn()
+            fresh = fresh & self._active[self._owner]
+        self.fresh = self.fresh & ~fresh
         before = self.side
         with np.errstate(all="ignore"):
             if self._method == "relaxed":
-                self._relaxed(fresh)
+                self._relaxed(arrived, fresh)
             elif self._method == "amm":
-                self._amm(fresh)
+                self._amm(arrived, fresh)
             else:
                 self._missed[self.network.receivers[~heard]] = True
                 self._synchronous(fresh)
-            share = self.solve()
+            if restarted is not None:
+                self._restart(restarted)
+            share = self.solve() * self.spans.strictness
             self._residual += self.rho * np.abs(self.side - before)
             worst = np.zeros(len(self.network))
             if len(self._firsts):
                 residual = self._residual + self.rounding * np.abs(self.pull)
                 worst[self._linked] = np.maximum.reduceat(residual, self._firsts)
-            self.unrest = np.where(
-                np.greater(share, 0), (worst + self.hidden) / share, np.inf
-            )  # to compare with `rest`
+            unrest = np.where(np.greater(share, 0), (worst + self.hidden) / share, np.inf)
+        self.unrest = np.where(self.solving, unrest, self.unrest)
         self.quiet = np.asarray((self.unrest <= self.scalars["rest"]) & ~self._missed)
         return self.quiet
 
-    def _relaxed(self, fresh: Bools) -> None:
-        gap = (2 * self.rho * self.side - self.pull).take(self._twin) - self.pull
-        gap *= fresh
+    def _restart(self, nodes: Bools) -> None:
+        slots = nodes[self._owner]
+        self.pull, *self._memory = (np.where(slots, 0, each) for each in (self.pull, *self._memory))
+        self.fresh[slots], self._residual[slots] = False, UNKNOWN
+        self.solving = self.solving | nodes
+        self.rescale(nodes)
+
+    def _relaxed(self, arrived: Bools, fresh: Bools) -> None:
+        inbox = (2 * self.rho * self.side - self.pull).take(self._twin)
+        if self._chance is not None:
+            inbox = self._memory[0] = np.where(arrived, inbox, self._memory[0])
+        gap = np.where(fresh, inbox - self.pull, 0)
         self.pull = self.pull + self.scalars["relax"] * gap
         self._residual *= ~fresh
         self._residual += np.abs(gap)
 
-    def _amm(self, fresh: Bools) -> None:
+    def _amm(self, arrived: Bools, fresh: Bools) -> None:
         theirs, multiplier = self._memory
         sent = self.scalars["relax"] * self.rho * (self.side - theirs) - multiplier
-        theirs = np.where(fresh, self.side.take(self._twin), theirs)
-        multiplier = np.where(fresh, sent.take(self._twin), multiplier)
-        pull = multiplier + self.rho * theirs
+        theirs = np.where(arrived, self.side.take(self._twin), theirs)
+        multiplier = np.where(arrived, sent.take(self._twin), multiplier)
+        pull = np.where(fresh, multiplier + self.rho * theirs, self.pull)
         residual = np.abs(pull - self.pull) + self.rho * np.abs(theirs - self.side)
         self.pull, self._memory = pull, [theirs, multiplier]
         self._residual = np.where(fresh, residual, self._residual)
 
     def _synchronous(self, fresh: Bools) -> None:
-        kept = self._theirs if self._round > 1 else 0
+        kept = self._theirs if self.round > 1 else 0
         self._theirs: Floats = np.where(fresh, self.side.take(self._twin), kept)
         theirs, alpha = self._theirs, self.scalars["relax"] * self.rho
         self._residual = self.rho * np.abs(theirs - self.side)

@@ -1,8 +1,8 @@
 """What every node that agrees with its neighbours is told: `fieldmesh_node.tasks.agreement.base`."""
 
-from typing import TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
-from fieldmesh.arrays import Ints
+from fieldmesh.arrays import Floats, Ints
 from fieldmesh.contract import Blueprint
 from fieldmesh.project.network import Network
 
@@ -18,6 +18,15 @@ class LinkParams(AgreementScalars):
     starts: Ints  # each neighbour's first slot, then the end
     places: Ints  # per neighbour: where its ring of outgoing floats has this link
     rings: Ints  # per neighbour, then for this node: floats in the ring
+    active: NotRequired[Floats]  # per neighbour, then for this node: the share of rounds in which it works
+
+
+class SpanParams(TypedDict):
+    """For `fieldmesh_node.tasks.agreement.span`."""
+
+    # The least unit; 1 if there may be an offset; 1 if the cost is robust; the greatest offset that the
+    # tolerance allows; and the share of `rest` that rounding may keep residuals above.
+    span: NotRequired[Floats]
 
 
 def agreement_scalars(blueprint: Blueprint) -> AgreementScalars:
@@ -28,9 +37,16 @@ def agreement_scalars(blueprint: Blueprint) -> AgreementScalars:
 def link_params(network: Network, blueprint: Blueprint, node: int) -> LinkParams:
     arrays, links = blueprint.arrays, network.links_of(node)
     starts = arrays["starts"][links.start : links.stop + 1]
-    return {
-        **agreement_scalars(blueprint),
+    params: LinkParams = {
+        **agreement_scalars(blueprint),  # type: ignore[typeddict-item]
         "starts": starts - starts[0],
         "places": arrays["places"][links],
         "rings": arrays["rings"][[*network.neighbours(node), node]],
     }
+    if "active" in arrays:
+        params["active"] = arrays["active"][[*network.neighbours(node), node]]
+    return params
+
+
+def span_params(blueprint: Blueprint) -> SpanParams:
+    return {"span": blueprint.arrays["span"]} if "span" in blueprint.arrays else {}

@@ -5,8 +5,9 @@ import numpy as np
 from fieldmesh.arrays import Floats
 from fieldmesh.project import Project
 from fieldmesh.project.profiles import usual_range
-from fieldmesh_node.tasks.agreement.base import UNKNOWN
+from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
+WIDEST = 20  # spreads: designs have rounds for readings that lie this far to either side
 _SCREENED_READINGS = 1_000_000  # rows times nodes that are searched for hard cases
 
 
@@ -29,6 +30,21 @@ def typical_and_spread(project: Project, rows: Floats) -> tuple[float, float]:
         spread = (high - low) / 2 or float(np.nanstd(rows)) or abs(typical) / 100 or 1.0
     typical = typical if sensor.typical is None else sensor.typical
     return float(np.float32(typical)), float(np.float32(sensor.spread or spread))
+
+
+def covering_spread(project: Project, rows: Floats, spread: float) -> float:
+    """The spread, raised if a twentieth of the rows are too wide to resolve a thousandth of it in them."""
+    if project.settings.sensor.spread or not len(rows):
+        return spread
+    widths = np.nanmax(rows, axis=1) - np.nanmin(rows, axis=1)
+    return float(np.float32(max(spread, np.quantile(widths, 0.95, method="lower") / WIDEST / 2)))
+
+
+def usual_width(residuals: Floats, spread: float) -> float:
+    """Huber's: 1.345 deviations, judged by the median so that outliers do not count."""
+    sizes = np.abs(residuals[np.isfinite(residuals)])
+    deviation = 1.4826 * float(np.median(sizes)) if len(sizes) else spread
+    return float(f"{max(1.345 * deviation, spread / 50):.3g}")
 
 
 def hardest(rows: Floats, *measures: Floats) -> list[Floats]:

@@ -4,22 +4,25 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import Field
 from scipy import sparse
 
 from fieldmesh.arrays import Floats, Ints, Sparse
 from fieldmesh.contract import Blueprint, Work
 from fieldmesh.contract.model import Trial, rounds_to_settle
-from fieldmesh.design.schedule import diameter, removable
+from fieldmesh.design.schedule import diameter, removable, slots
 from fieldmesh.design.spectrum import lowest_modes
 from fieldmesh.progress import Progress
-from fieldmesh.project import Project, Section
+from fieldmesh.project import Project
 from fieldmesh.project.network import Network
-from fieldmesh.tasks.agreement.model import METHODS, AgreeingModel, lay_out
+from fieldmesh.tasks.agreement.model import METHODS, AgreeingModel, chunk, lay_out
 from fieldmesh.tasks.agreement.params import AgreementScalars, agreement_scalars
-from fieldmesh_node.tasks.agreement.base import CHUNK, ROUNDING, UNKNOWN
+from fieldmesh.tasks.agreement.settings import AgreementSettings, set_activity
+from fieldmesh.tasks.agreement.span import set_limits, start_together
+from fieldmesh_node.tasks.agreement.base import CHUNK, INSIDE, ROUNDING
+from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 ACCURACY = 1e-3  # the default tolerance, as a share of the answer's usual size
 _MOST_FOR_SEARCH = 300  # nodes up to which step sizes are tried out, rather than taken from the rule
@@ -27,17 +30,17 @@ _MOST_FOR_STANDBY = 100  # nodes up to which the loss of each is worked out
 _MOST_ROUNDS = 20_000
 _REHEARSED_ROUNDS = 600
 _SEARCH_FACTOR = 1.6
+_PRODUCT_US = 40  # on an ESP32, with its indexing
 _SAFETY = 2  # on the gain: for residuals that were heard at different times, and for a node left out
 _CLEAR = 300  # residuals this far above the rounding of a pull are not disturbed by it
 _FREAK = 8
 _HEADROOM = 4  # over the rounding noise that one sample meets
+_GENEROUS = 10  # times the usual rounds: the most that is set aside for readings that were never seen
 
 
-class AgreementSettings(Section):
-    """The keys that these tasks share."""
-
-    rounds: int | None = Field(None, ge=1, le=0xFFFF)
-    tolerance: float | None = Field(None, gt=0)
+class Sample(NamedTuple):
+    readings: Floats  # (N, width), which fix an answer
+    epoch: int = 0
 
 
 @dataclass
@@ -46,12 +49,20 @@ class AgreementProblem:
 
     model: type[AgreeingModel]
     widths: Ints | int  # slots on each link
-    samples: Sequence[Floats]  # (N, width) readings that fix an answer, the most telling first
-    answer: Callable[[Floats], Floats]  # the central one, for a sample
+    samples: Sequence[Sample]  # the most telling first
     rho: float  # where to start looking
     gain: Callable[[float], float] | None  # given rho: most error for a unit of residual; None to measure it
     finest: float  # the tolerance that rounding the result allows
-    stirred: Sequence[Floats] = ()  # where the gain is measured: wild samples that rouse every mode
+    coarsest: float = math.inf  # the tolerance that the test for rest relies on
+    extremes: Sequence[Sample] = ()  # what the settings allow, though the history may not show it
+    # Where the gain is measured: wild samples that rouse every mode, and for a sample, a function from all
+    # nodes' results to their largest error.
+    stirred: Sequence[Sample] = ()
+    judge: Callable[[Sample], Callable[[Floats], float]] | None = None
+    timetable: int = 0  # the rounds of a method that changes its own step, from `rho` on
+    headroom: float = 1.0  # on the rounds, where those hang much on the readings
+    products: int = 0  # that `solve` works out, apart from those for each slot
+    setup_products: int = 0  # likewise, once an epoch
     can_spare: Callable[[int], bool] | None = None  # whether the others fix an answer; None if always
 
 
@@ -82,6 +93,12 @@ def consensus_gain(network: Network, curvature: float = 1.0) -> Callable[[float]
     return lambda rho: max(1.0, leak + curvature * width / rho)
 
 
+def within_width(blueprint: Blueprint, problem: AgreementProblem, width: float) -> None:
+    """Notes Huber's width. An error as large as that could hide which residuals lie within it."""
+    blueprint.scalars["width"], blueprint.facts["Cost"] = width, f"Huber's, with width {width:g}"
+    problem.coarsest = (1 - INSIDE) * width
+
+
 def complete(
     project: Project,
     network: Network,
@@ -95,24 +112,33 @@ def complete(
     method = METHODS[name]
     blueprint.arrays |= lay_out(network, problem.widths, method)
     ring = int(blueprint.arrays["rings"].max())
+    if method.synchronous:  # a node that started afresh would lose count of the multipliers
+        blueprint.arrays.pop("span", None)
+    elif "span" in blueprint.arrays and name != "relaxed":
+        start_together(blueprint, network)
+    set_activity(project, network, blueprint, settings, method.synchronous)
     if method.synchronous and ring > CHUNK:
         raise project.problem(
             "task.method",
             f"{name} must send {ring} values in every round, and a frame holds {CHUNK}. Leave method out.",
         )
-    blueprint.payload_bytes = 2 + 4 * min(ring, CHUNK)
-    slots = int(np.diff(blueprint.arrays["starts"][network.adjacency.indptr]).max())
-    blueprint.state_bytes += 33 * slots + 4000
+    room = chunk(blueprint)
+    blueprint.payload_bytes = 2 + 4 * (min(ring, room) + CHUNK - room)
+    most_slots = int(np.diff(blueprint.arrays["starts"][network.adjacency.indptr]).max())
+    blueprint.state_bytes += 33 * most_slots + 4000
     per_link = ring / max(1, int(network.degrees.max()))
+    # A step that starts afresh on a new span costs no more than one that updates.
     blueprint.work = Work(
-        begin_us=1000 + 170 * ring,
-        send_us=120 + 23 * min(ring, CHUNK),
-        hear_us=170 + 70 * per_link,
-        step_us=600 + 185 * ring + 10 * per_link**2,
+        begin_us=1200 + 170 * ring + _PRODUCT_US * (problem.setup_products + problem.products),
+        send_us=230 + 24 * min(ring, room),
+        hear_us=300 + 70 * per_link,
+        step_us=1400 + 195 * ring + _PRODUCT_US * problem.products,
         neighbour_us=0,
-        result_us=200 + 80 * per_link,
+        result_us=200 + 80 * per_link + _PRODUCT_US * len(blueprint.names) ** 2,
     )
-    blueprint.tolerance = max(settings.tolerance or blueprint.tolerance, problem.finest)
+    blueprint.tolerance = max(
+        min(settings.tolerance or blueprint.tolerance, problem.coarsest), problem.finest
+    )
     blueprint.window = 2
     blueprint.scalars |= AgreementScalars(
         method=method.firmware, relax=method.relax, rho=problem.rho, rest=0.0
@@ -129,6 +155,8 @@ def complete(
     progress("Trying the design out", 0, 1)
     _tune(tried, blueprint, problem)
     _design_standby(network, blueprint, problem)
+    if "span" in blueprint.arrays:
+        set_limits(blueprint, slack=not problem.timetable)
 
     if settings.tolerance and settings.tolerance < blueprint.tolerance:
         blueprint.warnings.append(
@@ -138,11 +166,48 @@ def complete(
         blueprint.warnings.append(
             f"With {settings.rounds} rounds, results may be marked. The default is {blueprint.rounds}."
         )
-    blueprint.rounds = settings.rounds or blueprint.rounds
-    turns = f"; a node's {ring} values take turns in frames of {CHUNK}" if ring > CHUNK else ""
+    blueprint.rounds = settings.rounds or _generous_rounds(project, tried, blueprint, problem)
+    turns = f"; a node's {ring} values take turns in frames of {room}" if ring > room else ""
     blueprint.facts["Method"] = f"{name}, with step {agreement_scalars(blueprint)['rho']:.3g}{turns}"
     blueprint.facts["Tolerance"] = f"{blueprint.tolerance:.2g}"
     return blueprint
+
+
+def _model_for(
+    network: Network,
+    blueprint: Blueprint,
+    problem: AgreementProblem,
+    sample: Sample,
+    dtype: type = np.float64,
+) -> AgreeingModel:
+    """By default in double precision, so that a trial ends whatever the tolerance."""
+    model = problem.model(network, blueprint, dtype)
+    model.first_epoch = sample.epoch
+    return model
+
+
+def _rounds_for(models: Sequence[AgreeingModel], samples: Sequence[Sample], limit: int) -> int | None:
+    network, blueprint = models[0].network, models[0].blueprint
+    readings = [sample.readings for sample in samples]
+    found = rounds_to_settle(network, iter(models).__next__, readings, blueprint.window, limit=limit)
+    # Bad luck may also leave the least active node idle for long.
+    least = float(np.min(blueprint.arrays.get("active", 1.0)))
+    return found and min(found + math.ceil(10 / least) - 10, _MOST_ROUNDS)
+
+
+def _generous_rounds(
+    project: Project, network: Network, blueprint: Blueprint, problem: AgreementProblem
+) -> int:
+    """Rounds that also serve the extremes, as far as the period leaves room for them."""
+    limit = min(max(_GENEROUS * blueprint.rounds, 500), _MOST_ROUNDS)
+    if period_s := project.settings.sensor.period_s:
+        long_round_s = 2 * (0.03 + 0.005 * (int(slots(network.delivery).max()) + 1))
+        limit = min(limit, int(period_s / long_round_s))
+    wanted = math.ceil(problem.headroom * blueprint.rounds)
+    if problem.extremes and limit > wanted and len(network) <= _MOST_FOR_SEARCH:
+        models = [_model_for(network, blueprint, problem, each) for each in problem.extremes]
+        wanted = max(wanted, _rounds_for(models, problem.extremes, limit) or limit)
+    return max(blueprint.rounds, min(limit, wanted))
 
 
 def _rounded(value: float) -> float:
@@ -153,16 +218,15 @@ def _rounded(value: float) -> float:
 def _choose_step(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> float:
     """Sets rho, by walking from the rule's while that saves rounds. Returns the gain there."""
 
-    def rehearse(steps: int, samples: Sequence[Floats]) -> tuple[float, float]:
+    def rehearse(steps: int, samples: Sequence[Sample]) -> tuple[float, float]:
         rho = agreement_scalars(blueprint)["rho"] = _rounded(problem.rho * _SEARCH_FACTOR**steps)
-        model = problem.model(network, blueprint, np.float64)
         goal, bound = blueprint.tolerance / 30, problem.gain(rho) if problem.gain else 0.0
-        found = [_rehearse(network, model, each, problem.answer(each), goal, bound) for each in samples]
+        found = [_rehearse(network, blueprint, problem, each, goal, bound) for each in samples]
         return sum(rounds for rounds, _ in found), max((gain for _, gain in found), default=bound)
 
     rounds = cache(lambda steps: rehearse(steps, problem.samples[:2])[0])
     steps = 0
-    if 1 < len(network) <= _MOST_FOR_SEARCH or problem.gain is None:
+    if (not problem.timetable and 1 < len(network) <= _MOST_FOR_SEARCH) or problem.gain is None:
         for way in (1, -1):
             while abs(steps) < 16 and rounds(steps + way) < 0.97 * rounds(steps):
                 steps += way
@@ -175,14 +239,13 @@ def _choose_step(network: Network, blueprint: Blueprint, problem: AgreementProbl
 def _tune(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> None:
     gain, scalars = _choose_step(network, blueprint, problem), agreement_scalars(blueprint)
     scalars["rest"] = _rounded(blueprint.tolerance / gain)
-    # In double precision, so that the trial ends whatever the tolerance.
-    model = problem.model(network, blueprint, np.float64)
-    found = rounds_to_settle(network, lambda: model, problem.samples, blueprint.window, limit=_MOST_ROUNDS)
-    blueprint.rounds = found or _MOST_ROUNDS
+    models = [_model_for(network, blueprint, problem, each) for each in problem.samples]
+    found, model = _rounds_for(models, problem.samples, _MOST_ROUNDS), models[-1]
+    blueprint.rounds = min(max(found or _MOST_ROUNDS, problem.timetable), _MOST_ROUNDS)
     if found is None:
         blueprint.warnings.append(
             f"Some readings do not settle within {_MOST_ROUNDS} rounds, and will be marked. "
-            "Try a larger tolerance, more links, or the default method."
+            "Raise tolerance under [task], or add links."
         )
     elif len(network) <= _MOST_FOR_SEARCH or scalars["rest"] < _CLEAR * ROUNDING * np.abs(model.pull).max():
         usual, *hard = (_rounding_noise(network, blueprint, problem, each) for each in problem.samples)
@@ -194,12 +257,12 @@ def _tune(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> 
 
 
 def _rounding_noise(
-    network: Network, blueprint: Blueprint, problem: AgreementProblem, sample: Floats
+    network: Network, blueprint: Blueprint, problem: AgreementProblem, sample: Sample
 ) -> float:
     """What is left of the residuals in single precision, once an epoch has had more than its rounds."""
-    model = problem.model(network, blueprint, np.float32)
+    model = _model_for(network, blueprint, problem, sample, np.float32)
     trial = Trial(network, model, 1, 0)
-    trial.begin(0, sample)
+    trial.begin(0, sample.readings)
     unrest = []
     for _ in range(blueprint.rounds + 20):
         trial.step()
@@ -209,20 +272,26 @@ def _rounding_noise(
 
 
 def _rehearse(
-    network: Network, model: AgreeingModel, sample: Floats, answer: Floats, goal: float, bound: float
+    network: Network,
+    blueprint: Blueprint,
+    problem: AgreementProblem,
+    sample: Sample,
+    goal: float,
+    bound: float,
 ) -> tuple[float, float]:
     """The rounds until residuals prove the error below `goal`, and the most error met for a unit of them.
 
     `bound` is the gain where that is known, otherwise 0.
     """
+    model, error = _model_for(network, blueprint, problem, sample), problem.judge and problem.judge(sample)
     trial = Trial(network, model, 1, 0)  # one seed for every step size, or luck would choose among them
-    trial.begin(0, sample)
+    trial.begin(0, sample.readings)
     unrest, gain = [], bound
-    while trial.round < max(_REHEARSED_ROUNDS, len(network)):
+    while trial.round < max(_REHEARSED_ROUNDS, len(network)) / np.mean(blueprint.arrays.get("active", 1.0)):
         trial.step()
         unrest.append(min(UNKNOWN, float(model.unrest.max())))
-        if not bound and 0 < unrest[-1] < UNKNOWN / 2:
-            gain = max(gain, float(np.abs(model.result()[:, : answer.shape[1]] - answer).max()) / unrest[-1])
+        if error and 0 < unrest[-1] < UNKNOWN / 2:
+            gain = max(gain, error(model.result()) / unrest[-1])
         if (gain or 1.0) * max(unrest[-3:]) < goal:
             return trial.round, gain or 1.0
     half = len(unrest) // 2

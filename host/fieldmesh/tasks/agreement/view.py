@@ -1,7 +1,7 @@
 """What the reports of these tasks share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,10 +14,22 @@ GREY = "#8b93a1"
 _SHOWN_EPOCHS = 1500
 
 
-def shown_epochs(run: Run) -> list[Epoch]:
-    """Evenly spaced, ending with the last."""
-    stride = max(1, -(-len(run.numbers) // _SHOWN_EPOCHS))
-    return [run.epoch(number) for number in run.numbers[::-stride][::-1]]
+class History(NamedTuple):
+    """The epochs that a chart over time shows, and how."""
+
+    epochs: list[Epoch]  # evenly spaced, ending with the last
+    when: list[Any]  # dates if every epoch has a later one than the last, otherwise numbers
+    title: str  # of that axis
+    mode: str  # of a line through them
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        stride = max(1, -(-len(run.numbers) // _SHOWN_EPOCHS))
+        epochs = [run.epoch(number) for number in run.numbers[::-stride][::-1]]
+        times, mode = [epoch.time for epoch in epochs], "lines+markers" if len(epochs) <= 100 else "lines"
+        if all(time[:4].isdigit() and time[4:5] == "-" for time in times) and times == sorted(set(times)):
+            return cls(epochs, times, "time", mode)
+        return cls(epochs, [epoch.number for epoch in epochs], "epoch", mode)
 
 
 def latest_settled(run: Run) -> Epoch | None:
@@ -30,14 +42,6 @@ def agreed(epoch: Epoch) -> Floats:
         return np.full(epoch.values.shape[1], np.nan)
     median: Floats = np.median(epoch.values[epoch.settled], axis=0)
     return median
-
-
-def time_axis(epochs: Sequence[Epoch]) -> tuple[list[Any], str]:
-    """Dates if every epoch has a later one than the last, otherwise numbers; and the axis's title."""
-    times = [epoch.time for epoch in epochs]
-    if all(time[:4].isdigit() and time[4:5] == "-" for time in times) and times == sorted(set(times)):
-        return times, "time"
-    return [epoch.number for epoch in epochs], "epoch"
 
 
 def plot(traces: Sequence[Any], x_title: str, y_title: str, **layout: Any) -> Any:

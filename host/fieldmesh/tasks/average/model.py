@@ -1,31 +1,100 @@
-"""`fieldmesh_node.tasks.agreement.average` on whole arrays."""
+"""`fieldmesh_node.tasks.agreement.average`, `huber_mean` and `median` on whole arrays."""
 
 import numpy as np
 
-from fieldmesh.arrays import Floats, Ints
+from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.tasks.agreement.model import AgreeingModel, usable
-from fieldmesh.tasks.average.params import scalars_of
 from fieldmesh_node import record
+from fieldmesh_node.tasks.agreement.base import INSIDE
+from fieldmesh_node.tasks.agreement.median import DOUBLINGS, TIE
 
 
 class AverageModel(AgreeingModel):
     def prepare(self, readings: Floats) -> None:
-        present, scalars = usable(readings), scalars_of(self.blueprint)
-        values = np.where(present, (readings[:, 0] - scalars["offset"]) / scalars["spread"], 0)
-        self._own = np.column_stack([values, present]).astype(self.dtype)
+        self.present, self._readings = usable(readings), readings[:, 0]
+        self.least = 0.5 / len(readings)
 
-    def solve(self) -> Floats:
-        self._means = (self.total_pull(2) + self._own) / (1 + self.stiffness[:, None])
-        self.offer(self._means)
-        value, share = self._means.T
-        return np.where(share > 0.5 / len(share), share / (1 + np.abs(value / share)), -1.0)
+    def rescale(self, nodes: Bools) -> None:
+        values = np.where(self.present, (self._readings - self.spans.offset) / self.spans.unit, 0)
+        self.own = np.column_stack([values, self.present]).astype(self.dtype)
+
+    def solve(self) -> Floats | float:
+        self.means = (self.total_pull(2) + self.own) / (1 + self.stiffness[:, None])
+        self.offer(self.means)
+        value, share = self.means.T
+        return np.where(share > self.least, share / (1 + np.abs(value / share)), -1.0)
+
+    def estimates(self) -> Floats:
+        value, share = self.means.T
+        return np.asarray(value / np.where(share > 0, share, np.nan))
 
     def result(self) -> Floats:
-        value, share = self._means.T
-        scalars = scalars_of(self.blueprint)
-        ratio = value / np.where(share > 0, share, np.nan)
-        estimates: Floats = scalars["offset"] + scalars["spread"] * ratio[:, None]
-        return estimates
+        return np.asarray(self.spans.offset + self.spans.unit * self.estimates())[:, None]
 
     def doubt(self) -> Ints:
-        return np.where(self._means[:, 1] == 0, record.UNDETERMINED, super().doubt())
+        return np.where(self.means[:, 1] == 0, record.UNDETERMINED, super().doubt())
+
+
+class HuberMeanModel(AverageModel):
+    def solve(self) -> Floats:
+        (force, share), (value, present), stiffness = self.total_pull(2).T, self.own.T, self.stiffness
+        width = (self.blueprint.scalars["width"] / self.spans.unit).astype(self.dtype)
+        miss = (force - stiffness * value) / (1 + stiffness)
+        beyond = (force - present * np.copysign(width, miss)) / stiffness
+        share = (share + present * (np.abs(miss) < INSIDE * width)) / (1 + stiffness)
+        estimate = np.where(self.present & (np.abs(miss) <= width), value + miss, beyond)
+        self.means = np.column_stack([estimate, share])
+        self.offer(self.means)
+        return np.where(share > self.least, share, -1.0)
+
+    def estimates(self) -> Floats:
+        return np.where(self.spans.empty(), np.nan, self.means[:, 0])
+
+    def doubt(self) -> Ints:
+        return np.where(self.means[:, 1] <= self.least, record.UNDETERMINED, super().doubt())
+
+
+class MedianModel(AverageModel):
+    def prepare(self, readings: Floats) -> None:
+        super().prepare(readings)
+        self.set_rho(self.scalars["rho"])
+        self.means = self._anchors = np.zeros((len(readings), 2), self.dtype)
+
+    def rescale(self, nodes: Bools) -> None:
+        super().rescale(nodes)
+        self._anchors = np.where(nodes[:, None], 0, self._anchors)
+
+    def step(self, heard: Bools) -> Bools:
+        quiet, stage = super().step(heard), self.blueprint.scalars["stage"]
+        if self.round % stage == 0 and self.round <= DOUBLINGS * stage:
+            self.pull, self.fresh = self.pull + self.rho * self.side, np.zeros_like(self.fresh)
+            self.set_rho(2 * self.rho)
+            self.solving = np.ones_like(quiet)
+            with np.errstate(all="ignore"):
+                self.solve()
+        return quiet
+
+    def solve(self) -> float:
+        value, present, stiffness = self.own[:, :1], self.own[:, 1:], self.stiffness[:, None]
+        trail, anchors, solving = self.blueprint.scalars["trail"], self._anchors, self.solving[:, None]
+        tie = TIE * trail * stiffness
+        stiffness = stiffness + tie
+        force = self.total_pull(2) + np.array([-self.least, self.least], self.dtype) + tie * anchors
+        surplus = force - stiffness * value
+        beyond = (force - np.copysign(present, surplus)) / stiffness
+        ends = np.where(self.present[:, None] & (np.abs(surplus) <= 1), value, beyond)
+        self.means = np.where(solving, ends, self.means)
+        self.hidden = (tie * np.abs(ends - anchors)).max(axis=1)
+        self._anchors = np.where(solving, anchors + trail * (ends - anchors), anchors)
+        self.offer(self.means)
+        leak: float = self.blueprint.scalars["leak"]
+        return min(self.rho / self.scalars["rho"], leak / self.scalars["rest"])
+
+    def estimates(self) -> Floats:
+        return np.where(self.spans.empty(), np.nan, self.means.mean(axis=1))
+
+    def doubt(self) -> Ints:
+        return np.where(self.spans.empty(), record.UNDETERMINED, 0)
+
+
+MODELS = {"average": AverageModel, "huber_mean": HuberMeanModel, "median": MedianModel}

@@ -3,17 +3,31 @@
 from typing import TypedDict, cast
 
 from fieldmesh.contract import Blueprint, Design
-from fieldmesh.tasks.agreement.params import LinkParams, link_params
+from fieldmesh.tasks.agreement.params import LinkParams, SpanParams, link_params, span_params
 
 
 class AverageScalars(TypedDict):
-    offset: float  # a typical reading, which nodes subtract to save single precision for what varies
-    spread: float  # the unit in which they then work
+    offset: float  # a typical reading
+    spread: float  # of the readings about that; `rest` is for values in this unit
     nodes: int  # in the network
 
 
-class AverageParams(AverageScalars, LinkParams):
+class AverageParams(AverageScalars, LinkParams, SpanParams):
     """The scalars, and the node's links."""
+
+
+class HuberMeanParams(AverageParams):
+    """For `fieldmesh_node.tasks.agreement.huber_mean`."""
+
+    width: float  # the cost is quadratic up to this residual
+
+
+class MedianParams(AverageParams):
+    """For `fieldmesh_node.tasks.agreement.median`."""
+
+    stage: int  # rounds after which rho doubles
+    trail: float  # the share of the way to its value that an anchor goes in a round
+    leak: float  # residuals below this cannot add up to the tilt of the costs
 
 
 def scalars_of(blueprint: Blueprint) -> AverageScalars:
@@ -22,4 +36,5 @@ def scalars_of(blueprint: Blueprint) -> AverageScalars:
 
 
 def node_params(design: Design, node: int) -> AverageParams:
-    return {**scalars_of(design.blueprint), **link_params(design.network, design.blueprint, node)}
+    blueprint = design.blueprint
+    return {**scalars_of(blueprint), **link_params(design.network, blueprint, node), **span_params(blueprint)}

@@ -22,6 +22,7 @@ replay = "temperature.csv"   # a time column and one column per node, or rows of
 [task]
 kind = "average"
 # tolerance = 0.01           # in the readings' unit; by default a thousandth of their spread
+# cost = "huber"             # or "absolute", for the median: a faulty sensor is then outvoted
 # method = "amm"             # relaxed (the default), amm, sync-amm-1, sync-amm-2 or bi-admm
 
 [board]

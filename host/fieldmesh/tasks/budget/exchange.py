@@ -1,5 +1,7 @@
 """The general exchange problem: shares of several goods, each node with a least-squares cost of its own."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fieldmesh.arrays import Floats
@@ -16,6 +18,7 @@ from fieldmesh.tasks.budget.params import ExchangeParams, ExchangeScalars
 from fieldmesh.tasks.budget.settings import Settings
 
 _SINGULAR = 1e-10  # an eigenvalue this small beside the largest is none
+_ALIKE = 4  # goods whose natural units are within this factor are counted as they are
 
 
 def _demands(arrays: dict[str, Floats], readings: Floats) -> Floats:
@@ -24,11 +27,27 @@ def _demands(arrays: dict[str, Floats], readings: Floats) -> Floats:
     return np.where(usable(readings)[:, None], readings, arrays["demand"])
 
 
+def _units(blueprint: Blueprint) -> Floats:
+    return np.asarray(blueprint.arrays.get("units", np.ones(len(blueprint.arrays["total"]))))
+
+
+def _balanced(matrices: Floats) -> tuple[Floats, Floats]:
+    """Positive semidefinite matrices scaled to a diagonal of ones, and the factors taken out."""
+    lengths = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    return matrices / lengths[..., None] / lengths[..., None, :], lengths
+
+
+def _inverse(matrices: Floats) -> Floats:
+    balanced, lengths = _balanced(matrices)
+    return np.asarray(np.linalg.inv(balanced) / lengths[..., None] / lengths[..., None, :])
+
+
 def central(blueprint: Blueprint, readings: Floats, without: int = -1) -> Floats:
     """(N, goods)."""
     arrays, others = blueprint.arrays, np.arange(len(readings)) != without
-    demand, give = _demands(arrays, readings), np.linalg.inv(arrays["curvature"])
-    prices = np.linalg.solve(give[others].sum(axis=0), demand[others].sum(axis=0) - arrays["total"])
+    demand, give = _demands(arrays, readings), _inverse(arrays["curvature"])
+    prices = _inverse(give[others].sum(axis=0)) @ (demand[others].sum(axis=0) - arrays["total"])
     return np.where(others[:, None], demand - give @ prices, np.nan)
 
 
@@ -42,9 +61,11 @@ class ExchangeModel(AgreeingModel):
     """`fieldmesh_node.tasks.agreement.exchange` on whole arrays."""
 
     def prepare(self, readings: Floats) -> None:
-        self._demand = _demands(self.arrays, readings).astype(self.dtype)
-        self._part = (self.arrays["total"] / len(self.network)).astype(self.dtype)
-        self._response = response(self.arrays["curvature"], self.stiffness).astype(self.dtype)
+        self._units = _units(self.blueprint)
+        self._demand = (_demands(self.arrays, readings) / self._units).astype(self.dtype)
+        self._part = (self.arrays["total"] / self._units / len(self.network)).astype(self.dtype)
+        curvature = self.arrays["curvature"] * np.outer(self._units, self._units)
+        self._response = response(curvature, self.stiffness).astype(self.dtype)
 
     def solve(self) -> float:
         self._held = self._part + self.total_pull(len(self._part))
@@ -53,7 +74,8 @@ class ExchangeModel(AgreeingModel):
         return 1.0
 
     def result(self) -> Floats:
-        return np.hstack([self._held - self.stiffness[:, None] * self._slopes, -self._slopes])
+        shares = self._held - self.stiffness[:, None] * self._slopes
+        return np.hstack([self._units * shares, -self._slopes / self._units])
 
 
 def _totals(project: Project, settings: Settings, goods: list[str]) -> Floats:
@@ -86,12 +108,16 @@ def _refuse_what_is_for_one_good(project: Project, settings: Settings) -> None:
 
 def node_params(network: Network, blueprint: Blueprint, node: int) -> ExchangeParams:
     arrays, links = blueprint.arrays, link_params(network, blueprint, node)
+    units = _units(blueprint)
     return {
         "nodes": len(network),
         **links,
         "demand": arrays["demand"][node],
         "total": arrays["total"],
-        "response": response(arrays["curvature"][node], links["rho"] * network.degrees[node]),
+        "units": units,
+        "response": response(
+            arrays["curvature"][node] * np.outer(units, units), links["rho"] * network.degrees[node]
+        ),
     }
 
 
@@ -110,13 +136,16 @@ def describe(
     for members in groups(rows.nodes):
         own, node = rows.features[members], rows.nodes[members[0]]
         curvature[node], force[node, :, 0] = own.T @ own, own.T @ rows.targets[members]
-    values = np.linalg.eigvalsh(curvature)
+    values = np.linalg.eigvalsh(_balanced(curvature)[0])
     if (flat := values[:, 0] <= _SINGULAR * values[:, -1]).any():
         raise FieldmeshError(
             f"{settings.costs}: the rows of {network.names(np.flatnonzero(flat))} leave some mix of goods "
             f"free of cost. Give each node {size} or more independent rows."
         )
-    demand, total = np.linalg.solve(curvature, force)[:, :, 0], _totals(project, settings, goods)
+    give = _inverse(curvature)
+    demand, total = (give @ force)[:, :, 0], _totals(project, settings, goods)
+    units = _balanced(give.mean(axis=0))[1].astype(np.float32).astype(float)
+    units = units if units.max() > _ALIKE * units.min() else np.ones(size)
     blueprint = Blueprint(
         firmware="exchange",
         rounds=0,
@@ -125,21 +154,30 @@ def describe(
         tolerance=0.0,
         state_bytes=48 * size,
         scalars=dict(ExchangeScalars(nodes=len(network))),
-        arrays={"curvature": curvature, "demand": demand, "total": total},
+        arrays={"curvature": curvature, "demand": demand, "total": total, "units": units},
         facts={"Total": ", ".join(f"{good} {amount:g}" for good, amount in zip(goods, total, strict=True))},
     )
     answer = central(blueprint, demand)
-    usual = max(float(np.sqrt(np.mean(answer**2))), float(np.median(np.abs(demand))) / 100) or 1.0
-    blueprint.tolerance = tuning.ACCURACY * usual
-    give = np.linalg.eigvalsh(np.linalg.inv(curvature).mean(axis=0))
+    usual = np.maximum(np.sqrt(np.mean(answer**2, axis=0)), np.median(np.abs(demand), axis=0) / 100)
+    usual = np.maximum(usual, units * (usual / units).max() / 100) if usual.any() else units
+    # The tolerance is that of the good with the largest shares. By default the others' are in proportion.
+    blueprint.tolerance = tuning.ACCURACY * float(usual.max())
+    strictness = blueprint.arrays["strictness"] = np.ones(size) if settings.tolerance else usual.max() / usual
+
+    def judge(sample: tuning.Sample) -> Callable[[Floats], float]:
+        wanted = central(blueprint, sample.readings)
+        return lambda results: float(np.abs((results[:, :size] - wanted) * strictness).max())
+
+    gives = np.linalg.eigvalsh(give.mean(axis=0) / np.outer(units, units))
     gap = tuning.slowest_mode(network.adjacency)[0]
     return blueprint, tuning.AgreementProblem(
         model=ExchangeModel,
         widths=size,
-        samples=[demand],
-        answer=lambda readings: central(blueprint, readings),
-        rho=tuning.usual_rho(network, gap, float(np.sqrt(give[0] * give[-1]))),
+        samples=[tuning.Sample(demand)],
+        rho=tuning.usual_rho(network, gap, float(np.sqrt(gives[0] * gives[-1]))),
         gain=None,
-        finest=2 * resolution(float(max(np.abs(answer).max(), np.abs(demand).max()))),
-        stirred=[demand + np.random.default_rng(0).normal(0, 100 * usual, demand.shape)],
+        finest=2 * resolution(float(np.abs(np.vstack([answer, demand]) * strictness).max())),
+        stirred=[tuning.Sample(demand + np.random.default_rng(0).normal(0, 100 * usual, demand.shape))],
+        judge=judge,
+        products=size * size,
     )

@@ -1,6 +1,6 @@
 """What a node of the budget task is told, for one good or for several."""
 
-from typing import TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint
@@ -31,6 +31,7 @@ class ExchangeParams(ExchangeScalars, LinkParams):
 
     demand: Floats  # per good: what the node wants in an epoch without a reading
     total: Floats  # per good
+    units: NotRequired[Floats]  # per good: the amount that nodes count as 1
     response: Floats  # (goods, goods): from what it holds beyond its demand to the slope of its cost
 
 

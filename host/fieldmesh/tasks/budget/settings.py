@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from fieldmesh.tasks.agreement.tuning import AgreementSettings
+from fieldmesh.tasks.agreement.settings import AgreementSettings
 
 
 class Settings(AgreementSettings):

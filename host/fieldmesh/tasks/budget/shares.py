@@ -14,10 +14,11 @@ from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.agreement.samples import hardest, past_readings, resolution, typical_and_spread
 from fieldmesh.tasks.budget.params import SharesParams, SharesScalars, shares_scalars
 from fieldmesh.tasks.budget.settings import Settings
-from fieldmesh_node.tasks.agreement.base import UNKNOWN
+from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 NO_LIMIT = UNKNOWN  # a config is JSON, which has no infinity
 _ROUNDING = 1e-9  # limits that miss the total by this share of it are taken to meet it
+_FREAK = 10  # times the total, or the usual largest demand
 
 
 def demands(blueprint: Blueprint, readings: Floats) -> Floats:
@@ -151,7 +152,13 @@ def describe(
     gap, shape = tuning.slowest_mode(network.adjacency)
     samples = _samples(project, blueprint, shape)
     answers = np.array([central(blueprint, sample) for sample in samples])
-    usual = max(float(np.sqrt(np.mean(answers**2))), float(np.abs(samples).mean()) / 100) or 1.0
+    sensor = project.settings.sensor
+    extremes = _extremes(blueprint, shape) if sensor.replay or sensor.driver else []
+    usual = float(np.sqrt(np.mean(answers**2)))
+    # A quiet history must not set a tolerance that a full load could not meet.
+    full = min(abs(settings.total), float(np.abs(arrays["high"]).sum())) / nodes
+    usual = max(usual, full / 4 * bool(extremes)) or float(np.abs(samples).mean()) / 100 or 1.0
+    usual = max(usual, min(usual * 10, float(np.median(np.abs(samples))) / 100))
     blueprint.tolerance = tuning.ACCURACY * usual
     # If all but one node are at a limit, that one bears all that the links leak, or that prices differ by.
     leak, give = len(network.senders) / 2, float((1 / arrays["weight"]).sum())
@@ -159,13 +166,27 @@ def describe(
     return blueprint, tuning.AgreementProblem(
         model=SharesModel,
         widths=1,
-        samples=samples,
-        answer=lambda readings: central(blueprint, readings),
+        samples=[tuning.Sample(each) for each in samples],
+        extremes=[tuning.Sample(each[:, None]) for each in extremes],
         rho=tuning.usual_rho(network, gap, give / nodes),
         gain=lambda rho: max(1.0, leak, give * distance / rho) / 2,
         finest=resolution(float(np.abs(answers).max()) * nodes),  # each node's rounding adds to the total's
         can_spare=lambda node: not _shortfall(blueprint, node),
     )
+
+
+def _extremes(blueprint: Blueprint, shape: Floats) -> list[Floats]:
+    """Demands at the limits and beyond: at all nodes, or at just enough to use the total up, side by side."""
+    low, high = blueprint.arrays["low"], blueprint.arrays["high"]
+    total = shares_scalars(blueprint)["total"]
+    low = np.where(low > -NO_LIMIT, low, np.minimum(high, 0) - abs(total))
+    spare = max(total - low.sum(), 0.0)
+    room = np.minimum(high - low, 2 * spare)
+    order = np.argsort(shape)
+    greedy = np.zeros(len(shape), bool)
+    greedy[order] = np.cumsum(room[order]) - room[order] < spare + room.mean() / 4
+    modest = np.minimum(room, spare / len(shape)) / 4
+    return [low, low + 3 * room, *(low + np.where(greedy, times * room, modest) for times in (1, 2))]
 
 
 def _samples(project: Project, blueprint: Blueprint, shape: Floats) -> list[Floats]:
@@ -176,6 +197,9 @@ def _samples(project: Project, blueprint: Blueprint, shape: Floats) -> list[Floa
         rows = np.vstack([typical + spread * np.add.outer([2, -2], shape), rows])
     rows = rows[:: max(1, len(rows) // 100)] if len(rows) else arrays["demand"][None]
     rows = np.where(np.isnan(rows), arrays["demand"], rows)
+    # A freak demand would set the step and the rounds for all others. It is left to be marked.
+    sizes = np.abs(rows).max(axis=1)
+    rows = rows[sizes <= _FREAK * max(np.median(sizes), abs(shares_scalars(blueprint)["total"]))]
     shares = np.array([central(blueprint, row[:, None])[:, 0] for row in rows])
     free = (shares > arrays["low"]) & (shares < arrays["high"])
     give, short = (free / arrays["weight"]).sum(axis=1), np.abs(rows - shares).sum(axis=1)

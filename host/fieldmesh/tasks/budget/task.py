@@ -2,15 +2,18 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from fieldmesh.arrays import Floats
-from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
-from fieldmesh.contract.model import Model
+from fieldmesh.contract import Blueprint, Design, Epoch, Inputs
 from fieldmesh.contract.parts import Part
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
 from fieldmesh.tasks.agreement import tuning
+from fieldmesh.tasks.agreement.model import AgreeingModel
+from fieldmesh.tasks.agreement.task import AgreementTask
 from fieldmesh.tasks.budget import exchange, shares, starter, view
 from fieldmesh.tasks.budget.params import ExchangeParams, SharesParams
 from fieldmesh.tasks.budget.settings import Settings
@@ -20,7 +23,7 @@ def _is_exchange(design: Design) -> bool:
     return design.blueprint.firmware == "exchange"
 
 
-class Task(HostTask):
+class Task(AgreementTask):
     Settings = Settings
     summary = "each node's share of a total, by its own cost and limits"
 
@@ -42,11 +45,14 @@ class Task(HostTask):
         solve = exchange.central if _is_exchange(design) else shares.central
         return solve(design.blueprint, epoch.readings, without)
 
-    def model(self, design: Design) -> Model:
+    def judged(self, design: Design, epoch: int, values: Floats) -> Floats:
+        return np.asarray(values * design.blueprint.arrays.get("strictness", np.ones(1))[: values.shape[1]])
+
+    def model(self, design: Design) -> AgreeingModel:
         model = exchange.ExchangeModel if _is_exchange(design) else shares.SharesModel
         return model(design.network, design.blueprint)
 
-    def findings(self, run: Run) -> list[tuple[str, bool]]:
+    def outcome(self, run: Run) -> list[tuple[str, bool]]:
         return [] if _is_exchange(run.design) else view.findings(run)
 
     def view(self, run: Run) -> list[Part]:

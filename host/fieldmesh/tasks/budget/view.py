@@ -5,15 +5,7 @@ import numpy as np
 from fieldmesh.contract import Epoch
 from fieldmesh.contract.parts import Part, label
 from fieldmesh.runs import Run
-from fieldmesh.tasks.agreement.view import (
-    COLOURS,
-    GREY,
-    agreed,
-    latest_settled,
-    plot,
-    shown_epochs,
-    time_axis,
-)
+from fieldmesh.tasks.agreement.view import COLOURS, GREY, History, agreed, latest_settled, plot
 from fieldmesh.tasks.budget.params import shares_scalars
 from fieldmesh.tasks.budget.shares import NO_LIMIT, demands
 from fieldmesh_node import record
@@ -67,11 +59,9 @@ def parts(run: Run) -> list[Part]:
 def _history(run: Run) -> list[Part]:
     from plotly.graph_objects import Scatter
 
-    epochs, blueprint = shown_epochs(run), run.design.blueprint
+    (epochs, when, title, mode), blueprint = History.of(run), run.design.blueprint
     if len(epochs) < 2:
         return []
-    when, title = time_axis(epochs)
-    mode = "lines+markers" if len(epochs) <= 100 else "lines"
     wanted = [demands(blueprint, epoch.readings).sum() for epoch in epochs]
     total = [shares_scalars(blueprint)["total"]] * len(epochs)
     traces = [

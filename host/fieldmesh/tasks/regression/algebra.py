@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import splu
 
 from fieldmesh.arrays import Floats, Sparse
 from fieldmesh.contract import Blueprint
 from fieldmesh.project.network import Network
+from fieldmesh.tasks.agreement.huber import huber_fit
 from fieldmesh.tasks.agreement.model import usable
 from fieldmesh.tasks.agreement.params import agreement_scalars
 from fieldmesh.tasks.regression.params import scalars_of
@@ -40,9 +42,16 @@ def own_terms(blueprint: Blueprint, readings: Floats) -> tuple[Floats, Floats]:
     rows = node_rows(blueprint, readings)
     products = rows[:, :, :-1].transpose(0, 2, 1) @ rows
     fit = products[:, :, -1]
-    return products[:, :, :-1], np.stack(
-        [fit, np.broadcast_to(blueprint.arrays["probe"], fit.shape)], axis=-1
-    )
+    curvature = products[:, :, :-1]
+    if ridge := scalars_of(blueprint).get("ridge"):
+        curvature = curvature + ridge / len(rows) * penalised(blueprint).T @ penalised(blueprint)
+    return curvature, np.stack([fit, np.broadcast_to(blueprint.arrays["probe"], fit.shape)], axis=-1)
+
+
+def penalised(blueprint: Blueprint) -> Floats:
+    """From the unknowns to the coefficients that bear a penalty, over the targets' unit."""
+    scalars = scalars_of(blueprint)
+    return np.asarray(blueprint.arrays["colouring"][scalars["unpenalised"] :] / scalars["spread"])
 
 
 def tie_matrix(network: Network, blueprint: Blueprint) -> Sparse:
@@ -55,15 +64,15 @@ def tie_matrix(network: Network, blueprint: Blueprint) -> Sparse:
     )
 
 
-def firmness(blueprint: Blueprint) -> Floats:
-    firm: Floats = 1 / (1 + agreement_scalars(blueprint)["rho"] * blueprint.arrays["variances"] / 2)
-    return firm
+def firmness(blueprint: Blueprint, variances: Floats) -> Floats:
+    return np.asarray(1 / (1 + agreement_scalars(blueprint)["rho"] * variances / 2))
 
 
 def solve(network: Network, blueprint: Blueprint, readings: Floats, without: int = -1) -> Solution | None:
     """None if the data present fix no answer."""
     others = np.arange(len(network)) != without
-    curvature, sides = own_terms(blueprint, np.where(others[:, None], readings, np.nan))
+    readings = np.where(others[:, None], readings, np.nan)
+    curvature, sides = own_terms(blueprint, readings)
     if "ties" in blueprint.arrays:
         found = _constrained(network, blueprint, curvature, sides, without)
         return found if found.looseness < _LOOSEST else None
@@ -72,7 +81,26 @@ def solve(network: Network, blueprint: Blueprint, readings: Floats, without: int
     if not values[0] > max(1.0, values[-1] / _LOOSEST) / _LOOSEST:
         return None
     fit, probe = np.linalg.solve(total, sides.mean(axis=0)).T
+    spread = scalars_of(blueprint)["spread"]
+    if lasso := blueprint.scalars.get("lasso"):
+        fit = _shrunk(fit, total, lasso / len(network) / spread * penalised(blueprint))
+    elif width := blueprint.scalars.get("width"):
+        rows = node_rows(blueprint, readings).reshape(-1, len(fit) + 1)
+        rows = rows[rows.any(axis=1)]
+        fit = huber_fit(rows[:, :-1], rows[:, -1], width / spread)
+        if fit is None:
+            return None
+        inside = rows[np.abs(rows[:, :-1] @ fit - rows[:, -1]) <= width / spread, :-1]
+        probe = np.linalg.lstsq(inside.T @ inside / len(network), sides[0, :, 1])[0]
     return Solution(np.tile(fit, (len(network), 1)), float(np.abs(probe).max()), np.zeros(0))
+
+
+def _shrunk(fit: Floats, curvature: Floats, terms: Floats) -> Floats:
+    """What the penalty |terms @ unknowns|_1 makes of a fit. Its dual is least squares in a box."""
+    root, weights = np.linalg.cholesky(curvature), np.linalg.norm(terms, axis=1)
+    forces = np.linalg.solve(root, terms.T / weights)
+    slopes = lsq_linear(forces, root.T @ fit, (-weights, weights), method="bvls", tol=1e-14, max_iter=1000).x
+    return np.asarray(fit - np.linalg.solve(root.T, forces @ slopes))
 
 
 def _constrained(
@@ -100,3 +128,23 @@ def _constrained(
 def coefficients(blueprint: Blueprint, unknowns: Floats) -> Floats:
     values: Floats = blueprint.arrays["origin"] + unknowns @ blueprint.arrays["colouring"].T
     return values
+
+
+def refined(blueprint: Blueprint, results: Floats) -> Floats:
+    """The coefficients in double precision, from results that also hold the level and the unknowns."""
+    size, colouring = len(blueprint.names), blueprint.arrays["colouring"]
+    rough, level, unknowns = results[:, :size], results[:, size], results[:, size + 1 :].copy()
+    zero = (rough == 0) & bool(blueprint.scalars.get("lasso"))
+    zero[:, : scalars_of(blueprint).get("unpenalised", 0)] = False
+    for node in np.flatnonzero(zero.any(axis=1)):
+        # The other coefficients make up for those that are dropped, so that predictions stay.
+        basis = np.linalg.qr(colouring[zero[node]].T)[0]
+        unknowns[node] -= basis @ (basis.T @ unknowns[node])
+    fine = unknowns @ colouring.T
+    fine[:, 0] += level
+    return np.where(zero, 0.0, fine)
+
+
+def in_predictions(blueprint: Blueprint, values: Floats) -> Floats:
+    """Linear in the coefficients. The largest entry bounds the root mean square of their predictions."""
+    return np.asarray(blueprint.arrays["gauge"] * values @ np.linalg.inv(blueprint.arrays["colouring"]).T)

@@ -98,12 +98,13 @@ def halves(
     ties = given.coefficients @ colouring
     length = np.sqrt((ties**2).sum(axis=(0, 2)) / 2)
     level = (given.values - given.coefficients.sum(axis=0) @ origin) / (2 * length)
-    count = len(level)
+    count, lean = len(level), given.coefficients[:, :, 0].sum(axis=0) / (2 * length)
     links = np.concatenate([given.links, network.reverse[given.links]])
     order = np.lexsort((np.tile(np.arange(count), 2), links))
     return {
         "ties": np.concatenate([ties[0] / length[:, None], -ties[1] / length[:, None]])[order],
         "levels": np.concatenate([level, -level])[order],
+        "leans": np.concatenate([lean, -lean])[order],  # what a level loses as the intercepts rise by 1
         "variances": np.tile((given.noise * spread / length) ** 2, 2)[order],
         "tie_links": links[order],
         "tie_pairs": np.argsort(order).reshape(2, count),  # each constraint's two halves

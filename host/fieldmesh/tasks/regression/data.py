@@ -1,25 +1,17 @@
-"""The equations that each node holds, and the whitened unknowns in which nodes work.
-
-    coefficients = origin + colouring @ unknowns
-
-The colouring comes from the features alone, and the origin is only the target's usual level. So features
-of any size and offset suit single precision, and no node is handed any part of the answer.
-"""
+"""The equations that each node holds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.contract import Blueprint, Inputs
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
-from fieldmesh.tasks.agreement.node_rows import NodeRows, groups, read_node_rows
-from fieldmesh.tasks.agreement.samples import past_readings, typical_and_spread
-from fieldmesh.tasks.regression.params import scalars_of
+from fieldmesh.tasks.agreement.node_rows import NodeRows, read_node_rows
+from fieldmesh.tasks.agreement.samples import covering_spread, past_readings, typical_and_spread
 from fieldmesh.tasks.regression.settings import Settings
 
-_DEPENDENT = 1e-9  # a singular value this small, among columns of equal length, is none
 _MOST_UNKNOWNS = 64
 
 
@@ -31,7 +23,7 @@ class Data:
     offset: float  # the target's usual level, or 0 if there is no intercept
     spread: float  # of a node's targets about that, in the 2-norm; may be 0
 
-    @property
+    @cached_property
     def batches(self) -> int:
         return 1 if self.table is None else len(np.unique(self.table.batches))
 
@@ -46,16 +38,15 @@ def read(project: Project, settings: Settings) -> Data:
             )
         table = read_node_rows(project, settings.data, settings.target, settings.features, settings.batch)
         names, features = table.names, table.features
-        offset = float(np.float32(np.median(table.targets))) if settings.intercept else 0.0
-        spread = float(
-            np.linalg.norm(table.targets - offset) / np.sqrt(nodes * len(np.unique(table.batches)))
-        )
+        offset, spread = level_and_spread(table.targets, nodes * len(np.unique(table.batches)), settings)
     else:
         for key in ("target", "batch"):
             if getattr(settings, key):
                 raise project.problem(f"task.{key}", "names a column of data. Set data, or remove this key.")
         names, features = _node_features(project, settings)
-        offset, spread = typical_and_spread(project, past_readings(project))
+        rows = past_readings(project)
+        offset, spread = typical_and_spread(project, rows)
+        spread = spread if settings.cost == "huber" else covering_spread(project, rows, spread)
         if not settings.intercept:
             offset, spread = 0.0, float(np.hypot(offset, spread))
     if settings.intercept:
@@ -94,39 +85,18 @@ def _node_features(project: Project, settings: Settings) -> tuple[list[str], Flo
     return list(names), features
 
 
-def whitening(data: Data, nodes: int) -> tuple[Floats, list[str]]:
-    """The matrix that makes the mean curvature the identity, and the features that depend on each other."""
-    lengths = np.linalg.norm(data.features, axis=0) / np.sqrt(nodes * data.batches)
-    lengths[lengths == 0] = 1.0
-    square = np.linalg.qr(data.features / lengths / np.sqrt(nodes * data.batches), mode="r")
-    _, found, turn = np.linalg.svd(square)
-    values = np.pad(found, (0, len(turn) - len(found)))
-    absent = values < _DEPENDENT
-    involved = np.abs(turn[absent]).max(axis=0, initial=0) > 1e-6
-    matrix = (turn.T / np.where(absent, 1.0, values)) @ turn / lengths[:, None]
-    return matrix, [name for name, is_in in zip(data.names, involved, strict=True) if is_in]
+def level_and_spread(targets: Floats, shares: int, settings: Settings) -> tuple[float, float]:
+    """`Data.offset` and `Data.spread`, for targets that so many nodes and batches share."""
+    offset = float(np.float32(np.median(targets))) if settings.intercept else 0.0
+    sizes = np.abs(targets - offset)
+    if settings.cost == "huber":  # outliers do not move that fit, so they must not set its unit
+        sizes = np.minimum(sizes, 5 * np.median(sizes) or np.inf)
+    return offset, float(np.linalg.norm(sizes) / np.sqrt(shares))
 
 
-def rows_per_node(data: Data, nodes: int) -> int:
-    """In a reading. More rows than unknowns are folded into that many, which changes no fit."""
+def rows_per_node(data: Data, nodes: int, settings: Settings) -> int:
+    """In a reading. More rows than unknowns are folded into that many, which changes no least-squares fit."""
     if data.table is None:
         return 0
-    return min(int(np.bincount(data.table.batches * nodes + data.table.nodes).max()), len(data.names))
-
-
-def as_inputs(data: Data, blueprint: Blueprint, nodes: int) -> Inputs:
-    """Each node's rows of the table, whitened, with one epoch for each batch."""
-    table, scalars, size = data.table, scalars_of(blueprint), len(data.names)
-    assert table is not None
-    rows = np.column_stack([data.features @ blueprint.arrays["colouring"], table.targets - data.offset])
-    used, batches = np.unique(table.batches, return_inverse=True)
-    values = np.full((len(used), nodes, scalars["rows"], size + 1), np.nan)
-    for members in groups(batches * nodes + table.nodes):
-        own = rows[members] / scalars["spread"]
-        if len(own) > size:
-            own = np.asarray(np.linalg.qr(own, mode="r"))[:size]
-        values[batches[members[0]], table.nodes[members[0]]] = np.pad(
-            own, ((0, scalars["rows"] - len(own)), (0, 0))
-        )
-    times = table.batch_names and [table.batch_names[batch] for batch in used]
-    return Inputs(values.reshape(len(used), nodes, -1), times)
+    most = int(np.bincount(data.table.batches * nodes + data.table.nodes).max())
+    return most if settings.cost == "huber" else min(most, len(data.names))

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from fieldmesh.project.settings import Texts
-from fieldmesh.tasks.agreement.tuning import AgreementSettings
+from fieldmesh.tasks.agreement.settings import AgreementSettings
 
 
 class Settings(AgreementSettings):
@@ -16,4 +16,7 @@ class Settings(AgreementSettings):
     intercept: bool = True
     constraints: str | None = None
     noise: float | None = Field(None, gt=0)  # of a target, to weigh it against constraints with noise
+    cost: Literal["squared", "huber", "ridge", "lasso"] = "squared"
+    width: float | None = Field(None, gt=0)  # Huber's cost is quadratic up to this residual
+    penalty: float | None = Field(None, gt=0)  # the weight of the ridge or the lasso
     method: Literal["relaxed", "amm", "sync-amm-1", "sync-amm-2", "bi-admm"] = "relaxed"

@@ -18,6 +18,7 @@ target = "heating_w"
 features = ["outside_c", "people"]   # by default, all other columns
 batch = "day"                # one fit for each value of this column; without it, one fit of all rows
 # intercept = false
+# cost = "huber"             # so that faulty rows hardly count; or "ridge" or "lasso", with a penalty
 # constraints = "pairs.csv"  # from,to,difference: each node then has coefficients of its own
 # method = "amm"             # relaxed (the default), amm, sync-amm-1, sync-amm-2 or bi-admm
 

@@ -7,26 +7,24 @@ import numpy as np
 from fieldmesh.contract import Epoch
 from fieldmesh.contract.parts import Part, label
 from fieldmesh.runs import Run
-from fieldmesh.tasks.agreement.view import (
-    COLOURS,
-    GREY,
-    agreed,
-    latest_settled,
-    plot,
-    shown_epochs,
-    time_axis,
-)
+from fieldmesh.tasks.agreement.view import COLOURS, GREY, History, agreed, latest_settled, plot
 
 _MOST_PLOTS = 6
 _MOST_IN_WORDS = 6
+
+
+def _one_model(epoch: Epoch) -> Any:
+    """A settled node's. Medians over the nodes would mix coefficients that only fit together."""
+    return epoch.values[epoch.settled][0]
 
 
 def findings(run: Run) -> list[tuple[str, bool]]:
     blueprint, epoch = run.design.blueprint, latest_settled(run)
     if epoch is None or "ties" in blueprint.arrays or len(blueprint.names) > _MOST_IN_WORDS:
         return []
+    digits = 13 if blueprint.unnamed else 5  # large terms that cancel need them all
     terms = ", ".join(
-        f"{name} {value:.5g}" for name, value in zip(blueprint.names, agreed(epoch), strict=True)
+        f"{name} {value:.{digits}g}" for name, value in zip(blueprint.names, _one_model(epoch), strict=True)
     )
     return [(f"The latest model, of epoch {epoch.number}: {terms}.", True)]
 
@@ -48,19 +46,23 @@ def _shared(run: Run, epoch: Epoch, central: Any) -> Part:
 
     names, settled = run.design.blueprint.names, epoch.values[epoch.settled]
     table = [["Coefficient", "On the nodes", "Central fit", "Most that two nodes differ"]]
-    rows = zip(names, agreed(epoch), central[epoch.settled][0], np.ptp(settled, axis=0), strict=True)
+    rows = zip(names, _one_model(epoch), central[epoch.settled][0], np.ptp(settled, axis=0), strict=True)
+    digits = 13 if run.design.blueprint.unnamed else 6
     for name, value, exact, apart in rows:
         table.append(
-            [name, f"{value:.6g}", f"{exact:.6g}" if np.isfinite(exact) else "unknown", f"{apart:.1e}"]
+            [
+                name,
+                f"{value:.{digits}g}",
+                f"{exact:.{digits}g}" if np.isfinite(exact) else "unknown",
+                f"{apart:.1e}",
+            ]
         )
     text = (
         f"The table is of epoch {epoch.number}, in which {len(settled)} nodes vouched for their coefficients."
     )
-    epochs, figures = shown_epochs(run), []
+    (epochs, when, title, mode), figures = History.of(run), []
     if len(epochs) > 1:
-        when, title = time_axis(epochs)
         history = np.array([agreed(each) for each in epochs])
-        mode = "lines+markers" if len(epochs) <= 100 else "lines"
         for name, values, colour in zip(names[:_MOST_PLOTS], history.T, COLOURS, strict=False):
             trace = Scatter(x=when, y=values, mode=mode, line={"color": colour}, name=label(name))
             figures.append(plot([trace], title, label(name), height=240))
