@@ -9,6 +9,7 @@ its group. So loss delays the answer and never changes it.
 from array import array
 from struct import pack_into, unpack_from
 
+from fieldmesh_node import record
 from fieldmesh_node.config import Config
 from fieldmesh_node.contract import NodeTask
 from fieldmesh_node.tasks.separation.solver import Solver
@@ -110,7 +111,7 @@ class Task(NodeTask):
         self._prepare()
         if not self._lacking and not self._done:
             if self._solving is None:
-                self._solving = self._solver.run(self._steps)
+                self._solving = self._solver.run(self._steps, self._samples)
             self._done = next(self._solving)
         return self._done
 
@@ -118,4 +119,11 @@ class Task(NodeTask):
         return list(self._solver.weights) + [self._steps[self._own] * 2 * self._top]
 
     def doubt(self) -> int:
-        return self._solver.status
+        return record.UNDETERMINED if self._solver.doubt else 0
+
+    def separated(self, source: int) -> "array[float]":
+        """This epoch's samples of a source, counted from 0, in the order of time and at unit variance.
+
+        Empty if there are no weights. Each call makes a new array, of four bytes a sample.
+        """
+        return self._solver.source(source)

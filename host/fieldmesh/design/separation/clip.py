@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh_node.tasks.separation import evidence
 from fieldmesh_node.tasks.separation import solver as node
 
 _TIE = 1e-3  # the rules for sign and order cannot be held to cases closer than this
@@ -32,14 +33,33 @@ def as_sent(clips: Floats, bits: int) -> Floats:
     return np.asarray(rounded - rounded.mean(axis=1, keepdims=True))
 
 
+def levels(clips: Floats) -> Floats:
+    """For each centred row, one over the size of what the others do not explain of it.
+
+    Times these, the rows are the same whatever their units were. A flat row, or a copy of an earlier, gets 0.
+    """
+    size = clips.std(axis=1)
+    scales = np.divide(1, size, out=np.zeros_like(size), where=size > 0)
+    unit = clips * scales[:, None]
+    correlation = unit @ unit.T / clips.shape[1]
+    own = np.abs(np.tril(correlation, -1)).max(axis=1) < node.COPY
+    inverse = np.linalg.inv(correlation * own * own[:, None] + node.LEAST_NOISE * np.eye(len(clips)))
+    return np.asarray(scales * own * np.sqrt(inverse.diagonal()))
+
+
 @dataclass(frozen=True, eq=False)
 class ClipSolution:
     weights: Floats  # (outputs, sensors), in the form of `canonical`; zero if the solve could not start
-    determined: bool
-    passes: int  # over the samples, after that for the covariance
+    doubt: int  # 0, or a reason from `fieldmesh_node.tasks.separation.evidence`
+    passes: int  # over the samples, between that for the covariance and that for the evidence
+
+    @property
+    def determined(self) -> bool:
+        return not self.doubt
 
 
-def _whitener(clips: Floats, outputs: int, strictness: float = 1.0) -> Floats | None:
+def _whitener(clips: Floats, outputs: int, strictness: float = 1.0) -> tuple[Floats, Floats] | None:
+    """Every direction that has any power, at unit variance and the strongest first; and the powers."""
     live = np.flatnonzero(clips.any(axis=1))
     if len(live) < outputs:
         return None
@@ -48,9 +68,10 @@ def _whitener(clips: Floats, outputs: int, strictness: float = 1.0) -> Floats | 
     least = node.LEAST_GAP if len(live) > outputs else node.LEAST_POWER
     if power[outputs - 1] - power[outputs] <= strictness * least * power[0]:
         return None
-    whitener = np.zeros((outputs, len(clips)))
-    whitener[:, live] = (vectors[:, :outputs] / np.sqrt(power[:outputs])).T
-    return whitener
+    count = np.count_nonzero(power > strictness * node.LEAST_POWER * power[0])
+    whitener = np.zeros((count, len(clips)))
+    whitener[:, live] = (vectors[:, :count] / np.sqrt(power[:count])).T
+    return whitener, power
 
 
 def _aligned(whitener: Floats, clips: Floats) -> tuple[Floats, Bools, int]:
@@ -78,8 +99,12 @@ def _phi(y: Floats, flat: Bools) -> Floats:
     return np.where(flat[:, None], y * y * y, y / (1 + np.abs(y)))
 
 
-def _unit(w: Floats) -> Floats:
-    return np.asarray(w / np.linalg.norm(w, axis=1, keepdims=True))
+def _rise(y: Floats, flat: Bools) -> Floats:
+    return np.where(flat[:, None], 3 * y * y, (1 + np.abs(y)) ** -2)
+
+
+def unit_rows(w: Floats) -> Floats:
+    return np.asarray(w / np.maximum(np.linalg.norm(w, axis=1, keepdims=True), 1e-300))
 
 
 def canonical(w: Floats, clips: Floats, near: Floats | None = None) -> Floats:
@@ -87,7 +112,7 @@ def canonical(w: Floats, clips: Floats, near: Floats | None = None) -> Floats:
 
     Where those rules all but tie, the choice made in `near` stands.
     """
-    w = _unit(w)
+    w = unit_rows(w)
     y = w @ clips
     plainness = np.abs(y).mean(axis=1) / y.std(axis=1)
     carried = y @ clips.T
@@ -100,17 +125,33 @@ def canonical(w: Floats, clips: Floats, near: Floats | None = None) -> Floats:
     return np.asarray((w * np.where(lean < 0, -1, 1)[:, None])[np.argsort(plainness)])
 
 
-def solve(clips: Floats, outputs: int) -> ClipSolution:
-    """What `fieldmesh_node.tasks.separation.solver` does with these centred clips."""
-    whitener, count = _whitener(clips, outputs), clips.shape[1]
-    if whitener is None:
-        return ClipSolution(np.zeros((outputs, len(clips))), False, 0)
-    w, flat, passes = _aligned(whitener, clips)
-    damping, earlier, pairs, determined = 1.0, np.inf, ~np.eye(outputs, dtype=bool), False
+def _evidence(w: Floats, clips: Floats, flat: Bools, curve: Floats, left_out: Floats) -> evidence.Evidence:
+    y, count = w @ clips, clips.shape[1]
+    phi, found = _phi(y, flat), evidence.Evidence(curve.tolist(), count)
+    for part in range(evidence.PARTS):
+        start, end = part * count // evidence.PARTS, (part + 1) * count // evidence.PARTS
+        found.add_part((phi[:, start:end] @ y[:, start:end].T).tolist(), end - start)
+    means = np.mean([y * y, phi * phi, _rise(y, flat), np.abs(y)], axis=2)
+    found.power, found.response, found.rise, found.size = means.tolist()
+    found.together = (np.abs(y) @ np.abs(y).T / count).tolist()
+    found.toward, found.overlap = (phi @ (left_out @ clips).T / count).tolist(), (w @ w.T).tolist()
+    return found
+
+
+def solve(clips: Floats, outputs: int, bits: int = 16) -> ClipSolution:
+    """What `fieldmesh_node.tasks.separation.solver` does with centred clips, in the order of time."""
+    scales, count = levels(clips), clips.shape[1]
+    clips = clips * scales[:, None]
+    white = _whitener(clips, outputs)
+    if white is None:
+        return ClipSolution(np.zeros((outputs, len(clips))), evidence.FAINT, 0)
+    whitener, power = white
+    w, flat, passes = _aligned(whitener[:outputs], clips)
+    damping, earlier, doubt = 1.0, np.inf, evidence.RESTLESS
     for _ in range(node.MOST_PASSES):
         y, passes = w @ clips, passes + 1
         slope = _phi(y, flat) @ y.T / count
-        curve = np.where(flat[:, None], 3 * y * y, (1 + np.abs(y)) ** -2) @ (y * y).T / count
+        curve = _rise(y, flat) @ (y * y).T / count
         least = (curve + curve.T - np.sqrt((curve - curve.T) ** 2 + 4)) / 2
         lifted = curve + np.maximum(0, node.LEAST_CURVATURE - least)
         move = (lifted.T * slope - slope.T) / (lifted * lifted.T - 1)
@@ -119,20 +160,22 @@ def solve(clips: Floats, outputs: int) -> ClipSolution:
         damping = max(0.5, 0.7 * damping) if length > earlier else damping
         earlier, share = length, min(damping, node.LONGEST_STEP / (length + 1e-30))
         before, w = w, w - share * move @ w
-        if max(length, np.abs(_unit(w) - _unit(before)).max() / share) < node.REST:
-            determined = bool((least[pairs] > node.FIRMNESS / math.sqrt(count)).all())
+        if max(length, np.abs(unit_rows(w) - unit_rows(before)).max() / share) < node.REST:
+            found = _evidence(w, clips, flat, curve, whitener[outputs:])
+            found.grain = (w**2 @ (np.ptp(clips, axis=1) / (2**bits - 2)) ** 2 / 12).tolist()
+            doubt = found.doubt(power[outputs - 1], power[outputs])
             break
-    return ClipSolution(canonical(w, clips), determined, passes)
+    return ClipSolution(unit_rows(canonical(w, clips) * scales), doubt, passes)
 
 
 def most_likely(clips: Floats, outputs: int) -> Floats | None:
-    """The same answer by a general optimiser, or None if the clips plainly do not hold that many sources."""
+    """The same answer by a general optimiser, on levelled clips. None if they plainly hold fewer sources."""
     from scipy.optimize import minimize
 
-    whitener = _whitener(clips, outputs, strictness=0.5)
-    if whitener is None:
+    white = _whitener(clips, outputs, strictness=0.5)
+    if white is None:
         return None
-    start, flat, _ = _aligned(whitener, clips)
+    start, flat, _ = _aligned(white[0][:outputs], clips)
     signals = start @ clips
 
     def cost(values: Floats) -> tuple[float, Floats]:
