@@ -29,7 +29,7 @@ class Case:
         if len(demixer) > len(self.parts):
             return -np.inf
         power = (demixer @ self.parts).var(axis=2).T + 1e-300
-        ratio = 10 * np.log10(power / (power @ (1 - np.eye(len(self.parts)))+ 1e-300))
+        ratio = 10 * np.log10(power / (power @ (1 - np.eye(len(self.parts))) + 1e-300))
         outputs = range(len(demixer))
         matches = itertools.permutations(range(len(self.parts)), len(demixer))
         return float(max(ratio[outputs, sources].min() for sources in matches))
@@ -49,7 +49,9 @@ def _source(random: np.random.Generator, kind: str, length: int) -> Floats:
     return np.asarray((source - source.mean()) / source.std())
 
 
-def case(fault: str, seed: int, sensors: int = 4, sources: int = 2, length: int = 4000, flat: bool = True) -> Case:
+def case(
+    fault: str, seed: int, sensors: int = 4, sources: int = 2, length: int = 4000, flat: bool = True
+) -> Case:
     """A random mixing, with noise of variance 0.02. Without `flat`, no source is a tone."""
     random, time = np.random.default_rng(seed), np.arange(length) / length
     count = sources + (fault == "one more source")

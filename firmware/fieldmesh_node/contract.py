@@ -18,6 +18,8 @@ _MODULES = {
     "median": "agreement.median",
     "regression": "agreement.regression",
     "separation": "separation.clip",
+    "separation_live": "separation.live",
+    "separation_pairwise": "separation.pairwise",
     "separation_scheme1": "separation.scheme1",
     "separation_scheme2": "separation.scheme2",
 }

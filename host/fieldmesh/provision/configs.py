@@ -19,7 +19,7 @@ def require_firmware(design: Design) -> None:
     if not design.blueprint.firmware:
         raise FieldmeshError(
             f"This method of the task {design.kind} has no firmware. Emulate it with --engine model, or "
-            "remove method under [task]."
+            f"{design.blueprint.facts.get('On boards', 'remove method under [task]')}."
         )
 
 

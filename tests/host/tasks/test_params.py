@@ -12,7 +12,13 @@ from fieldmesh.tasks.collaboration.params import FusionParams
 from fieldmesh.tasks.field.params import GatherParams, PaperParams, SumsParams
 from fieldmesh.tasks.precoding.params import PrecodingParams
 from fieldmesh.tasks.regression.params import ConstrainedParams, ConvexParams, RegressionParams
-from fieldmesh.tasks.separation.params import ClipParams, Scheme1Params, Scheme2Params
+from fieldmesh.tasks.separation.params import (
+    ClipParams,
+    LiveParams,
+    PairwiseParams,
+    Scheme1Params,
+    Scheme2Params,
+)
 from fieldmesh_node import contract
 from fieldmesh_node.tasks import sensor_check
 from fieldmesh_node.tasks.agreement import span
@@ -33,10 +39,15 @@ DEFINITIONS = {
     "collaboration": FusionParams,
     "precoding": PrecodingParams,
     "separation": ClipParams,
+    "separation_live": LiveParams,
+    "separation_pairwise": PairwiseParams,
     "separation_scheme1": Scheme1Params,
     "separation_scheme2": Scheme2Params,
 }
 SENT_BUT_IGNORED = {name: {"damping", "boost", "quantum"} for name in ("dispo", "edispo")}
+SENT_BUT_IGNORED |= {
+    name: {"levelled"} for name in ("separation", "separation_live")
+}  # read back by the host
 
 
 def keys_read(firmware):

@@ -60,10 +60,10 @@ class BlockTask(NodeTask):
         return bytes(self._clip[first : first + self.block])
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
-        clip, self._range = self._clip, 0.0
+        clip, self.range = self._clip, 0.0
         if reading and len(reading) == len(clip) and abs(sum(reading)) < 1e30:  # false for NaN too
             low, gain = min(reading), self.config.params["gain"] * COUNTS
-            self._range = max(reading) - low
+            self.range = max(reading) - low
             mean = sum(value - low for value in reading) / len(clip)
             for t, value in enumerate(reading):
                 clip[t] = to_count((value - low - mean) * gain)
@@ -106,4 +106,9 @@ class BlockTask(NodeTask):
 
     def result(self) -> "Sequence[float]":
         """The weights, and then the range of the node's own clip."""
-        return list(self.weights) + [self._range]
+        return list(self.weights) + [self.range]
+
+    def doubt(self) -> int:
+        """A node cannot tell whether the rule separates its clip. The host has tried, and says so."""
+        params = self.config.params
+        return params["doubt"] if "doubt" in params and self.stage == self._stages else 0

@@ -40,6 +40,7 @@ class Task(NodeTask):
         self._group = list(params["group"])  # the nodes whose clips this one uses, itself among them
         self._own = self._group.index(config.node)
         self._rows = [array(self._code, bytes(self._samples * params["bits"] // 8)) for _ in self._group]
+        self._sent = self._rows[self._own]
         self._steps = array("f", [0.0] * len(self._group))  # per row: what one count is worth; 0 for no clip
         self._missing = array("i", [0] * len(self._group))  # per row: the chunks still to come
         self._wanted = array("i", [0] * len(config.neighbours))  # what each neighbour last said it lacks
@@ -85,7 +86,7 @@ class Task(NodeTask):
     def send(self, frame: bytearray, at: int) -> int:
         chunk = self._turn if self._enclose else _NO_CHUNK
         pack_into(_HEADER, frame, at, self._lacking, chunk, self._steps[self._own])
-        data = bytes(self._rows[self._own][chunk * self._chunk : (chunk + 1) * self._chunk])
+        data = bytes(self._sent[chunk * self._chunk : (chunk + 1) * self._chunk])
         frame[at + HEADER_SIZE : at + HEADER_SIZE + len(data)] = data
         return HEADER_SIZE + len(data)
 
@@ -111,9 +112,12 @@ class Task(NodeTask):
         self._prepare()
         if not self._lacking and not self._done:
             if self._solving is None:
-                self._solving = self._solver.run(self._steps, self._samples)
+                self._solving = self._solve()
             self._done = next(self._solving)
         return self._done
+
+    def _solve(self) -> "Iterator[bool]":
+        return self._solver.run(self._steps, self._samples)
 
     def result(self) -> "Sequence[float]":
         return list(self._solver.weights) + [self._steps[self._own] * 2 * self._top]

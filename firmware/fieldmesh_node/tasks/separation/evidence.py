@@ -20,6 +20,7 @@ MOST_LEAK = 0.025  # of an output's power: 16 dB
 FIRMNESS = 5.0  # over the root of the samples: more curvature than two outputs of noise show by chance
 _PLAIN = 0.15  # an output whose `shape` is below this may be Gaussian
 _SPIKY = 30  # and one above this has nearly all its power in a few samples
+_GAUSSIAN_SIZE = 0.7979  # the mean of |r| at unit variance; by chance it is off by 0.21 / root(samples)
 _SHARED = 2.0  # a direction of one sensor's own noise has a levelled power of at most 1
 
 TYPE_CHECKING = False
@@ -50,6 +51,7 @@ class Evidence:
         self.power, self.response, self.rise, self.size = zeros(4, size)
         self.together = zeros(size, size)  # the means of |y_i y_j|
         self.toward = zeros(size, 0)  # the means of phi(y_i) r, for each direction r left out, whitened
+        self.spare_size = 0.0  # the mean of |r| for the strongest of them
         self.overlap = zeros(size, size)  # W W' on levelled signals
         self.grain = [0.0] * size  # the power that rounding the samples puts into each output
 
@@ -84,8 +86,10 @@ class Evidence:
         chance = change = pull = 0.0
         unexplained = sum(value * value for value in self.toward[i])
         unexplained -= len(self.toward[i]) * (response[i] - 1 / power[i]) / count
-        # Where what is left out is as weak as noise, most of this is noise that other weights would lessen.
-        rest = max(0.0, unexplained) * power[i] * (min(1.0, noise) / shape) ** 2
+        rest = max(0.0, unexplained) * power[i] / (shape * shape)
+        # If what is left out is weak and Gaussian, most of this is noise that other weights would lessen.
+        gaussian = abs(self.spare_size - _GAUSSIAN_SIZE) < 0.5 / sqrt(count)
+        rest *= min(1.0, noise) ** 2 if gaussian else 2
         for j in range(len(power)):
             if j == i:
                 continue

@@ -48,7 +48,7 @@ def block_size(work: int, sensors: int, outputs: int) -> int:
 
 
 def evidence_block_size(work: int, sensors: int, outputs: int) -> int:
-    return block_size(work, 2 * sensors + 4, outputs)
+    return block_size(work, 5 * sensors // 2 + 4, outputs)
 
 
 def covariance_block_size(work: int, sensors: int) -> int:
@@ -316,6 +316,8 @@ class Solver:
         self, first: int, length: int, found: evidence.Evidence, slope: "Matrix", heard: "Matrix"
     ) -> None:
         outputs, count = [self._output(row, first, length) for row in self._w], self._samples
+        if self._left_out:
+            found.spare_size += sum(map(abs, self._output(self._left_out[0], first, length))) / count
         sizes = [[abs(value) for value in y] for y in outputs]
         for i, y in enumerate(outputs):
             phi, rise = self._phi(i, y)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
+from fieldmesh.design.separation import online
 from fieldmesh_node.tasks.separation.blocks import COUNTS, TOP
 from fieldmesh_node.tasks.separation.scheme1 import SOFTNESS
 
@@ -26,6 +27,16 @@ def scheme1(sent: Floats, linked: Bools, blocks: int, step: float, halving: floa
         y = _rounded(w @ sent[k % len(sent)])
         w = w - step / (1 + k / halving) * linked * (y / (SOFTNESS + np.abs(y)) @ y.T) / y.shape[1]
         history.append(w)
+    return np.array(history)
+
+
+def pairwise(sent: Floats, rule: online.Scheme1, blocks: int, step: float, halving: float) -> Floats:
+    """Algorithms 10 to 12, in the stages of `scheme1`. The rule is left holding its count of messages."""
+    history = [rule.matrix, rule.matrix]
+    for k in range(blocks):
+        y = _rounded(rule.matrix @ sent[k % len(sent)])
+        rule.update(y, step / (1 + k / halving) / y.shape[1])
+        history.append(rule.matrix)
     return np.array(history)
 
 

@@ -133,6 +133,7 @@ def _evidence(w: Floats, clips: Floats, flat: Bools, curve: Floats, left_out: Fl
         found.add_part((phi[:, start:end] @ y[:, start:end].T).tolist(), end - start)
     means = np.mean([y * y, phi * phi, _rise(y, flat), np.abs(y)], axis=2)
     found.power, found.response, found.rise, found.size = means.tolist()
+    found.spare_size = float(np.abs(left_out[:1] @ clips).sum()) / count
     found.together = (np.abs(y) @ np.abs(y).T / count).tolist()
     found.toward, found.overlap = (phi @ (left_out @ clips).T / count).tolist(), (w @ w.T).tolist()
     return found

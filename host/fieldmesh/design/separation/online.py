@@ -6,17 +6,25 @@ Samples should be centred and have an RMS near LEVEL over all sensors, since the
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
+from fieldmesh.design.separation.clip import levels
 from fieldmesh.design.separation.consensus import Consensus
+from fieldmesh_node.tasks.separation.pairwise import FAINT_OUTPUT, FAINT_WEIGHT, SPARSITY, STEEPNESS
 
 LEVEL = 2.0
-SPARSITY, FAINT_OUTPUT, FAINT_WEIGHT = 0.02, 0.01, 1e-4  # Algorithm 12's gamma, tau_y and tau_W
-_STEEPNESS = 100.0
 _RUNAWAY = 1e6
+
+
+def gains(samples: Floats) -> Floats:
+    """Per sensor: what levels its signal, whatever its unit, and brings them all to an RMS of LEVEL."""
+    samples = np.nan_to_num(samples - samples[:, :1])
+    samples -= samples.mean(axis=1, keepdims=True)
+    scales = levels(samples)
+    return np.asarray(scales * LEVEL / np.sqrt((scales**2 * samples.var(axis=1)).mean()))
 
 
 def _bracket(y: Floats, likelihood: bool = False) -> Floats:
     """phi(y) y' less its diagonal, summed over the batch: the thesis's -F. `y` may be one per node."""
-    common = (np.sign(y) if likelihood else np.tanh(_STEEPNESS * y)) @ y.swapaxes(-1, -2)
+    common = (np.sign(y) if likelihood else np.tanh(STEEPNESS * y)) @ y.swapaxes(-1, -2)
     each = np.arange(y.shape[-2])
     common[..., each, each] = 0
     return np.asarray(common)
@@ -61,8 +69,12 @@ class Scheme1(LearningRule):
 
     def learn(self, b: Floats, step: float, whole: Bools | None = None) -> None:
         """A node that is not `whole` has missed an input, and so has no output."""
-        w, batch = self.matrix, b.shape[1]
-        y = w @ b if whole is None else whole[:, None] * (w @ b)
+        y = self.matrix @ b
+        self.update(y if whole is None else whole[:, None] * y, step, whole)
+
+    def update(self, y: Floats, step: float, whole: Bools | None = None) -> None:
+        """Moves the weights by a batch of outputs."""
+        w, batch = self.matrix, y.shape[1]
         bracket = _bracket(y)
         if self._algorithm == 10:
             change = self._pattern * (bracket @ w)
@@ -84,7 +96,7 @@ class Scheme1(LearningRule):
 
 def _bracket_of_faint(y: Floats, faint: Bools) -> Floats:
     """The part of the bracket that comes from faint outputs, which count as zero when they are not sent."""
-    return np.asarray(np.tanh(_STEEPNESS * y) @ (y * faint).T)
+    return np.asarray(np.tanh(STEEPNESS * y) @ (y * faint).T)
 
 
 class Scheme2(LearningRule):
@@ -131,8 +143,13 @@ def start_for(samples: Floats, outputs: int) -> Floats:
     return np.linalg.qr(np.cov(samples) @ directions)[0].T
 
 
-def usual_steps(algorithm: int, samples: int, batch: int) -> Floats:
-    """A falling step for each batch. Summed over a batch, a step is kept within what stays stable."""
+def usual_pace(algorithm: int, batch: int) -> tuple[float, int]:
+    """The first step, kept stable for a sum over the batch, and the samples after which it has halved."""
     first, halving = (3e-3, 10_000) if algorithm in (8, 13) else (1e-3, 3000)
-    seen = np.arange(samples // batch) * batch
-    return np.asarray(min(first, 0.1 / batch) / (1 + seen / halving))
+    return min(first, 0.1 / batch), halving
+
+
+def usual_steps(algorithm: int, samples: int, batch: int) -> Floats:
+    """A falling step for each batch."""
+    first, halving = usual_pace(algorithm, batch)
+    return np.asarray(first / (1 + np.arange(samples // batch) * batch / halving))

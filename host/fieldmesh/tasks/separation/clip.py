@@ -10,15 +10,23 @@ from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.schedule import removable
 from fieldmesh.design.separation import clip
 from fieldmesh.project.network import Network
-from fieldmesh.tasks.separation.method import SAMPLE_BYTES, Demixer, Job, SeparationMethod, as_read, ranges
+from fieldmesh.tasks.separation.method import (
+    SAMPLE_BYTES,
+    Demixer,
+    Job,
+    SeparationMethod,
+    as_read,
+    as_replayed,
+    ranges,
+)
 from fieldmesh.tasks.separation.params import ClipParams, ClipScalars, clip_scalars
 from fieldmesh_node import record
 from fieldmesh_node.tasks.separation import clip as wire
-from fieldmesh_node.tasks.separation import solver
+from fieldmesh_node.tasks.separation import evidence, live, solver
 
 _MOST_SAMPLES = 2200
 _SPARE_SENSORS = 5  # in a group, beyond one for each source; more would only shorten the clip
-_SOLVER_BYTES = 8500  # a block of samples as floats, and more bytecode than other tasks have
+_SOLVER_BYTES = 11_500  # a block of samples as floats, and more bytecode than other tasks have
 _FLOAT_BYTES = 20  # in a list
 _TOLERANCE = 1e-3  # on rows of unit length
 
@@ -46,10 +54,11 @@ def _padded(weights: Floats, blueprint: Blueprint) -> Floats:
     return np.pad(weights, [(0, 0), (0, clip_scalars(blueprint)["width"] - weights.shape[1])]).ravel()
 
 
-def _solutions(blueprint: Blueprint, readings: Floats) -> list[clip.ClipSolution]:
-    sent, members = clip.as_sent(readings, clip_scalars(blueprint)["bits"]), _members(blueprint)
+def solutions(blueprint: Blueprint, readings: Floats) -> list[clip.ClipSolution]:
+    scalars, members = clip_scalars(blueprint), _members(blueprint)
+    sent = clip.as_sent(readings, scalars["bits"])
     solved = {
-        group: clip.solve(sent[list(group)], clip_scalars(blueprint)["sources"]) for group in set(members)
+        group: clip.solve(sent[list(group)], scalars["sources"], scalars["bits"]) for group in set(members)
     }
     return [solved[group] for group in members]
 
@@ -85,12 +94,17 @@ class Clip(SeparationMethod):
             spare=np.flatnonzero(removable(job.network.adjacency)).tolist(),
             scalars={
                 **ClipScalars(
-                    sources=job.sources, samples=samples, width=width, bits=settings.bits, work=settings.work
+                    sources=job.sources,
+                    samples=samples,
+                    width=width,
+                    bits=settings.bits,
+                    levelled=True,
+                    work=settings.work,
                 ),
                 "frame_samples": chunk,
             },
             arrays={
-                "clips": job.samples[:, clip.instants(job.samples.shape[1], samples)].astype(np.float32),
+                "clips": as_replayed(job.samples[:, np.sort(clip.instants(job.samples.shape[1], samples))]),
                 "groups": groups,
             },
             facts={"Clip": f"{samples} samples of {settings.bits} bits, from up to {width} nodes"},
@@ -107,6 +121,7 @@ class Clip(SeparationMethod):
             samples=scalars["samples"],
             width=scalars["width"],
             bits=scalars["bits"],
+            levelled=True,
             work=scalars["work"],
             group=group[group >= 0].astype(np.uint16),
         )
@@ -119,21 +134,29 @@ class Clip(SeparationMethod):
         sent = clip.as_sent(
             as_read(epoch, clip_scalars(blueprint)["samples"]), clip_scalars(blueprint)["bits"]
         )
-        members = _members(blueprint)
-        best = {group: clip.most_likely(sent[list(group)], sources) for group in set(members)}
+        members, levelled = _members(blueprint), blueprint.scalars.get("levelled")
+        scales = {g: clip.levels(sent[list(g)]) if levelled else np.ones(len(g)) for g in set(members)}
+        clips = {group: sent[list(group)] * scale[:, None] for group, scale in scales.items()}
+        best = {group: clip.most_likely(clips[group], sources) for group in clips}
         central = np.full((len(network), sources * width), np.nan)
         for node, group in enumerate(members):
-            weights = best[group]
-            if weights is not None:
+            weights, scale = best[group], scales[group]
+            if weights is not None and epoch.settled[node]:
+                # The distance from the node's weights is that on levelled signals, where no unit counts.
                 own = epoch.values[node, :-1].reshape(sources, width)[:, : len(group)]
-                near = own if epoch.settled[node] else None
-                central[node] = _padded(clip.canonical(weights, sent[list(group)], near), blueprint)
+                near = clip.unit_rows(own / np.where(scale > 0, scale, np.inf))
+                miss = clip.canonical(weights, clips[group], near) - near
+                central[node] = _padded(clip.unit_rows(own) + miss, blueprint)
+            elif weights is not None:
+                central[node] = _padded(
+                    clip.unit_rows(clip.canonical(weights, clips[group]) * scale), blueprint
+                )
             elif epoch.settled[node]:
                 central[node] = 0  # there is no answer, and no row of unit length is near this one
         return central
 
     def lossless(self, network: Network, blueprint: Blueprint) -> tuple[Floats, Bools]:
-        solved = _solutions(blueprint, blueprint.arrays["clips"].astype(float))
+        solved = solutions(blueprint, blueprint.arrays["clips"].astype(float))
         weights = np.array([_padded(each.weights, blueprint) for each in solved])
         return weights, np.array([each.determined for each in solved])
 
@@ -159,13 +182,17 @@ class _ClipModel(Model):
 
     def _solve(self, readings: Floats) -> None:
         blueprint, scalars = self._blueprint, clip_scalars(self._blueprint)
-        solved, samples, work = _solutions(blueprint, readings), scalars["samples"], scalars["work"]
+        solved, samples, work = solutions(blueprint, readings), scalars["samples"], scalars["work"]
         self._weights = np.array([_padded(each.weights, blueprint) for each in solved])
         self._status = np.array([0 if each.determined else record.UNDETERMINED for each in solved])
+        part = samples / evidence.PARTS
         self._rounds = np.array(
             [
                 math.ceil(samples / solver.covariance_block_size(work, len(group)))
+                + len(group)
                 + solver.EIGEN_SWEEPS * (len(group) - 1)
+                + evidence.PARTS
+                * math.ceil(part / solver.evidence_block_size(work, len(group), scalars["sources"]))
                 + each.passes * math.ceil(samples / solver.block_size(work, len(group), scalars["sources"]))
                 + 1
                 for each, group in zip(solved, _members(blueprint), strict=True)
@@ -181,10 +208,15 @@ class _ClipModel(Model):
         self._wanted = np.full(len(self._used), everything)
         self._turn = np.full(len(self._network), -1)
         self._left = self._rounds.copy()
+        self._sampling = self._blueprint.scalars.get("sampling_rounds", 0)
+        if self._sampling:
+            self._sampling += 2 * math.ceil(readings.shape[1] / live.AT_ONCE)
 
     def step(self, heard: Bools) -> Bools:
         network, senders = self._network, self._network.senders
-        if self._missing.any():
+        if self._sampling:
+            self._sampling -= 1
+        elif self._missing.any():
             lacking = per_node(network, np.bitwise_or, self._missing, 0)
             wanted = per_node(network, np.bitwise_or, self._wanted, 0)
             ahead = (self._turn[:, None] + 1 + np.arange(self._chunks)) % self._chunks
@@ -199,7 +231,9 @@ class _ClipModel(Model):
         return self._left <= 0
 
     def result(self) -> Floats:
-        return np.column_stack([self._weights * (self._left <= 0)[:, None], self._ranges])
+        scalars, done = self._blueprint.scalars, self._left <= 0
+        used = [scalars["samples"] * done] if "every" in scalars else []
+        return np.column_stack([self._weights * done[:, None], *used, self._ranges])
 
     def doubt(self) -> Ints:
         return np.where(self._left <= 0, self._status, 0)

@@ -4,37 +4,45 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint
-from fieldmesh.design.schedule import slots
+from fieldmesh.design.separation import verify
+from fieldmesh.design.separation.clip import levels
 from fieldmesh.design.separation.scores import likely_sources, score
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.provision.facts import duration
-from fieldmesh.provision.timing import lay_out
 from fieldmesh.tasks.separation import recordings
-from fieldmesh.tasks.separation.clip import Clip
-from fieldmesh.tasks.separation.method import Job, SeparationMethod, ranges
+from fieldmesh.tasks.separation.clip import Clip, solutions
+from fieldmesh.tasks.separation.live import Live
+from fieldmesh.tasks.separation.method import Job, SeparationMethod, ranges, round_seconds
+from fieldmesh.tasks.separation.pairwise import Pairwise
 from fieldmesh.tasks.separation.printed import Printed
 from fieldmesh.tasks.separation.schemes import BlockScheme1, BlockScheme2
-from fieldmesh.tasks.separation.settings import Settings, checked_settings
+from fieldmesh.tasks.separation.settings import PAIRWISE, Settings, checked_settings
+from fieldmesh_node import record
 
 _METHODS = {"clip": Clip, "scheme1": BlockScheme1, "scheme2": BlockScheme2}
+_BY_FIRMWARE = {"separation_live": Live(), "separation_pairwise": Pairwise()}
 _HEARD = 0.03  # a sensor hears a source that makes up this share of its power
 _ENOUGH_EARS = 3
 
 
 def method_of(blueprint: Blueprint) -> SeparationMethod:
-    return _METHODS.get(blueprint.scalars["method"], Printed)()
+    return _BY_FIRMWARE.get(blueprint.firmware) or _METHODS.get(blueprint.scalars["method"], Printed)()
 
 
 def make_blueprint(project: Project, network: Network) -> Blueprint:
     settings, warnings = checked_settings(project), list[str]()
+    if project.settings.sensor.driver:
+        return Live().design(project, network, settings)
     recording = recordings.read(project, settings, warnings)
     samples = recordings.usable(recording.mixtures)
     job = Job(project, network, settings, recording, samples, _sources(project, settings, recording, samples))
-    method = _METHODS.get(settings.method, Printed)()
+    method = Pairwise() if settings.pairwise_blocks else _METHODS.get(settings.method, Printed)()
     blueprint = method.make_blueprint(job)
     blueprint.scalars |= {"method": settings.method, "sources": job.sources, "rate_hz": recording.rate_hz}
-    blueprint.arrays["mixtures"] = recording.mixtures.astype(np.float32)
+    blueprint.arrays["mixtures"] = (recording.mixtures - samples.mean(axis=1, keepdims=True)).astype(
+        np.float32
+    )
     if recording.sources is not None:
         truth = {"truth": recording.sources.astype(np.float32), "mixing": recording.mixing}
         blueprint.arrays |= truth | {"noise": recording.noise}
@@ -44,16 +52,23 @@ def make_blueprint(project: Project, network: Network) -> Blueprint:
         "Sources": str(job.sources),
         "Method": settings.method + ("" if blueprint.firmware else ", on the engine model only"),
         **blueprint.facts,
-        "Radio carries": _capacity(job, blueprint),
     }
+    if "Sample rate" not in blueprint.facts:
+        blueprint.facts["Radio carries"] = _capacity(job, blueprint)
+    if settings.method in PAIRWISE and not blueprint.firmware:
+        blueprint.facts["On boards"] = "add blocks = 600 under [task]"
     blueprint.warnings[:0] = warnings
     _try_out(job, method, blueprint)
     return blueprint
 
 
 def _evident_sources(samples: Floats) -> int:
-    """How many eigenvalues of the covariance lie above the widest gap between them."""
-    power = np.linalg.eigvalsh(np.cov(samples[ranges(samples) > 0]))[::-1]
+    """How many eigenvalues of the levelled covariance lie above the widest gap between them."""
+    samples = recordings.centred(samples)
+    scales = levels(samples)
+    if np.count_nonzero(scales) < 2:
+        return 1
+    power = np.linalg.eigvalsh(np.cov((samples * scales[:, None])[scales > 0]))[::-1]
     power = np.maximum(power, 1e-9 * power[0])
     return int(np.argmax(power[:-1] / power[1:])) + 1
 
@@ -83,8 +98,9 @@ def _sources(project: Project, settings: Settings, recording: recordings.Recordi
 def _capacity(job: Job, blueprint: Blueprint) -> str:
     """The sample rate that a node could stream to its neighbours, if it did nothing else."""
     network, rate = job.network, job.recording.rate_hz
-    round_us = lay_out(job.project, network, blueprint, int(slots(network.delivery).max()) + 1).round_us
-    carried = blueprint.scalars["frame_samples"] * network.link_delivery.mean() / (round_us / 1e6)
+    carried = (
+        blueprint.scalars["frame_samples"] * network.link_delivery.mean() / round_seconds(job, blueprint)
+    )
     text = f"a sample rate of {float(f'{carried:.2g}'):g} Hz per node"
     if rate is None:
         return text
@@ -117,15 +133,18 @@ def _try_out(job: Job, method: SeparationMethod, blueprint: Blueprint) -> None:
     weights, determined = method.lossless(network, blueprint)
     if isinstance(method, Clip) and (~determined & ~short).any():
         evident = _evident_sources(mixtures)
-        remedy = f"Their strengths suggest {evident}." if evident != sources else "Try more samples."
+        solved = solutions(blueprint, blueprint.arrays["clips"].astype(float))
+        cause = verify.REASONS[solved[int(np.argmax(~determined & ~short))].doubt]
         warnings.append(
             f"The mixtures do not show {sources} distinct sources to "
-            f"{network.names(np.flatnonzero(~determined & ~short))}, whose results will be marked. A source "
-            f"may be too faint, or several may be like Gaussian noise. {remedy}"
+            f"{network.names(np.flatnonzero(~determined & ~short))}, whose results will be marked: {cause}."
+            + (f" Their strengths suggest {evident}." if evident != sources else "")
         )
     mixing, noise = job.recording.mixing, job.recording.noise
     for found in method.demixers(network, blueprint, weights, determined)[:1]:
         demixer = found.weights[likely_sources(found.weights, mixtures, sources)]
+        if not isinstance(method, Clip):
+            _verify(blueprint, demixer, mixtures)
         if mixing is not None and noise is not None:
             result = score(demixer, mixing, noise)
             blueprint.facts["Expected"] = f"SIR {result.sir:.1f} dB, SINR {result.sinr:.1f} dB"
@@ -134,6 +153,17 @@ def _try_out(job: Job, method: SeparationMethod, blueprint: Blueprint) -> None:
             mixing = mixtures @ outputs.T / outputs.shape[1] / np.maximum(outputs.std(axis=1), 1e-300)
     if mixing is not None:
         warnings += _faint_sources(network, mixing, mixtures.var(axis=1))
+
+
+def _verify(blueprint: Blueprint, demixer: Floats, mixtures: Floats) -> None:
+    """Tells nodes that cannot check their own weights to mark them, if those will not be shown to work."""
+    doubt = verify.doubt(demixer, mixtures, blueprint.scalars["sources"])
+    if doubt not in (0, verify.NO_SPARE):
+        blueprint.scalars["doubt"] = record.INEXACT if doubt == verify.STALLED else record.UNDETERMINED
+        blueprint.warnings.append(
+            f"The weights cannot be shown to separate the sources, so results will be marked: "
+            f"{verify.REASONS[doubt]}."
+        )
 
 
 def _faint_sources(network: Network, mixing: Floats, power: Floats) -> list[str]:

@@ -9,8 +9,10 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.contract import Blueprint, Epoch
 from fieldmesh.contract.model import Model, rounds_to_settle
+from fieldmesh.design.schedule import slots
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
+from fieldmesh.provision.timing import lay_out
 from fieldmesh.tasks.separation.recordings import Recording
 from fieldmesh.tasks.separation.settings import Settings
 from fieldmesh_node import plan
@@ -60,7 +62,8 @@ class SeparationMethod:
         """From the results of the nodes in `use`; the most trusted first."""
         raise NotImplementedError
 
-    def set_rounds(self, job: Job, blueprint: Blueprint, trials: int) -> None:
+    def set_rounds(self, job: Job, blueprint: Blueprint, trials: int) -> int:
+        """Returns the rounds that are needed, whatever the project asks for."""
         network, asked = job.network, job.settings.rounds
         readings = [blueprint.arrays["clips"].astype(float)] * trials
         model = self.model(network, blueprint)
@@ -71,6 +74,12 @@ class SeparationMethod:
                 f"{blueprint.rounds} rounds are too few at this loss, so results may be marked unsettled."
                 + (f" The default is {needed}." if needed else " Use fewer samples.")
             )
+        return needed or plan.MAX_ROUNDS
+
+
+def as_replayed(clips: Floats) -> Floats:
+    """In single precision, less each row's first value, so that a large offset costs no digits."""
+    return np.asarray((clips - clips[:, :1]).astype(np.float32))
 
 
 def as_read(epoch: Epoch, samples: int) -> Floats:
@@ -82,6 +91,18 @@ def as_read(epoch: Epoch, samples: int) -> Floats:
 
 def ranges(readings: Floats) -> Floats:
     return np.asarray(np.nan_to_num(np.ptp(readings, axis=1)))
+
+
+def link_powers(network: Network) -> Floats:
+    """Transmit power per message, [to, from]: (6.56) in free space, in units of its constant. Else 1 each."""
+    linked, places = network.adjacency.toarray(), network.positions
+    return np.asarray(linked * (1.0 if places is None else ((places[:, None] - places) ** 2).sum(axis=2)))
+
+
+def round_seconds(job: Job, blueprint: Blueprint) -> float:
+    """The length of a round, which follows from the frames, the slots and the chip's speed."""
+    count = int(slots(job.network.delivery).max()) + 1
+    return lay_out(job.project, job.network, blueprint, count).round_us / 1e6
 
 
 def closed_neighbourhoods(network: Network) -> Ints:

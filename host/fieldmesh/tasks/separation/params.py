@@ -11,6 +11,7 @@ class ClipScalars(TypedDict):
     samples: int  # in a clip
     width: int  # nodes in the largest group, to which every row of weights is padded
     bits: int  # of a sample as it is sent: 8 or 16
+    levelled: bool  # whether the signals are levelled first; false for the first release's nodes
     work: int  # about how many products the solver may form in a round
 
 
@@ -18,6 +19,12 @@ class ClipParams(ClipScalars):
     """For `fieldmesh_node.tasks.separation.clip`."""
 
     group: Ints  # the nodes whose clips this one uses, itself among them
+
+
+class LiveParams(ClipParams):
+    """For `fieldmesh_node.tasks.separation.live`."""
+
+    every: int  # rounds from one sample to the next
 
 
 class PaceScalars(TypedDict):
@@ -33,12 +40,20 @@ class BlockScalars(PaceScalars):
 
 class BlockParams(BlockScalars):
     gain: float  # brings this node's samples to the level that the rule expects
+    doubt: int  # the status to end with, if the design could not verify the weights
 
 
 class Scheme1Params(BlockParams):
     """For `fieldmesh_node.tasks.separation.scheme1`."""
 
     width: int  # nodes in the largest neighbourhood, to which every row of weights is padded
+
+
+class PairwiseParams(Scheme1Params):
+    """For `fieldmesh_node.tasks.separation.pairwise`."""
+
+    algorithm: int  # 10, 11 or 12
+    powers: Floats  # per neighbour: the transmit power of a message from it
 
 
 class Scheme2Params(BlockParams):

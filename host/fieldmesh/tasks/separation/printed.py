@@ -1,4 +1,4 @@
-"""Algorithms 8 to 14 by name. They exchange too much for the radio, so they run on the engine `model`."""
+"""Algorithms 8 to 14 by name. As printed they exchange too much, so they run on the engine `model`."""
 
 from typing import Any
 
@@ -61,12 +61,6 @@ def _by_node(blueprint: Blueprint, rule: online.LearningRule) -> Floats:
     return method.packed(rule.matrix, blueprint.arrays["groups"])
 
 
-def link_powers(network: Network) -> Floats:
-    """Transmit power per message, [to, from]: (6.56) in free space, in units of its constant. Else 1 each."""
-    linked, places = network.adjacency.toarray(), network.positions
-    return np.asarray(linked * (1.0 if places is None else ((places[:, None] - places) ** 2).sum(axis=2)))
-
-
 class Printed(SeparationMethod):
     def make_blueprint(self, job: Job) -> Blueprint:
         settings, network, nodes = job.settings, job.network, len(job.network)
@@ -76,7 +70,7 @@ class Printed(SeparationMethod):
             )
         algorithm = int(settings.method.removeprefix("algorithm"))
         batch = settings.batch or (_SCHEME2_BATCH if algorithm > 12 else 1)
-        level = np.sqrt(np.nan_to_num(job.samples.var(axis=1)).mean())
+        gain = online.gains(job.samples)
         blueprint = Blueprint(
             firmware="",
             rounds=0,
@@ -86,7 +80,7 @@ class Printed(SeparationMethod):
             self_certain=True,
             adapts=False,
             scalars={"algorithm": algorithm, "batch": batch, "step": settings.step, "iterations": 1},
-            arrays={"gain": np.full(nodes, online.LEVEL / level)},
+            arrays={"gain": gain},
         )
         if 10 <= algorithm <= 12:
             groups = blueprint.arrays["groups"] = method.closed_neighbourhoods(network)
@@ -98,7 +92,7 @@ class Printed(SeparationMethod):
                 raise job.project.problem(
                     "task.outputs", f"must be from {job.sources}, the sources, to {nodes}, the nodes."
                 )
-            start = online.start_for(np.nan_to_num(job.samples), outputs)
+            start = online.start_for(np.nan_to_num(job.samples) * gain[:, None], outputs)
             blueprint.arrays["start"] = start.T * nodes**0.5 if algorithm in (8, 13) else start
             blueprint.names = [f"output {p + 1} weight" for p in range(outputs)]
             floats = 2 * outputs if algorithm > 12 else 1
@@ -143,7 +137,7 @@ class Printed(SeparationMethod):
             )
         count = scalars["samples"]
         chosen = instants(length, count) if settings.order == "spread" else np.arange(count) % length
-        clips = blueprint.arrays["clips"] = job.samples[:, chosen].astype(np.float32)
+        clips = blueprint.arrays["clips"] = method.as_replayed(job.samples[:, chosen])
         rule = online.run(_exact_rule(job.network, blueprint), _levelled(blueprint, clips), _steps(blueprint))
         exact = blueprint.arrays["exact"] = _by_node(blueprint, rule)
         blueprint.tolerance = float(f"{_TOLERANCE * (np.abs(exact).max() or 1):.1g}")
@@ -223,10 +217,16 @@ class _RuleModel(Model):
         if not isinstance(rule, online.Scheme1):
             return weights
         sent = rule.sent / max(1, self._round * self._blueprint.scalars["batch"])
-        return np.column_stack([weights, sent.sum(axis=0), (sent * link_powers(self._network)).sum(axis=0)])
+        return np.column_stack(
+            [weights, sent.sum(axis=0), (sent * method.link_powers(self._network)).sum(axis=0)]
+        )
 
     def doubt(self) -> int:
         if self._ran_away:
             return record.RUNAWAY
         miss = np.abs(_by_node(self._blueprint, self._rule) - self._blueprint.arrays["exact"]).max()
-        return 0 if miss < 0.99 * self._blueprint.tolerance else record.INEXACT
+        return (
+            self._blueprint.scalars.get("doubt", 0)
+            if miss < 0.99 * self._blueprint.tolerance
+            else record.INEXACT
+        )

@@ -8,12 +8,12 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Design, Epoch
-from fieldmesh.design.separation.scores import Separation, likely_sources, score
+from fieldmesh.design.separation import verify
+from fieldmesh.design.separation.scores import Separation, explain, likely_sources, score
 from fieldmesh.runs import Run
 from fieldmesh.tasks.separation import recordings
 from fieldmesh.tasks.separation.designer import method_of
-from fieldmesh.tasks.separation.method import Demixer
-from fieldmesh.tasks.separation.printed import link_powers
+from fieldmesh.tasks.separation.method import Demixer, link_powers
 from fieldmesh_node import record
 
 _GOOD_DB = 15
@@ -28,7 +28,31 @@ class Recovered:
 
     @cached_property
     def mixtures(self) -> Floats:
-        return recordings.centred(self.design.blueprint.arrays["mixtures"])
+        """The whole recording; or under live sampling the epoch's clips, which only the emulator keeps."""
+        return recordings.centred(self.design.blueprint.arrays.get("mixtures", self.epoch.readings))
+
+    @property
+    def has_signals(self) -> bool:
+        return self.mixtures.shape[1] > 1
+
+    @cached_property
+    def doubt(self) -> int:
+        """Why settled weights are not verified, as a key of `verify.REASONS`; 0 if they are."""
+        blueprint = self.design.blueprint
+        sources = blueprint.scalars["sources"]
+        if blueprint.scalars.get("levelled"):  # then the node has checked them itself
+            return verify.NO_SPARE if self.weights.any(axis=0).sum() == sources else 0
+        return verify.doubt(self.weights, recordings.usable(self.mixtures), sources)
+
+    @cached_property
+    def _truth(self) -> tuple[Floats, Floats] | None:
+        """The mixing, and the covariance of the noise."""
+        arrays = self.design.blueprint.arrays
+        if "true_clips" in arrays and self.has_signals:
+            sources = arrays["true_clips"][self.epoch.number % len(arrays["true_clips"])]
+            both = recordings.usable(np.concatenate([self.mixtures, sources]))
+            return explain(*np.split(both, [len(self.mixtures)]))
+        return (arrays["mixing"], arrays["noise"]) if "mixing" in arrays else None
 
     @cached_property
     def weights(self) -> Floats:
@@ -52,8 +76,7 @@ class Recovered:
         return np.asarray(gain * self.weights @ self.mixtures)
 
     def scored(self, weights: Floats) -> Separation | None:
-        arrays = self.design.blueprint.arrays
-        return score(weights, arrays["mixing"], arrays["noise"]) if "mixing" in arrays else None
+        return None if self._truth is None else score(weights, *self._truth)
 
     def by_node(self) -> dict[str, Separation]:
         """For the method in which each node separates alone."""
@@ -66,10 +89,12 @@ class Recovered:
 
     def traffic(self) -> dict[str, float]:
         """For Algorithms 10 to 12: messages and power per sample, and the shares saved by keeping silent."""
-        network = self.design.network
-        if self.design.blueprint.names[-1] != "power":
+        network, names = self.design.network, self.design.blueprint.names
+        if "power" not in names:
             return {}
-        messages, power = self.epoch.values[:, -2:].sum(axis=0).tolist()
+        messages, power = np.nansum(
+            self.epoch.values[:, [names.index("messages"), names.index("power")]], axis=0
+        ).tolist()
         return {
             "messages_per_sample": messages,
             "power_per_sample": power,
@@ -102,7 +127,7 @@ def recovered_from(run: Run) -> Recovered | None:
 
 
 def figures(recovered: Recovered | None) -> dict[str, Any]:
-    found: dict[str, Any] = dict.fromkeys(("sir_db", "sinr_db", "unprocessed_sir_db"))
+    found: dict[str, Any] = dict.fromkeys(("sir_db", "sinr_db", "unprocessed_sir_db")) | {"verified": False}
     if recovered is None:
         return found
     result, raw = recovered.scored(recovered.weights), recovered.unprocessed()
@@ -113,6 +138,7 @@ def figures(recovered: Recovered | None) -> dict[str, Any]:
     return (
         found
         | {"weights_epoch": recovered.epoch.number, "weights_settled": recovered.settled}
+        | {"verified": recovered.settled and not recovered.doubt}
         | recovered.traffic()
     )
 
@@ -121,16 +147,24 @@ def findings(recovered: Recovered | None) -> list[tuple[str, bool]]:
     if recovered is None:
         return [("No epoch gave weights, so nothing was separated.", False)]
     result, raw, traffic = recovered.scored(recovered.weights), recovered.unprocessed(), recovered.traffic()
-    text = f"Separated {len(recovered.weights)} sources" + (
-        "" if recovered.settled else " with unsettled weights"
-    )
+    count, verified = len(recovered.weights), recovered.settled and not recovered.doubt
+    if verified:
+        text = f"Separated {count} sources"
+    else:
+        text = f"Found {'unverified' if recovered.settled else 'unsettled'} weights for {count} sources"
     if result and raw:
         good = result.sir >= _GOOD_DB
-        text = text if good else "Poorly s" + text[1:]
+        text = "Poorly s" + text[1:] if verified and not good else text
         text += f": SIR {result.sir:.1f} dB, SINR {result.sinr:.1f} dB. The best sensors alone give an SIR of"
-        found = [(f"{text} {raw.sir:.1f} dB.", good and recovered.settled)]
+        found = [(f"{text} {raw.sir:.1f} dB.", good and verified)]
     else:
-        found = [(f"{text}. With no truth to compare, judge them in the report.", recovered.settled)]
+        found = [(f"{text}, as far as the mixtures alone can show." if verified else f"{text}.", verified)]
+    doubt = recovered.doubt
+    if not recovered.settled and recovered.has_signals:
+        sources = recovered.design.blueprint.scalars["sources"]
+        doubt = verify.doubt(recovered.weights, recordings.usable(recovered.mixtures), sources)
+    if doubt and (recovered.settled or doubt > 0):
+        found.append((f"The outputs cannot be shown to be the sources: {verify.REASONS[doubt]}.", False))
     if recovered.design.blueprint.scalars["method"] == "algorithm12":
         saved = f"{traffic['messages_saved']:.0%} of the messages and {traffic['power_saved']:.0%}"
         found.append((f"Keeping silent saved {saved} of the transmit power.", True))

@@ -44,6 +44,7 @@ def usable(mixtures: Floats) -> Floats:
 def centred(mixtures: Floats) -> Floats:
     """With zero for a node that has no signal. Gaps stay NaN."""
     mixtures = np.where(np.isfinite(mixtures).any(axis=1, keepdims=True), mixtures, 0).astype(float)
+    mixtures = mixtures - usable(mixtures)[:, :1]  # so that a constant row becomes exactly zero
     return np.asarray(mixtures - usable(mixtures).mean(axis=1, keepdims=True))
 
 
@@ -209,7 +210,8 @@ def _with_truth(project: Project, found: Recording, truth: _Tracks, warnings: li
         raise project.problem("task.truth", "is too short to compare with the mixtures. Mend or remove it.")
     mixtures, sources = np.split(both - both.mean(axis=1, keepdims=True), [len(found.mixtures)])
     mixing, noise = explain(mixtures, sources)
-    explained = 1 - np.trace(noise) / max(float((mixtures**2).mean(axis=1).sum()), 1e-300)
+    power = (mixtures**2).mean(axis=1)
+    explained = 1 - (noise.diagonal()[power > 0] / power[power > 0]).sum() / max(1, (power > 0).sum())
     if explained < 0.8:
         warnings.append(
             f"Without delays, the true sources explain only {explained:.0%} of the mixtures' power. If the "

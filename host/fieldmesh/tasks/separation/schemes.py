@@ -8,9 +8,8 @@ from fieldmesh.arrays import Bools, Floats
 from fieldmesh.contract import Blueprint, Epoch, Work
 from fieldmesh.contract.model import Model, per_node
 from fieldmesh.design.schedule import removable
-from fieldmesh.design.separation import blocks
+from fieldmesh.design.separation import blocks, online
 from fieldmesh.design.separation.clip import instants
-from fieldmesh.design.separation.online import LEVEL, start_for
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.separation import method
 from fieldmesh.tasks.separation.method import Demixer, Job, SeparationMethod
@@ -31,14 +30,35 @@ _MOST_TOLERANCE = 0.2
 
 
 def _history(network: Network, blueprint: Blueprint, readings: Floats, nudge: float = 0.0) -> Floats:
-    """Every node's weights after each stage, as (stages + 1, nodes, weights)."""
+    """Every node's weights after each stage, as (stages + 1, nodes, weights), and then any traffic."""
     scalars, arrays = block_scalars(blueprint), blueprint.arrays
     sent = blocks.as_sent(readings, arrays["gain"] * (1 + nudge), scalars["block"])
     pace = scalars["blocks"], scalars["step"], scalars["halving"]
     if "start" in arrays:
         return blocks.scheme2(sent, arrays["start"].astype(float), *pace).swapaxes(1, 2)
+    if "algorithm" in scalars:
+        rule = online.Scheme1(network.adjacency.toarray(), blueprint.scalars["algorithm"])
+        rows = np.array([method.packed(w, arrays["groups"]) for w in blocks.pairwise(sent, rule, *pace)])
+        used = rule.sent / (scalars["blocks"] * scalars["block"])
+        traffic = np.column_stack([used.sum(axis=1), (used * method.link_powers(network)).sum(axis=1)])
+        return np.concatenate([rows, np.broadcast_to(traffic, (len(rows), *traffic.shape))], axis=2)
     matrices = blocks.scheme1(sent, network.adjacency.toarray(), *pace)
     return np.array([method.packed(matrix, arrays["groups"]) for matrix in matrices])
+
+
+def _weights(network: Network, blueprint: Blueprint, readings: Floats, nudge: float = 0.0) -> Floats:
+    count = sum("weight" in name for name in blueprint.names)
+    return _history(network, blueprint, readings, nudge)[-1, :, :count]
+
+
+def require_full_graph(job: Job, remedy: str) -> None:
+    apart = np.flatnonzero(job.network.degrees < len(job.network) - 1)
+    if len(apart):
+        raise job.project.problem(
+            "task.method",
+            f"{job.settings.method} needs every node to hear every other, and {job.network.names(apart)} do "
+            f"not. {remedy}",
+        )
 
 
 class _Blocks(SeparationMethod):
@@ -49,13 +69,15 @@ class _Blocks(SeparationMethod):
         block: int,
         message_bytes: int,
         pace: PaceScalars,
+        algorithm: int = 0,
         **arrays: Any,
     ) -> Blueprint:
         settings, network = job.settings, job.network
         samples = min(settings.samples or _SAMPLES, job.samples.shape[1]) // block * block
-        clips = job.samples[:, instants(job.samples.shape[1], samples)].astype(np.float32)
+        chosen = instants(job.samples.shape[1], samples) if settings.order == "spread" else slice(samples)
+        clips = method.as_replayed(job.samples[:, chosen])
         blueprint = Blueprint(
-            firmware=f"separation_{settings.method}",
+            firmware="separation_pairwise" if algorithm else f"separation_{settings.method}",
             rounds=0,
             payload_bytes=HEADER_SIZE + message_bytes,
             names=[*names, "range"],
@@ -72,12 +94,13 @@ class _Blocks(SeparationMethod):
             scalars={
                 **BlockScalars(samples=samples, block=block, blocks=settings.blocks, **pace),
                 "frame_samples": block,
+                **({"algorithm": algorithm} if algorithm else {}),
             },
             arrays={"clips": clips, **arrays},
             facts={"Blocks": f"{settings.blocks} of {block} samples, from a clip of {samples}"},
         )
         # The recursion need not forget its rounding errors, so see how far they carry on these samples.
-        ends = [_history(network, blueprint, clips.astype(float), nudge)[-1] for nudge in (0, 1e-5, -1e-5)]
+        ends = [_weights(network, blueprint, clips.astype(float), nudge) for nudge in (0, 1e-5, -1e-5)]
         drift = 10 * float(np.ptp(ends, axis=0).max())
         if not drift < _MOST_TOLERANCE:
             blueprint.warnings.append(
@@ -86,45 +109,47 @@ class _Blocks(SeparationMethod):
             )
         if drift > _LEAST_TOLERANCE:
             blueprint.tolerance = float(f"{min(drift, _MOST_TOLERANCE):.1g}")
-        self.set_rounds(job, blueprint, trials=2)
+        needed = self.set_rounds(job, blueprint, trials=2)
+        rate = settings.blocks * block / (needed * method.round_seconds(job, blueprint))
+        blueprint.facts["Sample rate"] = (
+            f"at least {float(f'{rate:.2g}'):g} Hz, at this loss and on these chips"
+        )
         return blueprint
 
-    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> Scheme1Params | Scheme2Params:
+    def _params(self, blueprint: Blueprint, node: int) -> BlockParams:
         scalars, arrays = block_scalars(blueprint), blueprint.arrays
-        params = BlockParams(
+        return BlockParams(
             samples=scalars["samples"],
             block=scalars["block"],
             blocks=scalars["blocks"],
             step=scalars["step"],
             halving=scalars["halving"],
             gain=arrays["gain"][node],
+            doubt=blueprint.scalars.get("doubt", 0),
         )
-        if "start" in arrays:
-            return Scheme2Params(**params, start=arrays["start"][:, node])
-        return Scheme1Params(**params, width=arrays["groups"].shape[1])
 
     def model(self, network: Network, blueprint: Blueprint) -> Model:
         return _BlockModel(network, blueprint)
 
     def central(self, network: Network, blueprint: Blueprint, epoch: Epoch) -> Floats:
-        return np.asarray(
-            _history(network, blueprint, method.as_read(epoch, block_scalars(blueprint)["samples"]))[-1]
-        )
+        return _weights(network, blueprint, method.as_read(epoch, block_scalars(blueprint)["samples"]))
 
     def lossless(self, network: Network, blueprint: Blueprint) -> tuple[Floats, Bools]:
-        weights = _history(network, blueprint, blueprint.arrays["clips"].astype(float))[-1]
+        weights = _weights(network, blueprint, blueprint.arrays["clips"].astype(float))
         return weights, np.ones(len(network), bool)
 
 
 class BlockScheme1(_Blocks):
     def make_blueprint(self, job: Job) -> Blueprint:
         groups, block = method.closed_neighbourhoods(job.network), 50
-        level = np.sqrt(np.nan_to_num(job.samples.var(axis=1)).mean())
         names = [f"weight {k + 1}" for k in range(groups.shape[1])]
         pace = PaceScalars(step=job.settings.step or 0.1, halving=100)
-        gain = np.full(len(groups), LEVEL / level)
+        gain = online.gains(job.samples)
         message_bytes = 4 * block  # 16-bit samples, and as many outputs
         return self._blueprint(job, names, block, message_bytes, pace, groups=groups, gain=gain)
+
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> Scheme1Params:
+        return Scheme1Params(**self._params(blueprint, node), width=blueprint.arrays["groups"].shape[1])
 
     def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
         return method.from_rows(blueprint, values, use)
@@ -132,24 +157,21 @@ class BlockScheme1(_Blocks):
 
 class BlockScheme2(_Blocks):
     def make_blueprint(self, job: Job) -> Blueprint:
-        network, outputs = job.network, job.sources
-        apart = np.flatnonzero(network.degrees < len(network) - 1)
-        if len(apart):
-            raise job.project.problem(
-                "task.method",
-                f"scheme2 needs every node to hear every other, and {network.names(apart)} do not. Use the "
-                "default method or scheme1, or algorithm14 on the engine model.",
-            )
+        outputs = job.sources
+        require_full_graph(job, "Use the default method or scheme1, or algorithm14 on the engine model.")
         block = min(100, (MAX_PAYLOAD - HEADER_SIZE - 4 * outputs) // 2)
         live = method.ranges(job.samples) > 0
         gain = live / np.where(live, job.samples.std(axis=1), 1)
-        start = start_for(np.nan_to_num(job.samples) * gain[:, None], outputs).astype(np.float32)
+        start = online.start_for(np.nan_to_num(job.samples) * gain[:, None], outputs).astype(np.float32)
         names = [f"source {p + 1} weight" for p in range(outputs)]
         pace = PaceScalars(step=job.settings.step or 0.5, halving=30)
         message_bytes = 4 * outputs + 2 * block  # float weights and 16-bit samples
         blueprint = self._blueprint(job, names, block, message_bytes, pace, start=start, gain=gain)
         blueprint.scalars["outputs"] = outputs
         return blueprint
+
+    def node_params(self, network: Network, blueprint: Blueprint, node: int) -> Scheme2Params:
+        return Scheme2Params(**self._params(blueprint, node), start=blueprint.arrays["start"][:, node])
 
     def demixers(self, network: Network, blueprint: Blueprint, values: Floats, use: Bools) -> list[Demixer]:
         return method.from_columns(blueprint, values, use)
@@ -180,3 +202,6 @@ class _BlockModel(Model):
 
     def result(self) -> Floats:
         return np.column_stack([self._history[self._stage, np.arange(len(self._stage))], self._ranges])
+
+    def doubt(self) -> int:
+        return int(self._blueprint.scalars.get("doubt", 0))

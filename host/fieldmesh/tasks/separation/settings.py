@@ -8,13 +8,14 @@ from fieldmesh.project import Project, Section
 from fieldmesh.project.settings import Texts
 
 _PRINTED = tuple(f"algorithm{number}" for number in range(8, 15))
+PAIRWISE = ("algorithm10", "algorithm11", "algorithm12")
 _SCHEME2 = ("algorithm13", "algorithm14")
 # The methods that each of these keys applies to.
 _APPLIES = {
     "bits": ("clip",),
     "group": ("clip",),
     "work": ("clip",),
-    "blocks": ("scheme1", "scheme2"),
+    "blocks": ("scheme1", "scheme2", *PAIRWISE),
     "step": ("scheme1", "scheme2", *_PRINTED),
     "batch": _PRINTED,
     "order": _PRINTED,
@@ -49,11 +50,18 @@ class Settings(Section):
     consensus: Literal["amm", "fusion", "averaging"] = "amm"
     iterations: int | None = Field(None, ge=1, le=0xFFFF)
 
+    @property
+    def pairwise_blocks(self) -> bool:
+        """Whether one of Algorithms 10 to 12 is asked for in the form that has firmware."""
+        return self.method in PAIRWISE and "blocks" in self.model_fields_set
+
 
 def checked_settings(project: Project) -> Settings:
     """Refuses keys that would have no effect."""
     settings = project.task_settings(Settings)
     for key, methods in _APPLIES.items():
+        if key == "rounds" and settings.pairwise_blocks:
+            continue
         if key in settings.model_fields_set and settings.method not in methods:
             raise project.problem(
                 f"task.{key}",
@@ -61,10 +69,13 @@ def checked_settings(project: Project) -> Settings:
             )
     if settings.method == "algorithm13" and settings.consensus == "averaging":
         raise project.problem("task.consensus", "averaging serves only algorithm14. Use amm or fusion.")
-    if project.settings.sensor.driver:
+    driver = project.settings.sensor.driver
+    if driver not in (None, "adc"):
         raise project.problem(
             "sensor.driver",
-            "separation needs thousands of samples taken at the same instants on every node, which no "
-            "driver gives. Remove this key: the boards replay their part of the mixtures.",
+            "separation needs samples taken at the same instants on every node, which only adc is quick "
+            "enough for. Use that, or remove this key: the boards then replay their part of the mixtures.",
         )
+    if driver and settings.method != "clip":
+        raise project.problem("task.method", "only the default method takes live samples. Remove this key.")
     return settings

@@ -1,8 +1,11 @@
 """The host's half of the separation task, as the rest of Fieldmesh calls it."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
@@ -29,8 +32,20 @@ class Task(HostTask):
     def node_params(self, design: Design, node: int) -> Mapping[str, Any]:
         return method_of(design.blueprint).node_params(design.network, design.blueprint, node)
 
-    def inputs(self, project: Project, design: Design) -> Inputs:
+    def inputs(self, project: Project, design: Design) -> Inputs | None:
+        clips = design.blueprint.arrays.get("clips")
+        if "every" in design.blueprint.scalars:
+            return None if clips is None else Inputs(clips.astype(float), sampled=True)
         return Inputs(design.blueprint.arrays["clips"][None].astype(float))
+
+    def as_deployed(self, blueprint: Blueprint, params: Mapping[str, Any]) -> Blueprint:
+        """The first release's nodes levelled nothing, and under scheme 1 all had one gain."""
+        if "levelled" in blueprint.scalars:
+            return replace(blueprint, scalars=blueprint.scalars | {"levelled": "levelled" in params})
+        if blueprint.scalars["method"] == "scheme1" and "doubt" not in params:
+            gain = np.full_like(blueprint.arrays["gain"], params["gain"])
+            return replace(blueprint, arrays=blueprint.arrays | {"gain": gain})
+        return blueprint
 
     def central(self, design: Design, epoch: Epoch, without: int) -> Floats:
         return method_of(design.blueprint).central(design.network, design.blueprint, epoch)
@@ -56,10 +71,17 @@ class Task(HostTask):
                 f"{run.path}: no epoch gave weights, so there are no sources to write. `fieldmesh report` "
                 "says why."
             )
+        if not found.has_signals:
+            raise FieldmeshError(
+                f"{run.path}: live samples stay on the boards, so this run holds only weights. Export those "
+                "to a .csv file, without --sources."
+            )
         return files.write_sources(found.sources, run.design.blueprint.scalars["rate_hz"], path)
 
     def provisions(self, design: Design) -> dict[str, Any]:
         network, blueprint, method = design.network, design.blueprint, method_of(design.blueprint)
+        if "every" in blueprint.scalars:
+            return blueprint.arrays
         found = method.demixers(network, blueprint, *method.lossless(network, blueprint))
         return {"clips": blueprint.arrays["clips"]} | ({"demixer": found[0].weights} if found else {})
 

@@ -19,11 +19,14 @@ _DRAWN_POINTS = 1600
 def parts(recovered: Recovered | None) -> list[Part]:
     if recovered is None:
         return [Part("Separated sources", "No epoch gave weights, so there is nothing to play.")]
+    if not recovered.has_signals:
+        return [_weights(recovered)]
     design = recovered.design
     ids, finder = design.network.ids, recovered.demixers[0].node
     whose = "the network's weights" if finder is None else f"the weights of node {ids[finder]}"
-    text = f"The whole recording through {whose} from epoch {recovered.epoch.number}."
+    text = f"The mixtures through {whose} from epoch {recovered.epoch.number}."
     text += "" if recovered.settled else " These weights are marked unsettled."
+    text += " These weights are unverified." if recovered.settled and recovered.doubt else ""
     separated = _tracks(recovered, "Separated sources", text, _numbered("Source", recovered.sources))
     shown = np.sort(np.argsort(-np.abs(recovered.weights).sum(axis=0), kind="stable")[:_MOST_MIXTURES])
     text = "What the nodes heard." if len(shown) == len(ids) else "What the nodes with most weight heard."
