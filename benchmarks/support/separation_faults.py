@@ -1,4 +1,4 @@
-"""Generated mixtures with a fault in the data, and a score against their truth that shares no code with ours."""
+"""Generated mixtures with a fault in the data, and a score against their truth that is its own code."""
 
 import itertools
 from dataclasses import dataclass

@@ -38,6 +38,9 @@ class NodeTask:
     order, and then `step` exactly once. So `hear` must not change what `send` writes.
     """
 
+    # A task that names rounds here gets no reading in `begin`, but a `sample` as each of them starts.
+    sample_rounds = range(0)
+
     def __init__(self, config: Config) -> None:
         self.config = config
 
@@ -48,6 +51,9 @@ class NodeTask:
         above 0 doubles the staleness of neighbours' values that the network has met.
         """
         raise NotImplementedError
+
+    def sample(self, reading: "Sequence[float] | None") -> None:
+        """Takes in a reading of the same instant as on all other nodes. None if it failed or came late."""
 
     def send(self, frame: bytearray, at: int) -> int:
         """Writes this round's payload into `frame` from `at` on, and returns its size."""

@@ -40,6 +40,7 @@ _SLACK_US = 100  # a lead smaller than this is not worth following
 _WANDER_US = 2800  # how far into its own slot a node strays while it may be out of step
 _MOST_AIRTIME_US = 0x4000000  # just over the 65,535 ms that a record can hold
 _NEAR_US = 0x10000000  # a quarter of the ticks' range: times so near can safely be compared
+_PUNCTUAL_US = 2000  # a sample taken later in its round than this is not used
 _HOLD_EPOCHS = 8  # how long a level that stopped a runaway is kept
 
 TYPE_CHECKING = False
@@ -110,7 +111,7 @@ class Node:
                 target -= self._length
                 self._run_to(self._length)
                 self._enter(ticks.add(self.epoch, 1), self._proposal, target)
-            self._run_to(target)
+            self._run_to(target, phase <= _PUNCTUAL_US)
         left = self._length - self.round
         if left <= config.prepare_rounds:
             # The next epoch is entered early, so that its first frame need not wait for the sensor.
@@ -147,15 +148,19 @@ class Node:
         if not self._talkative():
             wait += -(self.round + wait) % config.beacon_rounds  # on to the next round with a beacon
             wait = min(wait, max(0, self._length - config.prepare_rounds - self.round))
-        self.deadline = ticks.add(self._start, wait * config.round_us + self._slot_us)
+        sampling = wait and self.working and self.round + 1 in self.task.sample_rounds
+        self.deadline = ticks.add(self._start, wait * config.round_us + (0 if sampling else self._slot_us))
 
-    def _run_to(self, target: int) -> None:
-        """Ends the rounds before `target`. Up to half an epoch can be made up at once."""
+    def _run_to(self, target: int, punctual: bool = False) -> None:
+        """Ends the rounds before `target`, which if `punctual` has just begun. Half an epoch at most."""
         if self.working and min(target, self._rounds) - self.round > self._rounds // 2:
             self.working, self._trouble = False, record.MISSED
         while self._begun and self.round < target:
             if self.working:
                 self._step()
+                if self.round + 1 in self.task.sample_rounds:
+                    reading = self._read(self.epoch)  # even if late, so that a replay keeps its place
+                    self.task.sample(reading if punctual and self.round + 1 == target else None)
             self.round += 1
             if self.round == self._rounds - self.config.flood_rounds:
                 self._propose()
@@ -301,11 +306,11 @@ class Node:
         if not in_time:
             return
         self.resume = ticks.add(epoch, 1)
-        reading = self._read(epoch)
-        if reading is None:
-            self._log(record.READING, record.ABSENT, 0, ())
-        elif len(reading) > record.MAX_VALUES:
+        reading = None if self.task.sample_rounds else self._read(epoch)
+        if self.task.sample_rounds or (reading is not None and len(reading) > record.MAX_VALUES):
             self._log(record.READING, record.TOO_WIDE, 0, ())
+        elif reading is None:
+            self._log(record.READING, record.ABSENT, 0, ())
         else:
             self._log(record.READING, record.PRESENT, 0, reading)
         self.task.begin(epoch, reading, without, plan.level(self._plan))

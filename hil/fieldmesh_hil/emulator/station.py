@@ -1,7 +1,7 @@
 """One emulated board: its power, clock, sensor and receive buffer, around a real kernel."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from fieldmesh.contract import Inputs
@@ -34,6 +34,7 @@ class Station:
         "rate",
         "resume",
         "ring",
+        "samples",
         "sensor_faults",
         "stalls",
         "zero",
@@ -52,6 +53,7 @@ class Station:
         self.inbox: list[tuple[Any, bytes, int]] = []  # opened frames that can wait, with their arrival
         self.epoch, self.origin = -1, 0  # of its latest frame; by its clock that epoch began after `origin`
         self.fed: dict[int, Reading] = {}  # readings that replace the replayed ones, by epoch
+        self.samples: tuple[int, Iterator[float]] = -1, iter(())  # an epoch, and those of its still to come
         self.sensor_faults: dict[
             Fault, tuple[int, Reading]
         ] = {}  # with the first epoch of each, and its reading
@@ -89,6 +91,13 @@ class Station:
             self.ring.append(frame)
 
     def read(self, epoch: int) -> Reading:
+        if self.inputs is None or not self.inputs.sampled:
+            return self._whole(epoch)
+        if self.samples[0] != epoch:
+            self.samples = epoch, iter(self._whole(epoch) or ())
+        return [next(self.samples[1], math.nan)]
+
+    def _whole(self, epoch: int) -> Reading:
         reading: Reading = None
         if epoch in self.fed:
             reading = self.fed.pop(epoch)

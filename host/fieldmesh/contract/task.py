@@ -64,10 +64,6 @@ class HostTask:
         readings = project.readings
         return None if readings is None else Inputs(readings.values[:, :, None], readings.times)
 
-    def as_deployed(self, blueprint: Blueprint, params: Mapping[str, Any]) -> Blueprint:
-        """Today's blueprint, changed to read the results of nodes that an earlier release gave `params`."""
-        return blueprint
-
     def model(self, design: Design) -> Model:
         """The same algorithm on whole arrays, for the engine `model`."""
         raise FieldmeshError(f"The task {design.kind} has no array model. Use --engine firmware.")

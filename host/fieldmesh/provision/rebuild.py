@@ -72,5 +72,4 @@ def rebuilt_design(project: Project, config: Config) -> Design:
         if isinstance(value, int | float | str) and today.get(name) is value and name in config.params
     }
     design.blueprint = replace(blueprint, rounds=config.rounds, scalars=blueprint.scalars | deployed)
-    design.blueprint = task.as_deployed(design.blueprint, config.params)
     return design

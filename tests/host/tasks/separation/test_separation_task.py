@@ -233,7 +233,9 @@ def test_a_replayed_table_with_gaps_separates_without_the_truth(tmp_path):
         ({"task__method": "algorithm13", "task__consensus": "averaging"}, "only algorithm14"),
         ({"task__method": "algorithm9", "task__samples": 70_000}, "larger batch"),
         ({"task__samples": 7000}, "at most 6000 samples"),
-        ({"sensor__driver": "adc", "sensor__pin": 34}, "same instants"),
+        ({"sensor__driver": "sht3x"}, "same instants"),
+        ({"task__method": "algorithm10", "task__blocks": 9, "network__range_m": 1.1}, "Use algorithm11"),
+        ({"task__method": "algorithm11", "task__blocks": 9, "task__batch": 60}, "Lower batch"),
     ],
 )
 def test_what_cannot_work_is_refused(tmp_path, keys, words):
