@@ -91,7 +91,7 @@ def on_four_nodes(folder: Path, bounds: Bounds) -> None:
         for method in ("scheme1", "scheme2"):
             design = make_design(load_project(folder, {"task.method": method}))
             demixer = task_named("separation").provisions(design)["demixer"]
-            note(table, method, judged(demixer, design.blueprint.arrays["clips"], MIXING))
+            note(table, method, judged(demixer, design.blueprint.arrays["mixtures"][:, ::19], MIXING))
         mixtures = design.blueprint.arrays["mixtures"].astype(float)
         thinned = mixtures[:, clip.instants(mixtures.shape[1], 2200)]
         for name, samples in (("the clip's 2,200", thinned), ("all 96,000", mixtures)):
@@ -108,11 +108,12 @@ def on_the_grid(bounds: Bounds) -> None:
     for seed in range(GRID_DRAWS):
         b, mixing = grid_case(seed, GRID_SAMPLES)
         weights = np.zeros((4, 25))
-        weights[:, centre] = clip.solve(clip.as_sent(b[centre, :1200], 8), 4).weights
-        sent, start = blocks.as_sent(b[:, :2500], np.ones(25), 50), online.start_for(b, 4)
+        weights[:, centre] = clip.solve(clip.as_sent(b[centre, :1200], 8), 4, 8).weights
+        even, apart = online.gains(b), online.gains(b, online.SCHEME1_SPREAD)
+        sent, start = blocks.as_sent(b[:, :2500], apart, 50), online.start_for(b * even[:, None], 4)
         demixers = {
             "clip, the middle node": weights,
-            "scheme1, 8 neighbours": blocks.scheme1(sent, within(1.5), 200, 0.1, 100)[-1],
+            "scheme1, 8 neighbours": blocks.scheme1(sent, within(1.5), 200, 0.1, 100)[-1] * apart,
         }
         rules = [
             (8, "", online.Central(5 * start.T, likelihood=True)),
@@ -122,8 +123,9 @@ def on_the_grid(bounds: Bounds) -> None:
             (11, ", 8 neighbours", online.Scheme1(within(1.5), 11)),
         ]
         for number, graph, rule in rules:
-            online.run(rule, b, online.usual_steps(number, GRID_SAMPLES, GRID_BATCH))
-            demixers[f"algorithm{number}{graph}"] = rule.demixer()
+            gain = even if number < 10 else apart
+            online.run(rule, b * gain[:, None], online.usual_steps(number, GRID_SAMPLES, GRID_BATCH))
+            demixers[f"algorithm{number}{graph}"] = rule.demixer() * gain
         demixers["FastICA"] = FastICA(4, random_state=0).fit(b.T).components_
         for name, demixer in demixers.items():
             note(table, name, judged(demixer, b, mixing))
@@ -137,9 +139,10 @@ def savings(bounds: Bounds) -> None:
     for (graph, reach), noise, seed in itertools.product(graphs.items(), (0, NOISE), range(3)):
         b, mixing = grid_case(seed, GRID_SAMPLES, noise)
         rule = online.Scheme1(within(reach), 12)
-        online.run(rule, b, online.usual_steps(12, GRID_SAMPLES, 1))
+        gain = online.gains(b, online.SCHEME1_SPREAD)
+        online.run(rule, b * gain[:, None], online.usual_steps(12, GRID_SAMPLES, 1))
         saved = 100 * np.array(saving(rule, within(reach), GRID_SAMPLES))
-        note(table, f"{graph}, noise {noise:g}", judged(rule.demixer(), b, mixing, noise), *saved)
+        note(table, f"{graph}, noise {noise:g}", judged(rule.demixer() * gain, b, mixing, noise), *saved)
     show("Algorithm 12 on that grid, 3 mixtures", table, "  % of messages, % of power saved")
     for name, rows in table.items():
         bounds.at_least(

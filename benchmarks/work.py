@@ -33,7 +33,12 @@ CASES = {
     "regression": [{}, {"cost": "huber"}, {"cost": "lasso", "penalty": 500}],
     "budget": [{}],
     "collaboration": [{}],
-    "separation": [{}, {"method": "scheme1", "blocks": 20}, {"method": "scheme2", "blocks": 20}],
+    "separation": [
+        {},
+        {"method": "scheme1", "blocks": 20},
+        {"method": "scheme2", "blocks": 20},
+        *({"method": f"algorithm{n}", "blocks": 20} for n in (10, 12)),
+    ],
     "precoding": [{}],
 }
 

@@ -157,10 +157,10 @@ class Node:
             self.working, self._trouble = False, record.MISSED
         while self._begun and self.round < target:
             if self.working:
-                self._step()
                 if self.round + 1 in self.task.sample_rounds:
                     reading = self._read(self.epoch)  # even if late, so that a replay keeps its place
                     self.task.sample(reading if punctual and self.round + 1 == target else None)
+                self._step()
             self.round += 1
             if self.round == self._rounds - self.config.flood_rounds:
                 self._propose()

@@ -36,10 +36,13 @@ def plain_natural_gradient(b, outputs):
 def test_both_solvers_end_where_the_plain_natural_gradient_does(mixing):
     count = mixing.shape[1]
     b = clip.as_sent(mixed(bursts(count, 1500), mixing), 16)
-    expected = unit_rows(plain_natural_gradient(b, count))
+    # Each signal over what a regression on the others leaves of it, if all had 1% more noise.
+    scales = np.sqrt(np.linalg.inv(np.cov(b) + 0.01 * np.diag(b.var(axis=1, ddof=1))).diagonal())
+    levelled = b * scales[:, None]
+    expected = unit_rows(plain_natural_gradient(levelled, count) * scales)
     solution = clip.solve(b, count)
     assert solution.determined
-    for found in (solution.weights, unit_rows(clip.most_likely(b, count))):
+    for found in (solution.weights, unit_rows(clip.most_likely(levelled, count) * scales)):
         assert np.abs(expected @ found.T).max(axis=1) == pytest.approx(1, abs=1e-7)
 
 

@@ -48,7 +48,7 @@ def block_size(work: int, sensors: int, outputs: int) -> int:
 
 
 def evidence_block_size(work: int, sensors: int, outputs: int) -> int:
-    return block_size(work, 5 * sensors // 2 + 4, outputs)
+    return block_size(work, 4 * sensors + 6, outputs)
 
 
 def covariance_block_size(work: int, sensors: int) -> int:

@@ -11,14 +11,19 @@ from fieldmesh.design.separation.consensus import Consensus
 from fieldmesh_node.tasks.separation.pairwise import FAINT_OUTPUT, FAINT_WEIGHT, SPARSITY, STEEPNESS
 
 LEVEL = 2.0
+# Scheme 1 is slow to settle which of two equally strong nodes takes a source, so their levels are set apart.
+SCHEME1_SPREAD = 4.0
 _RUNAWAY = 1e6
 
 
-def gains(samples: Floats) -> Floats:
-    """Per sensor: what levels its signal, whatever its unit, and brings them all to an RMS of LEVEL."""
+def gains(samples: Floats, spread: float = 1.0) -> Floats:
+    """Per sensor: what levels its signal, whatever its unit, and brings them all to an RMS of LEVEL.
+
+    With a `spread`, their levels are then set apart, by up to that factor.
+    """
     samples = np.nan_to_num(samples - samples[:, :1])
     samples -= samples.mean(axis=1, keepdims=True)
-    scales = levels(samples)
+    scales = levels(samples) * spread ** -(np.arange(len(samples)) * 0.618 % 1)
     return np.asarray(scales * LEVEL / np.sqrt((scales**2 * samples.var(axis=1)).mean()))
 
 

@@ -43,6 +43,7 @@ class Live(Clip):
         blueprint.firmware, blueprint.stretch = "separation_live", []
         blueprint.names.insert(-1, "samples")
         blueprint.state_bytes += samples * settings.bits // 8 + 1200
+        blueprint.work = replace(blueprint.work, begin_us=2000)
         block = solver.block_size(settings.work, blueprint.scalars["width"], sources)
         blueprint.rounds += _SPARE_PASSES * sources * math.ceil(samples / block) + 2 * samples // live.AT_ONCE
         rate = self._set_rate(job, blueprint, settings)

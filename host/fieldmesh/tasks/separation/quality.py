@@ -33,7 +33,7 @@ class Recovered:
 
     @property
     def has_signals(self) -> bool:
-        return self.mixtures.shape[1] > 1
+        return len(self.mixtures.T) > 1
 
     @cached_property
     def doubt(self) -> int:

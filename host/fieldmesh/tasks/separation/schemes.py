@@ -84,10 +84,10 @@ class _Blocks(SeparationMethod):
             tolerance=_LEAST_TOLERANCE,
             self_certain=True,
             work=Work(
-                begin_us=80 * samples,
-                step_us=(50 if settings.method == "scheme1" else 170) * block,
+                begin_us=(80 if settings.method == "scheme2" else 220) * samples,
+                step_us=(170 if settings.method == "scheme2" else 70) * block,
                 neighbour_us=50 * block,
-                result_us=500,
+                result_us=800,
             ),
             state_bytes=6 * samples + 2 * (message_bytes + 40) * (int(network.degrees.max()) + 1) + 3500,
             spare=np.flatnonzero(removable(network.adjacency)).tolist(),
@@ -144,7 +144,7 @@ class BlockScheme1(_Blocks):
         groups, block = method.closed_neighbourhoods(job.network), 50
         names = [f"weight {k + 1}" for k in range(groups.shape[1])]
         pace = PaceScalars(step=job.settings.step or 0.1, halving=100)
-        gain = online.gains(job.samples)
+        gain = online.gains(job.samples, online.SCHEME1_SPREAD)
         message_bytes = 4 * block  # 16-bit samples, and as many outputs
         return self._blueprint(job, names, block, message_bytes, pace, groups=groups, gain=gain)
 

@@ -85,7 +85,9 @@ def test_loss_changes_nothing_and_the_engines_agree(tmp_path, method):
 
 def test_groups_differ_on_a_sparse_network_and_a_node_with_too_few_is_marked(tmp_path):
     mixing = np.random.default_rng(3).normal(size=(6, 3))
-    write_project(tmp_path, mixing=mixing, columns=5, network={"range_m": 1.45}, bits=16, samples=900)
+    write_project(
+        tmp_path, mixing=mixing, noise=1e-3, columns=5, network={"range_m": 1.45}, bits=16, samples=900
+    )
     project, design = designed(tmp_path)
     assert any("within reach of node 5 to" in warning for warning in design.warnings)
     with emulated(project, design) as run:
@@ -193,12 +195,13 @@ def test_mixtures_come_from_files_per_node_and_from_tables(tmp_path):
     np.savetxt(tmp_path / "lettered.csv", signals, "%.9g", ";", header="a;b;c;d", comments="")
     np.savetxt(tmp_path / "bare.csv", signals, "%.9g", ",")
     np.savetxt(tmp_path / "ids.csv", signals, "%.9g", ",", header="1,2,3,4", comments="")
+    signals = signals - signals.mean(axis=0, dtype=float)
     for name in ("mic-{id}.wav", "named.csv", "lettered.csv", "bare.csv", "ids.csv"):
         blueprint = designed(tmp_path, task__mixtures=name, task__truth=None, task__sources=2)[1].blueprint
-        assert blueprint.arrays["mixtures"] == pytest.approx(signals.T), name
+        assert blueprint.arrays["mixtures"] == pytest.approx(signals.T, abs=1e-6), name
         assert blueprint.scalars["rate_hz"] == (16_000 if name[0] in "mn" else None)
     fewer = designed(tmp_path, network__exclude=[2])[1].blueprint
-    assert fewer.arrays["mixtures"] == pytest.approx(signals.T[[0, 2, 3]])
+    assert fewer.arrays["mixtures"] == pytest.approx(signals.T[[0, 2, 3]], abs=1e-6)
 
 
 def test_a_replayed_table_with_gaps_separates_without_the_truth(tmp_path):
