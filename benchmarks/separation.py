@@ -109,11 +109,11 @@ def on_the_grid(bounds: Bounds) -> None:
         b, mixing = grid_case(seed, GRID_SAMPLES)
         weights = np.zeros((4, 25))
         weights[:, centre] = clip.solve(clip.as_sent(b[centre, :1200], 8), 4, 8).weights
-        even, apart = online.gains(b), online.gains(b, online.SCHEME1_SPREAD)
-        sent, start = blocks.as_sent(b[:, :2500], apart, 50), online.start_for(b * even[:, None], 4)
+        even, apart = online.gains(b), online.gains(b, within(6))
+        sent, start = blocks.as_sent(b[:, :2500], even, 50), online.start_for(b * even[:, None], 4)
         demixers = {
             "clip, the middle node": weights,
-            "scheme1, 8 neighbours": blocks.scheme1(sent, within(1.5), 200, 0.1, 100)[-1] * apart,
+            "scheme1, 8 neighbours": blocks.scheme1(sent, within(1.5), 200, 0.1, 100)[-1] * even,
         }
         rules = [
             (8, "", online.Central(5 * start.T, likelihood=True)),
@@ -123,7 +123,7 @@ def on_the_grid(bounds: Bounds) -> None:
             (11, ", 8 neighbours", online.Scheme1(within(1.5), 11)),
         ]
         for number, graph, rule in rules:
-            gain = even if number < 10 else apart
+            gain = apart if "all" in graph else even
             online.run(rule, b * gain[:, None], online.usual_steps(number, GRID_SAMPLES, GRID_BATCH))
             demixers[f"algorithm{number}{graph}"] = rule.demixer() * gain
         demixers["FastICA"] = FastICA(4, random_state=0).fit(b.T).components_
@@ -139,7 +139,7 @@ def savings(bounds: Bounds) -> None:
     for (graph, reach), noise, seed in itertools.product(graphs.items(), (0, NOISE), range(3)):
         b, mixing = grid_case(seed, GRID_SAMPLES, noise)
         rule = online.Scheme1(within(reach), 12)
-        gain = online.gains(b, online.SCHEME1_SPREAD)
+        gain = online.gains(b, within(reach))
         online.run(rule, b * gain[:, None], online.usual_steps(12, GRID_SAMPLES, 1))
         saved = 100 * np.array(saving(rule, within(reach), GRID_SAMPLES))
         note(table, f"{graph}, noise {noise:g}", judged(rule.demixer() * gain, b, mixing, noise), *saved)

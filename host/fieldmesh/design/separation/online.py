@@ -11,16 +11,17 @@ from fieldmesh.design.separation.consensus import Consensus
 from fieldmesh_node.tasks.separation.pairwise import FAINT_OUTPUT, FAINT_WEIGHT, SPARSITY, STEEPNESS
 
 LEVEL = 2.0
-# Scheme 1 is slow to settle which of two equally strong nodes takes a source, so their levels are set apart.
-SCHEME1_SPREAD = 4.0
+_SPREAD = 4.0
 _RUNAWAY = 1e6
 
 
-def gains(samples: Floats, spread: float = 1.0) -> Floats:
+def gains(samples: Floats, linked: Bools | None = None) -> Floats:
     """Per sensor: what levels its signal, whatever its unit, and brings them all to an RMS of LEVEL.
 
-    With a `spread`, their levels are then set apart, by up to that factor.
+    Give `linked` for scheme 1. Where all nodes are linked, it is slow to settle which of two equally strong
+    ones takes a source, so their levels are set apart. On a sparse graph that would do harm.
     """
+    spread = _SPREAD if linked is not None and linked.sum() == len(linked) * (len(linked) - 1) else 1.0
     samples = np.nan_to_num(samples - samples[:, :1])
     samples -= samples.mean(axis=1, keepdims=True)
     scales = levels(samples) * spread ** -(np.arange(len(samples)) * 0.618 % 1)

@@ -144,7 +144,7 @@ class BlockScheme1(_Blocks):
         groups, block = method.closed_neighbourhoods(job.network), 50
         names = [f"weight {k + 1}" for k in range(groups.shape[1])]
         pace = PaceScalars(step=job.settings.step or 0.1, halving=100)
-        gain = online.gains(job.samples, online.SCHEME1_SPREAD)
+        gain = online.gains(job.samples, job.network.adjacency.toarray())
         message_bytes = 4 * block  # 16-bit samples, and as many outputs
         return self._blueprint(job, names, block, message_bytes, pace, groups=groups, gain=gain)
 

@@ -67,7 +67,7 @@ def test_what_cannot_be_separated_is_marked(tmp_path, fault, method):
 
 
 def test_a_method_that_stops_short_is_marked(tmp_path):
-    weights, settled, claimed = outcome(tmp_path, mixed(bursts(length=2500)), "scheme1", blocks=3)
+    weights, settled, claimed = outcome(tmp_path, mixed(bursts(length=2500)), "scheme1", blocks=1)
     assert sir_db(weights) < 15 and not settled and not claimed
 
 
