@@ -136,8 +136,12 @@ class Node:
 
     def next_round_at(self) -> int:
         """When the round of `deadline` begins; -1 if this node is in it already, and so has stepped."""
-        start = ticks.add(self.deadline, -self._slot_us)
+        start = self.deadline if self.samples_next() else ticks.add(self.deadline, -self._slot_us)
         return start if start != self._start else -1
+
+    def samples_next(self) -> bool:
+        """Whether `deadline` is that of a sample, for which `poll` must not be called ahead of time."""
+        return self.round + 1 in self.task.sample_rounds and self.working and self._spoken == self.round
 
     def _talkative(self) -> bool:
         return self.round < self._rounds or self._eager > 0 or self.relay.busy()
@@ -148,8 +152,8 @@ class Node:
         if not self._talkative():
             wait += -(self.round + wait) % config.beacon_rounds  # on to the next round with a beacon
             wait = min(wait, max(0, self._length - config.prepare_rounds - self.round))
-        sampling = wait and self.working and self.round + 1 in self.task.sample_rounds
-        self.deadline = ticks.add(self._start, wait * config.round_us + (0 if sampling else self._slot_us))
+        slot_us = 0 if self.samples_next() else self._slot_us
+        self.deadline = ticks.add(self._start, wait * config.round_us + slot_us)
 
     def _run_to(self, target: int, punctual: bool = False) -> None:
         """Ends the rounds before `target`, which if `punctual` has just begun. Half an epoch at most."""

@@ -128,7 +128,7 @@ class Board:
         """The time left before the node must turn to its own frame, which it makes ahead of its slot."""
         node, now = self.node, now_us()
         left_us = ticks.diff(node.deadline, now)
-        if not node.joined:
+        if not node.joined or node.samples_next():
             return left_us
         left_us -= self._send_us + self._frame_us
         start = node.next_round_at()

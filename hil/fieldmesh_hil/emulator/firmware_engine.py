@@ -120,7 +120,9 @@ class Emulator:
         station.catch_up()
         frame = node.poll(station.ticks(now))
         costs = station.costs
-        station.busy_until = now + (costs.step_us + costs.send_us if node.working else 0)
+        sampling = self.design.blueprint.work.sampling_rounds
+        step_us = costs.frame_us if sampling and node.round < sampling else costs.step_us
+        station.busy_until = now + (step_us + costs.send_us if node.working else 0)
         if frame is not None:
             end = self.radio.send(station.index, len(frame), now)
             heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))

@@ -17,6 +17,7 @@ class Work:
     step_us: float = 2000
     neighbour_us: float = 100  # what each neighbour adds to a step
     result_us: float = 5000  # with `doubt`; work that is done once an epoch belongs here
+    sampling_rounds: int = 0  # an epoch's first, in which a step only takes a sample, as dear as a frame
 
 
 # The kernel's own share, as `benchmarks.kernel_round` and `benchmarks.work` find it.

@@ -208,7 +208,7 @@ class _ClipModel(Model):
         self._wanted = np.full(len(self._used), everything)
         self._turn = np.full(len(self._network), -1)
         self._left = self._rounds.copy()
-        self._sampling = self._blueprint.scalars.get("sampling_rounds", 0)
+        self._sampling = self._blueprint.work.sampling_rounds
         if self._sampling:
             self._sampling += 2 * math.ceil(readings.shape[1] / live.AT_ONCE)
 

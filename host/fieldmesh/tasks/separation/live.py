@@ -64,7 +64,8 @@ class Live(Clip):
                 "rate_hz, or record faster signals and name the file under mixtures, with no driver.",
             )
         every = blueprint.scalars["every"] = math.floor(highest / (settings.rate_hz or highest) + 1e-9)
-        sampling = blueprint.scalars["sampling_rounds"] = live.FIRST_ROUND + samples * every
+        sampling = live.FIRST_ROUND + samples * every
+        blueprint.work = replace(blueprint.work, sampling_rounds=sampling)
         blueprint.rounds = settings.rounds or sampling + solving
         if blueprint.rounds <= sampling:
             raise job.project.problem("task.rounds", f"sampling alone takes {sampling} rounds. Raise rounds.")

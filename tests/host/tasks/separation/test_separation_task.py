@@ -32,7 +32,7 @@ def command(*words):
 def test_the_starter_goes_from_init_to_sound(tmp_path):
     run = tmp_path / "first.run"
     command("init", tmp_path, "--task", "separation")
-    assert "6000 Hz" in command("design", tmp_path)  # 200 samples in a round of 30 ms, less 10%
+    assert "5500 Hz" in command("design", tmp_path)  # 200 samples in a round of 33 ms, less 10%
     command("emulate", tmp_path, "--out", run, "--loss", 0.1)
     command("report", run, "--out", tmp_path / "r.html", "--json", tmp_path / "r.json")
     figures = json.loads((tmp_path / "r.json").read_text())
