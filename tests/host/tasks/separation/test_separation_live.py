@@ -10,7 +10,7 @@ from fieldmesh.fleet import collect_run
 from fieldmesh.runs import Run
 from fieldmesh.tasks.separation.quality import recovered_from
 from fieldmesh_hil.emulator.faults import Fault
-from fieldmesh_hil.virtual.wiring import Wiring
+from fieldmesh_hil.virtual.pins import Pins
 from support.boards import deployed
 from support.mixtures import MIXING, bursts, designed, emulated, mixed, sir_db, write_project
 from support.projects import refusal
@@ -78,13 +78,13 @@ def test_the_rate_is_stated_and_more_is_refused(tmp_path):
 
 
 def test_virtual_boards_separate_the_voltages_on_their_pins(program, tmp_path, monkeypatch):
-    def read_microvolts(wiring, gpio):
+    def read_microvolts(pins, gpio):
         now = 2 * math.pi * time.monotonic()
         sources = math.sin(2.3 * now), math.sin(1.37 * now)
-        return round(1e6 * (1.5 + 0.4 * MIXING[round(wiring.volts[gpio])] @ sources))
+        return round(1e6 * (1.5 + 0.4 * MIXING[round(pins.volts[gpio])] @ sources))
 
     program("micropython")
-    monkeypatch.setattr(Wiring, "read_microvolts", read_microvolts)
+    monkeypatch.setattr(Pins, "read_microvolts", read_microvolts)
     write_project(tmp_path, mixtures=None, truth=None, samples=300)
     with (tmp_path / "fieldmesh.toml").open("a") as file:
         file.write('sources = 2\n[sensor]\ndriver = "adc"\npin = 34\n')
