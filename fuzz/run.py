@@ -12,7 +12,11 @@ SHARES = {"frames": 0.05, "configs": 0.1, "records": 0.1, "kernels": 0.75}
 # Every kind of task, and each method that has a reader of payloads of its own.
 METHODS = ["field-gather", "field-edispo", "separation-scheme1", "separation-scheme2"]
 # These run, but tracing their loops would take most of the time.
-ARITHMETIC = ["fieldmesh_node.tasks.field.robust_fit", "fieldmesh_node.tasks.separation.solver"]
+ARITHMETIC = [
+    "fieldmesh_node.tasks.field.inverse",
+    "fieldmesh_node.tasks.field.robust_fit",
+    "fieldmesh_node.tasks.separation.solver",
+]
 FINDINGS = Path(__file__).with_name("findings")
 
 

@@ -182,7 +182,7 @@ def test_the_largest_small_integers_and_a_crc_pass():
     [
         ("ticks", "step - MASK - 1 if base > MASK - step else step", "step", r"ticks\.py.*passes 2\^30"),
         ("tasks.field.sums", "_MASK = 0x1FFFFFFF", "_MASK = 0x3FFFFFFF", r"sums\.py.*passes 2\^30"),
-        ("tasks.field.base", 'params["offset"]', "0.0", "marked, missing and wrong"),
+        ("tasks.field.verdict", 'params["offset"]', "0.0", "marked, missing and wrong"),
     ],
 )
 def test_a_mistake_planted_in_the_firmware_is_caught(tmp_path, monkeypatch, module, sound, planted, symptom):

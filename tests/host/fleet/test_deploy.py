@@ -53,7 +53,7 @@ def board(program):
 def test_a_release_holds_its_own_task_and_driver_only(tmp_path):
     code = Releases(*small(tmp_path, sensor='driver = "sht3x"')).of(0, 6).code
     names = {path.removeprefix("fieldmesh_node/").removesuffix(".mpy") for path in code}
-    assert {"board/loop", "node", "tasks/field/gather", "tasks/field/base", "sensors/sht3x"} <= names
+    assert {"board/loop", "node", "tasks/field/gather", "tasks/field/estimator", "sensors/sht3x"} <= names
     assert not names & {
         "tasks/field/sums",
         "tasks/field/dispo",

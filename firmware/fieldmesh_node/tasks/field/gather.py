@@ -7,10 +7,9 @@ with the network. A frame holds up to CHUNK readings, and the chunks take turns.
 from array import array
 from struct import pack_into, unpack_from
 
-from fieldmesh_node import record
 from fieldmesh_node.config import Config
-from fieldmesh_node.tasks.field.base import FieldTask
-from fieldmesh_node.tasks.field.robust_fit import Fit
+from fieldmesh_node.contract import NodeTask
+from fieldmesh_node.tasks.field.estimator import Estimator
 
 CHUNK = 54
 # Readings are below 1e30, which leaves room for two marks.
@@ -24,23 +23,23 @@ if TYPE_CHECKING:
     from fieldmesh_node.frame import Buffer
 
 
-class Task(FieldTask):
+class Task(NodeTask):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self._fit = Fit(config.params["basis"], config.params["noises"])
+        self._estimator = Estimator(config.params, config.node)
         count = len(config.params["noises"])
         self._known = array("f", [_UNKNOWN] * count)
         self._heard = array("f", [_UNKNOWN] * count)  # the same, with this round's news
         self._chunks = (count + CHUNK - 1) // CHUNK
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
-        self.take(reading)
+        y = self._estimator.take(reading)
         heard = self._heard
         for i in range(len(heard)):
             heard[i] = _UNKNOWN
         if without >= 0:
             heard[without] = _ABSENT
-        heard[self.config.node] = _ABSENT if self.y is None else self.y
+        heard[self.config.node] = _ABSENT if y is None else y
         self._known[:] = heard
         self._missing = sum(1 for value in heard if value == _UNKNOWN)
         self._fitted = -1  # how many readings were missing from the latest fit
@@ -73,10 +72,8 @@ class Task(FieldTask):
         if self._fitted != self._missing:
             self._fitted = self._missing
             present = [i for i, value in enumerate(self._heard) if value < _ABSENT]
-            self._status = self._fit.solve(self._heard, present, self.cost, self.width, self.rest)
-            undetermined = self._status == record.UNDETERMINED
-            self.x = (self.y or 0.0) if undetermined else self._fit.value(self.config.node)
-        return super().result()
+            self._status = self._estimator.estimate(self._heard, present)
+        return self._estimator.result()
 
     def doubt(self) -> int:
         return 0 if self._missing else self._status

@@ -8,6 +8,9 @@ difference exactly. So nothing is ever lost, only late. With m = (Lx)_i formed f
 
 Late values call for damping: a = s, b = s^2 / 2 and the cost's step is s sqrt(2 (1 - rate)), where
 s = 1 / sqrt(1 + staleness / 2).
+
+Under an automatic basis or alarm a frame also carries the node's score, from which its neighbours tell
+the weather.
 """
 
 from struct import pack_into, unpack_from
@@ -38,6 +41,8 @@ class Task(WeightedTask):
         self._next = [0] * count  # what to use in this round: heard, or else the guess
         self._guess = [0] * count
         self._age = [0] * count  # rounds since it was heard, this one included
+        self._gauge: float = config.params.get("gauge", 0.0)  # 0 if this node sends no score
+        self._scores = [-1.0] * count  # the latest of each neighbour; negative for none
         self._overflow = True  # forces a cold start
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
@@ -60,6 +65,7 @@ class Task(WeightedTask):
             self._next[j] = self._guess[j]
             self._counted[j] = 0
             self._age[j] = 1
+            self._scores[j] = -1.0
 
         slower = 0.5 ** (level / 2)
         s = self.config.params["damping"] * slower
@@ -75,11 +81,16 @@ class Task(WeightedTask):
 
     def send(self, frame: bytearray, at: int) -> int:
         pack_into("<ii", frame, at, self._sum, self.broken)
-        return 8
+        if not self._gauge or self.y is None:
+            return 8
+        pack_into("<f", frame, at + 8, min(abs(self.y - self.x) / self.noise * self._gauge, 1e30))
+        return 12
 
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
         total, broken = unpack_from("<ii", frame, at)
         self.broken |= broken
+        if size == 12:
+            self._scores[neighbour] = unpack_from("<f", frame, at + 8)[0]
         owed = ((total - self._counted[neighbour] + _HALF) & _MASK) - _HALF
         self._next[neighbour], self._counted[neighbour] = owed, total
         age = self._age[neighbour]
@@ -119,6 +130,9 @@ class Task(WeightedTask):
         self._sum = (self._sum + q) & _MASK
         # v also shows the motion of c, which the absolute cost can hide from x.
         return self.quiet(v) and not self._overflow
+
+    def scores(self) -> "list[float]":
+        return [score for score in self._scores if 0 <= score < 2e30]
 
     def doubt(self) -> int:
         if self._overflow or self.motion > WILD * self.spread:
