@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.design.bases import orthonormal
+from fieldmesh.design.bases import checked_basis, orthonormal
 from fieldmesh.errors import ArgumentError
 
 _COSTS = ("squared", "absolute", "huber")
@@ -15,6 +15,7 @@ _ROUNDING = 64 * np.finfo(float).eps
 _NEWTON_STEPS = 500
 _NARROWING = 0.1
 _TAME_DEVIATIONS = 10
+_ENDLESS = 1e9  # widths
 
 
 def central_fit(
@@ -24,15 +25,23 @@ def central_fit(
     width: float | None = None,
     noise: Any = None,
     start: Any = None,
+    ridge: Any = None,
 ) -> Floats | None:
     """The field x in the span of `basis` with the least sum of rho((y_i - x_i) / s_i) over the readings y.
 
     NaN is no reading, and the result is None if the others do not determine the field. `cost` names rho:
     "squared", "absolute", or "huber", which is quadratic up to `width`. s is `noise` over its median.
     Of several minimisers, as an even median has, the one nearest to the field `start` is returned.
+    `ridge` adds, for each column of `basis`, half its entry times the square of that coefficient.
     """
-    span = orthonormal(basis)
-    count, rank = span.shape
+    columns = checked_basis(basis)
+    count = len(columns)
+    if ridge is not None and cost == "absolute":
+        raise ArgumentError("ridge needs the squared or the huber cost")
+    # A ridge is a reading of 0 for each coefficient, whose cost is quadratic without end.
+    penalty = columns[:0] if ridge is None else np.diag(np.sqrt(ridge))[np.asarray(ridge) > 0]
+    span = orthonormal(np.vstack([columns, penalty]))
+    span, penalty, rank = span[:count], span[count:], span.shape[1]
     values = _per_node(readings, count, "readings")
     if cost not in _COSTS:
         raise ArgumentError(f"cost must be one of {', '.join(_COSTS)}, not {cost!r}")
@@ -44,21 +53,23 @@ def central_fit(
     wanted = None if start is None else _per_node(start, count, "start")
 
     present = np.isfinite(values)
-    if present.sum() < rank or np.linalg.svd(span[present], compute_uv=False)[-1] < _UNDETERMINED:
+    holding = np.vstack([span[present], penalty])
+    if len(holding) < rank or np.linalg.svd(holding, compute_uv=False)[-1] < _UNDETERMINED:
         return None
     scale = scale[present] / np.median(scale)
-    rows, triangle = np.linalg.qr(span[present] / scale[:, None])
+    rows, triangle = np.linalg.qr(np.vstack([span[present] / scale[:, None], penalty]))
     to_field = span @ np.linalg.inv(triangle)
-    targets = values[present] / scale
+    targets = np.append(values[present] / scale, np.zeros(len(penalty)))
     fit = rows.T @ targets
     if cost != "squared":
         # A wild reading would put the least squares fit so far off that the others round to nothing.
         middle = np.median(values[present])
         reach = _TAME_DEVIATIONS * np.median(np.abs(values[present] - middle))
-        fit = rows.T @ (values[present].clip(middle - reach, middle + reach) / scale)
+        fit = rows[: len(scale)].T @ (values[present].clip(middle - reach, middle + reach) / scale)
         if cost == "huber" and width is not None:
-            fit, corner = _huber(rows, targets, width, fit), float(width)
-            slopes = np.clip((targets - rows @ fit) / width, -1, 1)
+            widths = np.where(np.arange(len(rows)) < len(scale), width, _ENDLESS * width)
+            fit, corner = _huber(rows, targets, widths, fit), float(width)
+            slopes = np.clip((targets - rows @ fit) / widths, -1, 1)
         else:
             (fit, slopes), corner = _absolute(rows, targets, fit), 0.0
         if wanted is not None and np.isfinite(wanted).any():
@@ -67,7 +78,7 @@ def central_fit(
     return np.asarray(to_field @ fit)
 
 
-def _huber(rows: Floats, targets: Floats, width: float, fit: Floats) -> Floats:
+def _huber(rows: Floats, targets: Floats, width: Floats, fit: Floats) -> Floats:
     """Newton's method with an exact line search. The cost is piecewise quadratic, so it ends exactly."""
     for _ in range(_NEWTON_STEPS):
         residuals = targets - rows @ fit
@@ -77,7 +88,7 @@ def _huber(rows: Floats, targets: Floats, width: float, fit: Floats) -> Floats:
         along = axes.T @ descent
         flat = curvatures < _FLAT
         # Where too few residuals are inside to curve the cost, go downhill until another one enters.
-        sliding = np.abs(along[flat]).max(initial=0.0) > 1e-11 * width
+        sliding = np.abs(along[flat]).max(initial=0.0) > 1e-11 * width.min()
         step = axes @ (along * flat if sliding else along * ~flat / np.maximum(curvatures, _FLAT))
         change = rows @ step
         if not sliding:
@@ -89,10 +100,10 @@ def _huber(rows: Floats, targets: Floats, width: float, fit: Floats) -> Floats:
     return fit
 
 
-def _line_minimum(residuals: Floats, change: Floats, width: float) -> float:
+def _line_minimum(residuals: Floats, change: Floats, width: Floats) -> float:
     """The t > 0 that minimises the Huber cost of residuals - t change."""
     moving = np.abs(change) > _ROUNDING * np.abs(change).max()
-    residuals, change = residuals[moving], change[moving]
+    residuals, change, width = residuals[moving], change[moving], width[moving]
     kinks = np.concatenate([(residuals - width) / change, (residuals + width) / change])
     kinks = np.concatenate([[0.0], np.sort(kinks[kinks > 0])])
 
@@ -120,7 +131,7 @@ def _absolute(rows: Floats, targets: Floats, fit: Floats) -> tuple[Floats, Float
     typical = np.quantile(np.abs(residuals[residuals != 0]), 0.5, method="lower")
     width = _NARROWING * float(max(min(typical, np.abs(fit).max() or typical), 1e-6 * np.abs(fit).max()))
     while width > _ROUNDING * np.abs(fit).max():
-        fit = _huber(rows, targets, width, fit)
+        fit = _huber(rows, targets, np.full(len(rows), width), fit)
         residuals = targets - rows @ fit
         slopes = np.clip(residuals / width, -1, 1)
         inside = np.abs(slopes) < 1

@@ -95,6 +95,11 @@ def _board_settings(project: Project, profile: Profile) -> dict[str, Any]:
     return board | settings.board.model_dump(include={"tx_power_dbm"}, exclude_none=True)
 
 
+def spare_heap_bytes(heap_bytes: int, neighbours: int) -> int:
+    """What the kernel leaves of a heap for a task's state, the config and the relay."""
+    return heap_bytes - _BASE_HEAP_BYTES - _HEAP_PER_NEIGHBOUR * neighbours
+
+
 def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict[str, Profile]) -> int:
     network = design.network
     if not design.blueprint.firmware:

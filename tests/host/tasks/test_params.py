@@ -22,6 +22,7 @@ from fieldmesh.tasks.separation.params import (
 from fieldmesh_node import contract
 from fieldmesh_node.tasks import sensor_check
 from fieldmesh_node.tasks.agreement import span
+from fieldmesh_node.tasks.field import estimator, verdict
 
 DEFINITIONS = {
     "average": AverageParams,
@@ -44,10 +45,13 @@ DEFINITIONS = {
     "separation_scheme1": Scheme1Params,
     "separation_scheme2": Scheme2Params,
 }
-SENT_BUT_IGNORED = {name: {"damping", "boost", "quantum"} for name in ("dispo", "edispo")}
+SENT_BUT_IGNORED = {name: {"damping", "boost", "quantum", "gauge"} for name in ("dispo", "edispo")}
+SENT_BUT_IGNORED["gather"] = {"spread"}
 SENT_BUT_IGNORED |= {
     name: {"levelled"} for name in ("separation", "separation_live")
 }  # read back by the host
+HELPERS = {name: {verdict} for name in ("field", "dispo", "edispo")}
+HELPERS |= {"gather": {verdict, estimator}, "collaboration": {sensor_check}}
 
 
 def keys_read(firmware):
@@ -55,7 +59,7 @@ def keys_read(firmware):
     task = importlib.import_module(contract.module_of(firmware)).Task
     modules = {inspect.getmodule(base) for base in task.__mro__ if base is not object}
     modules |= {span} if any(hasattr(module, "Span") for module in modules) else set()
-    modules |= {sensor_check} if firmware == "collaboration" else set()
+    modules |= HELPERS.get(firmware, set())
     nodes = [node for module in modules for node in ast.walk(ast.parse(inspect.getsource(module)))]
     keys = [
         n.slice for n in nodes if isinstance(n, ast.Subscript) and ast.unparse(n.value).endswith("params")

@@ -19,7 +19,7 @@ def dot(values: "Sequence[float]", at: int, vector: "list[float]") -> float:
     total = 0.0
     for entry in vector:
         total += values[at] * entry
-        at += 1  # noqa: SIM113 - enumerate allocates a tuple per turn on MicroPython
+        at += 1
     return total
 
 

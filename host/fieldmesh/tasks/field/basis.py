@@ -11,15 +11,19 @@ from fieldmesh.project.network import Network
 from fieldmesh.tasks.field.settings import Settings
 from fieldmesh.wording import suggestion
 
-_NAMES = ("constant", "plane", "quadratic", "fourier", "graph", "learned")
+_NAMES = ("auto", "constant", "plane", "quadratic", "fourier", "graph", "learned")
 _ID_COLUMN = ("id", "node", "mote", "name")
 _DEFAULT_RANK = 3
 
 
+def is_automatic(settings: Settings) -> bool:
+    return (settings.basis or "").lower() == "auto"
+
+
 def basis_for(
-    project: Project, network: Network, settings: Settings, warnings: list[str]
+    project: Project, network: Network, settings: Settings, warnings: list[str], history: Floats | None = None
 ) -> tuple[str, Floats]:
-    """The basis's name, and its orthonormal columns."""
+    """The name of a basis other than auto, and its orthonormal columns."""
     name = settings.basis or ("constant" if network.positions is None else "plane")
     if name.lower() not in _NAMES:
         return name, bases.orthonormal(_from_table(project, network, name))
@@ -27,16 +31,12 @@ def basis_for(
     if name in ("plane", "quadratic", "fourier") and network.positions is None:
         raise project.problem(
             "task.basis",
-            f"a {name} basis needs positions. Add x and y to the node table, or choose graph or learned.",
+            f"a {name} basis needs positions. Add x and y to the node table, or choose auto.",
         )
-    history = None if project.readings is None else project.readings.values[: settings.learn_rows]
     if name == "learned" and history is None:
         raise project.problem(
-            "task.basis", "a learned basis needs past readings. Name them in [sensor] replay."
-        )
-    if name == "learned" and history is not None and len(history) < (settings.learn_rows or 0):
-        warnings.append(
-            f"learn_rows is {settings.learn_rows}, but there are only {len(history)} rows of readings."
+            "task.basis",
+            "a learned basis needs past readings. Name them in [sensor] replay, or a run in learn_from.",
         )
     if settings.rank and name in ("constant", "plane", "quadratic"):
         warnings.append(f"rank has no effect on a {name} basis.")

@@ -8,21 +8,25 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.contract import Blueprint, Work
 from fieldmesh.contract.model import reach, rounds_to_settle
-from fieldmesh.design.placement import quorums
 from fieldmesh.design.schedule import removable
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.provision.facts import airtime_s, duration
-from fieldmesh.tasks.field import samples, weights
-from fieldmesh.tasks.field.basis import basis_for, relative_noise, sensing_nodes
+from fieldmesh.tasks.field import method, samples, weights
+from fieldmesh.tasks.field.basis import basis_for, is_automatic
+from fieldmesh.tasks.field.forecast import MOST_GAIN, Forecast, describe
+from fieldmesh.tasks.field.history import History, past_readings
+from fieldmesh.tasks.field.modelling import Modelled, history_warnings, modelled
 from fieldmesh.tasks.field.models import model_for
-from fieldmesh.tasks.field.params import FitScalars, PaperScalars, scalars_of
+from fieldmesh.tasks.field.params import FitScalars, GatherScalars, PaperScalars, model_of, scalars_of
+from fieldmesh.tasks.field.rehearsal import rehearse
 from fieldmesh.tasks.field.settings import Settings
 from fieldmesh_node.tasks.field.gather import CHUNK
 
 _FIRMWARE = {"sums": "field", "projection": "dispo", "dispo": "dispo", "edispo": "edispo", "gather": "gather"}
 _SCALAR_BYTES = 8  # one value and the mask of broken quorums
+_SCORE_BYTES = 4
 
 # From the literature: with a width of this many standard deviations, Huber's estimator keeps 95% of the
 # efficiency of least squares on Gaussian noise.
@@ -38,8 +42,10 @@ _QUANTA_PER_REST = 8  # at least, so that rounding to quanta does not look like 
 _WINDOW_MEMORIES = 1.3  # rest must last a little longer than the running mean takes to catch up
 _ABSOLUTE_SLOWNESS = 12  # how much longer that mean is under the absolute cost, which creeps to its answer
 _STANDBY_MARGIN = 1.1  # on the rounds without a node, which go as 1 / sqrt(gap)
-_ROUNDS_TIMES_STEP = 60  # a rule of thumb, used only for the cost that is printed beside gather's
-_RARE_SILENCE = 1e-6  # the chance of an outage that outlasts gather's rounds, where they are not tried out
+_GUARD_ERRORS = 2  # the width of an automatic Huber cost, in errors of the usual node's prediction
+_ROUNDED_CORNER = 8  # under a prior, the absolute cost is Huber's with the usual error over this as its width
+_KEENEST = 300  # no prediction is expected to be better than the spread over this
+_MOST_FOR_ABSOLUTE = 20  # nodes, beyond which the absolute cost under sums leaves some readings unsettled
 _GATHER_TRIALS = 6
 _MOST_ROUNDS = 30_000
 _DISPO_ROUNDS = 3000  # dispo only nears its answer, so no trial can count its rounds
@@ -49,77 +55,135 @@ _MOST_FOR_TRIALS = 300  # nodes up to which rounds that were not asked for are s
 def make_blueprint(project: Project, network: Network, progress: Progress) -> Blueprint:
     settings = project.task_settings(Settings)
     warnings: list[str] = []
-    name, basis = basis_for(project, network, settings, warnings)
-    sensing = sensing_nodes(project, network, settings, basis)
-    noise = relative_noise(project, network)
-    _check(project, settings, noise, sensing)
+    past = past_readings(project, network, settings, warnings)
+    learned_from = None if past is None else past[: settings.learn_rows]
+    given = None if is_automatic(settings) else basis_for(project, network, settings, warnings, learned_from)
+    room, why = method.gather_room(project, network), ""
+    if settings.method == "auto":
+        name, why = method.cheapest(network, given and given[1], settings.cost, room)
+        settings = settings.model_copy(update={"method": name})
 
-    typical, spread = samples.typical_and_spread(project, sensing)
-    rows = samples.past_or_generated(project, basis, sensing, typical, spread)
-    tolerance = settings.tolerance or _ACCURACY * spread
-    # Only a basis that holds the constant lets the nodes take an offset out of their readings.
-    offset, spread = (
-        (typical, spread) if weights.holds_constant(basis) else (0.0, math.hypot(typical, spread))
+    progress("Trying models of the field", 0, 1)
+    spread = samples.typical_and_spread(project, past)[1]
+    history = History.of(
+        np.empty((0, len(network))) if learned_from is None else learned_from, spread / _KEENEST
     )
-    offset = float(np.float32(offset))
+    gather_rank = max(1, min(room, method.quick_rank(network))) if settings.method == "gather" else 0
+    found = modelled(project, network, settings, given, history, spread, gather_rank)
+    _check(project, settings, found.expected.model.noise, found.sensing)
+    blueprint, rows = _common(project, network, settings, found, past, warnings)
+    blueprint.facts["Method"] += f", since {why}" if why else ""
+
+    if settings.method == "gather":
+        blueprint = _as_gather(network, blueprint, settings)
+        blueprint.facts["With method sums"] = _cost_of_sums(network, given and given[1])
+    else:
+        flooding = _as_gather(network, blueprint, settings)
+        _add_weights(project, network, settings, blueprint, found.expected, progress)
+        _tune(network, settings, blueprint, rows, progress)
+        blueprint.facts["With method gather"] = _airtime(flooding.rounds, flooding.payload_bytes)
+    if settings.rounds:
+        if (
+            settings.rounds < blueprint.rounds / 1.5
+        ):  # the default has room to spare, so a little less is fine
+            warnings.append(
+                f"With {settings.rounds} rounds, estimates may be marked unsettled. "
+                f"The default is {blueprint.rounds}."
+            )
+        blueprint.rounds = settings.rounds
+    if settings.alarm:
+        rehearse(network, blueprint, found.history)
+    return blueprint
+
+
+def _common(
+    project: Project,
+    network: Network,
+    settings: Settings,
+    found: Modelled,
+    past: Floats | None,
+    warnings: list[str],
+) -> tuple[Blueprint, Floats]:
+    """What every method's blueprint holds, and rows of readings less the nodes' means to try it on."""
+    expected, sensing, model = found.expected, found.sensing, found.expected.model
+    typical, spread = samples.typical_and_spread(project, None if past is None else past[:, sensing])
+    tolerance = settings.tolerance or _ACCURACY * spread
+    rows = samples.past_or_generated(past, model.basis, sensing, typical, spread) - model.means
+    # Only a basis that holds the constant lets the nodes take an offset out of their readings.
+    level = model.ridge.any() or weights.holds_constant(model.basis)
+    offset, spread = (float(np.float32(typical)), spread) if level else (0.0, math.hypot(typical, spread))
     # A result is a float32, so allow 4 of its steps at the size of a reading 4 spreads out.
-    finest = max(_FINEST * spread, 4 * float(np.spacing(np.float32(abs(typical) + 4 * spread))))
+    largest = max(abs(typical) + 4 * spread, float(np.abs(typical + model.means).max()))
+    finest = max(_FINEST * spread, 4 * float(np.spacing(np.float32(largest))))
     if tolerance < finest:
         warnings.append(f"Single precision allows a tolerance of no less than {finest:.2g}, so that is used.")
         tolerance = finest
-    cost = "huber" if settings.cost == "sparse" else settings.cost
-    width = settings.width or max(
-        _HUBER_DEVIATIONS * samples.usual_residual(rows, basis), spread / _LEAST_WIDTH
-    )
-    trials, firmness = samples.hardest(rows, basis, cost, width, noise)
 
+    cost, width, ridge, wording = _cost(settings, expected, rows, spread)
     fit = FitScalars(
         cost=cost,
         width=width,
-        alarm=settings.alarm or 0,
+        alarm=0 if settings.alarm == "auto" else settings.alarm or 0,
         offset=offset,
         spread=spread,
         rest=tolerance / _REST_MARGIN,
     )
+    guard = _GUARD_ERRORS * expected.usual_error
+    flooding = GatherScalars(
+        guard=min(guard, width) if settings.cost in ("huber", "sparse") else guard,
+        loosest=1e30 if ridge.any() else MOST_GAIN**2,
+    )
+    others = np.full(len(network), sensing.sum() - 1) if settings.method == "gather" else network.degrees
+    arrays = {"basis": model.basis, "sensing": sensing, "noise": model.noise}
+    arrays |= expected.node_arrays(settings.alarm == "auto", others)
+    if model.means.any():
+        # Each node's offset is then exact in single precision.
+        arrays["means"] = (offset + model.means).astype(np.float32).astype(float) - offset
+    if ridge.any():
+        arrays["ridge"] = ridge
     blueprint = Blueprint(
         firmware=_FIRMWARE[settings.method],
         rounds=0,
         payload_bytes=_SCALAR_BYTES,
-        names=["estimate", "anomaly", "alarm"],
+        names=["estimate", "anomaly", "alarm", "deviation"],
         tolerance=tolerance,
-        scalars={"method": settings.method, **fit},
-        arrays={"basis": basis, "sensing": sensing, "noise": noise},
-        facts={
-            "Basis": f"{name}, rank {basis.shape[1]}",
-            "Cost": settings.cost + (f", width {width:.3g}" if cost == "huber" else ""),
-            "Method": settings.method,
-            "Tolerance": f"{tolerance:.2g}, in the readings' unit",
-        },
+        scalars={"method": settings.method, **fit, **flooding},
+        arrays=arrays,
+        facts={"Basis": f"{found.name}, rank {model.rank}"},
         warnings=warnings,
         work=Work(begin_us=2000, send_us=80, hear_us=130, step_us=300, neighbour_us=35, result_us=300),
     )
+    warnings += history_warnings(found, network, settings)
+    describe(expected, network, blueprint.facts, warnings)
+    blueprint.facts |= {
+        "Cost": wording,
+        "Method": settings.method,
+        "Tolerance": f"{tolerance:.2g}, in the readings' unit",
+    }
     if not sensing.all():
         few = sensing.sum() <= len(network) / 2
         listed = network.names(np.flatnonzero(sensing == few), most=100)
         blueprint.facts["Sensors"] = f"on {listed}" if few else f"on all but {listed}"
+    return blueprint, rows
 
-    gather = _as_gather(network, blueprint, settings)
-    if settings.method == "gather":
-        chosen = gather
-        other = _scalar_estimate(network, gather, basis)
+
+def _cost(
+    settings: Settings, expected: Forecast, rows: Floats, spread: float
+) -> tuple[str, float, Floats, str]:
+    """The cost, width and ridge that the nodes work with, and how `design` states them."""
+    model, cost = expected.model, "huber" if settings.cost == "sparse" else settings.cost
+    if settings.width:
+        width = settings.width
+    elif is_automatic(settings):
+        least = 0.0 if settings.method == "gather" else spread / _LEAST_WIDTH
+        width = max(_GUARD_ERRORS * expected.usual_error, least)
     else:
-        _add_weights(project, network, settings, blueprint, progress)
-        _tune(network, settings, blueprint, trials, firmness, progress)
-        chosen, other = blueprint, _airtime(gather.rounds, gather.payload_bytes)
-    if settings.rounds:
-        if settings.rounds < chosen.rounds / 1.5:  # the default has room to spare, so a little less is fine
-            warnings.append(
-                f"With {settings.rounds} rounds, estimates may be marked unsettled. "
-                f"The default is {chosen.rounds}."
-            )
-        chosen.rounds = settings.rounds
-    chosen.facts["With method sums" if chosen is gather else "With method gather"] = other
-    return chosen
+        width = max(_HUBER_DEVIATIONS * samples.usual_residual(rows, model.basis), spread / _LEAST_WIDTH)
+    if cost == "absolute" and model.ridge.any():
+        # Against a prior the cost needs a scale. Its slope is that at which a usual error balances the prior.
+        corner = expected.usual_error / _ROUNDED_CORNER
+        return "huber", corner, model.ridge / _ROUNDED_CORNER, f"absolute, rounded within {corner:.2g}"
+    return cost, width, model.ridge, settings.cost + (f", width {width:.3g}" if cost == "huber" else "")
 
 
 def _check(project: Project, settings: Settings, noise: Floats, sensing: Bools) -> None:
@@ -149,7 +213,7 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
         firmware="gather",
         payload_bytes=2 + 4 * min(len(network), CHUNK),  # the chunk's number and its floats
         self_certain=True,
-        state_bytes=24 * len(network) + 2500,  # an estimate: arrays over all nodes, and the fit's code
+        state_bytes=method.gather_state_bytes(*basis.shape),
         scalars=common.scalars | {"method": "gather"},
         facts=dict(common.facts),
         work=Work(
@@ -167,9 +231,10 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
     chunks = math.ceil(len(network) / CHUNK)
     if settings.method == "gather" and settings.standby and len(network) > 1:
         candidates = np.flatnonzero(removable(network.adjacency)).tolist()
-        gather.spare = [node for node in candidates if weights.can_spare(basis, sensing, node)]
-    # Readings cross the network, each chunk in its turn; twice that allows for loss.
-    gather.rounds = 2 * reach(network) * chunks + network.longest_silence(_RARE_SILENCE)
+        # With a prior, any one reading fixes the fit.
+        needed = basis[:, :1] if "ridge" in common.arrays else basis
+        gather.spare = [node for node in candidates if weights.can_spare(needed, sensing, node)]
+    gather.rounds = method.gather_rounds(network)
     if len(network) <= _MOST_FOR_TRIALS:
         tries = [np.zeros((len(network), 1))] * _GATHER_TRIALS
         found = rounds_to_settle(network, lambda: model_for(network, gather), tries, 1, self_certain=True)
@@ -178,32 +243,40 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
     return gather
 
 
-def _scalar_estimate(network: Network, gather: Blueprint, basis: Floats) -> str:
-    """What the default method would cost, from its usual ratio of rounds to step size."""
-    from fieldmesh.design.subspace import Infeasible, subspace_weights
-
-    try:
-        gap = 1 - subspace_weights(network.adjacency, basis, gap=1e-5).rate
-    except Infeasible:
+def _cost_of_sums(network: Network, basis: Floats | None) -> str:
+    rounds = method.sums_rounds(network, basis)
+    if rounds is None:
         return "not possible: the network is too sparse for this basis"
-    staleness = network.link_staleness.mean() if len(network) > 1 else 0.0
-    rounds = _ROUNDS_TIMES_STEP * math.sqrt(1 + staleness / 2) / math.sqrt(
-        2 * gap
-    ) + 2 * network.longest_silence(1e-4)
-    return "roughly " + _airtime(int(float(f"{rounds:.2g}")), _SCALAR_BYTES)
+    return (
+        ("for the constant basis, " if basis is None else "") + "roughly " + _airtime(rounds, _SCALAR_BYTES)
+    )
 
 
 def _add_weights(
-    project: Project, network: Network, settings: Settings, blueprint: Blueprint, progress: Progress
+    project: Project,
+    network: Network,
+    settings: Settings,
+    blueprint: Blueprint,
+    expected: Forecast,
+    progress: Progress,
 ) -> None:
     basis, sensing = blueprint.arrays["basis"], blueprint.arrays["sensing"]
     rows = weights.rows_for(project, network, settings, basis, sensing, progress)
+    groups, firm = weights.firm_quorums(expected, sensing)
     membership = np.zeros(len(network), np.int32)
-    groups = quorums(basis, sensing)
     for bit, members in enumerate(groups):
         membership[members] |= 1 << bit
     blueprint.arrays |= {"links": rows.links, "row_sums": rows.sums, "gaps": rows.gaps, "quorums": membership}
+    blueprint.arrays |= {
+        "firm_quorums": firm,
+        "variance": expected.variance,
+        "variance_without": expected.variance_without,
+    }
     scalars_of(blueprint)["all_quorums"] = (1 << len(groups)) - 1
+    if settings.method == "sums" and (is_automatic(settings) or settings.alarm == "auto"):
+        blueprint.payload_bytes += _SCORE_BYTES
+    else:
+        del blueprint.arrays["gauges"]
     blueprint.spare = np.flatnonzero(rows.gaps[1:] > 0).tolist()
     blueprint.stretch = [
         max(1.0, _STANDBY_MARGIN * math.sqrt(rows.gaps[0] / gap)) if gap else 1.0 for gap in rows.gaps[1:]
@@ -212,15 +285,14 @@ def _add_weights(
 
 
 def _tune(
-    network: Network,
-    settings: Settings,
-    blueprint: Blueprint,
-    trials: list[Floats],
-    firmness: float,
-    progress: Progress,
+    network: Network, settings: Settings, blueprint: Blueprint, rows: Floats, progress: Progress
 ) -> None:
     """Sets the step sizes, the test for rest, and the rounds."""
     scalars, arrays = scalars_of(blueprint), blueprint.arrays
+    trials, firmness = samples.hardest(
+        rows, arrays["basis"], scalars["cost"], scalars["width"], arrays["noise"]
+    )
+    trials = [trial + model_of(blueprint).means[:, None] for trial in trials]
     gap, squares = float(arrays["gaps"][0]), arrays["links"][0].astype(float) ** 2
     # The damping and the step are those that `fieldmesh_node.tasks.field.sums` states. The papers have no
     # such rule, since they assume no loss. A link's staleness counts by the square of its weight.
@@ -265,7 +337,12 @@ def _tune(
         limit=_MOST_ROUNDS,
     )
     blueprint.rounds = found or _MOST_ROUNDS
-    if found is None:
+    if scalars["cost"] == "absolute" and (found is None or len(network) > _MOST_FOR_ABSOLUTE):
+        blueprint.warnings.append(
+            f"Under {settings.method}, the absolute cost creeps to its answer: some readings will not settle "
+            f'in {blueprint.rounds} rounds, and will be marked. Set method = "auto", or cost = "huber".'
+        )
+    elif found is None:
         blueprint.warnings.append(
             f"Some readings do not settle within {_MOST_ROUNDS} rounds, and will be marked. "
             'Try a larger tolerance, a wider Huber cost, or method = "gather".'

@@ -5,9 +5,9 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.contract import Blueprint
 from fieldmesh.contract.model import Model, per_node
-from fieldmesh.design.fit import central_fit
 from fieldmesh.project.network import Network
 from fieldmesh.tasks.field.params import scalars_of
+from fieldmesh.tasks.field.verdicts import Verdicts
 from fieldmesh_node import record
 from fieldmesh_node.tasks.field.gather import CHUNK
 from fieldmesh_node.tasks.field.sums import ABSOLUTE_PULL, RANGE, WILD
@@ -18,33 +18,14 @@ def model_for(network: Network, blueprint: Blueprint) -> Model:
     return kinds[blueprint.firmware](network, blueprint)
 
 
-class _Field(Model):
-    """base.py"""
+class _Weighted(Model):
+    """weights.py"""
 
     def __init__(self, network: Network, blueprint: Blueprint) -> None:
         self.network, self.scalars, self.arrays = network, scalars_of(blueprint), blueprint.arrays
         self.noise: Floats = blueprint.arrays["noise"]
         self.x: Floats = np.zeros(len(network))
-
-    def take(self, readings: Floats) -> None:
-        self.present: Bools = self.arrays["sensing"] & (np.abs(readings[:, 0]) < 1e30)
-        self.y: Floats = np.where(self.present, readings[:, 0] - self.scalars["offset"], 0.0)
-
-    def result(self) -> Floats:
-        scalars = self.scalars
-        residual = np.where(self.present, self.y - self.x, 0.0)
-        width = scalars["width"] * self.noise if scalars["cost"] == "huber" else 0.0
-        alarm = np.abs(residual) > (scalars["alarm"] or np.inf)
-        return np.column_stack(
-            [self.x + scalars["offset"], residual - np.clip(residual, -width, width), alarm]
-        )
-
-
-class _Weighted(_Field):
-    """weights.py"""
-
-    def __init__(self, network: Network, blueprint: Blueprint) -> None:
-        super().__init__(network, blueprint)
+        self._verdicts = Verdicts(network, blueprint)
         self.gap = float(self.arrays["gaps"][0])
         self._weights = self.arrays["links"][0].astype(float)
         self._diagonal = self.arrays["row_sums"][0] - per_node(network, np.add, self._weights, 0)
@@ -52,7 +33,9 @@ class _Weighted(_Field):
         self.smooth: Floats = np.zeros(len(network))
 
     def take(self, readings: Floats) -> None:
-        super().take(readings)
+        y = self._verdicts.take(readings[:, 0])
+        self.present: Bools = np.isfinite(y)
+        self.y: Floats = np.nan_to_num(y)
         self._broken = np.where(self.present, 0, self.arrays["quorums"])
         self._all_broken = np.bitwise_or.reduce(self._broken)
 
@@ -72,8 +55,14 @@ class _Weighted(_Field):
         quiet: Bools = self.motion <= self.scalars["rest"]
         return quiet
 
+    def result(self) -> Floats:
+        self._verdicts.from_estimates(self.x, (self.motion <= self.scalars["rest"]) & (self.doubt() == 0))
+        return self._verdicts.result()
+
     def doubt(self) -> Ints:
-        return np.where(self._broken == self.scalars["all_quorums"], record.UNDETERMINED, 0)
+        every = self.scalars["all_quorums"]
+        enough = np.where(self.present, every, self.arrays.get("firm_quorums", every))
+        return np.where(enough & ~self._broken, 0, record.UNDETERMINED)
 
 
 class _Sums(_Weighted):
@@ -171,33 +160,32 @@ class _Paper(_Weighted):
         return np.select([self._ran_away, inexact], [record.RUNAWAY, record.INEXACT], super().doubt())
 
 
-class _Gather(_Field):
+class _Gather(Model):
     """gather.py, with the host's own solver for each node's fit."""
 
+    def __init__(self, network: Network, blueprint: Blueprint) -> None:
+        self.network, self._verdicts = network, Verdicts(network, blueprint)
+
     def begin(self, epoch: int, readings: Floats) -> None:
-        self.take(readings)
-        self._known = np.eye(len(self.x), dtype=bool)
+        self._verdicts.take(readings[:, 0])
+        self._known = np.eye(len(self.network), dtype=bool)
         self._first = 0
-        self._undetermined = np.zeros(len(self.x), bool)
+        self._undetermined = np.zeros(len(self.network), bool)
 
     def step(self, heard: Bools) -> Bools:
         chunk = self._known[:, self._first : self._first + CHUNK]
         if not chunk.all():
             news = chunk[self.network.senders] & heard[:, None]
             chunk |= np.logical_or.reduceat(news, self.network.adjacency.indptr[:-1])
-        self._first = self._first + CHUNK if self._first + CHUNK < len(self.x) else 0
+        self._first = self._first + CHUNK if self._first + CHUNK < len(self.network) else 0
         return np.asarray(self._known.all(axis=1))
 
     def result(self) -> Floats:
-        scalars = self.scalars
         views, whose = np.unique(self._known, axis=0, return_inverse=True)
         for view, known in enumerate(views):
-            readings = np.where(known & self.present, self.y, np.nan)
-            fit = central_fit(self.arrays["basis"], readings, scalars["cost"], scalars["width"], self.noise)
             nodes = whose.ravel() == view
-            self.x[nodes] = (self.y if fit is None else fit)[nodes]
-            self._undetermined[nodes] = fit is None and known.all()
-        return super().result()
+            self._undetermined[nodes] = self._verdicts.from_readings(known, nodes)[nodes] & known.all()
+        return self._verdicts.result()
 
     def doubt(self) -> Ints:
         return np.where(self._undetermined, record.UNDETERMINED, 0)

@@ -11,26 +11,23 @@ _SCREENED_READINGS = 100_000  # rows times nodes that are searched for hard case
 _TRIED_NODES = 2000  # samples times nodes that are then run
 
 
-def typical_and_spread(project: Project, sensing: Bools) -> tuple[float, float]:
+def typical_and_spread(project: Project, past: Floats | None) -> tuple[float, float]:
     """From the project file, else from the readings, else from what the sensor usually measures."""
     sensor = project.settings.sensor
     typical, spread = usual_range(sensor) if sensor.driver else (0.0, 1.0)
-    if project.readings is not None:
-        values = project.readings.values[:, sensing]
-        values = values[np.abs(values) < 1e30]
-        if len(values):
-            low, typical, high = np.quantile(values, [0.16, 0.5, 0.84])
-            spread = (high - low) / 2 or values.std() or abs(typical) / 100 or 1.0
+    values = np.zeros(0) if past is None else past[np.isfinite(past)]
+    if len(values):
+        low, typical, high = np.quantile(values, [0.16, 0.5, 0.84])
+        spread = (high - low) / 2 or values.std() or abs(typical) / 100 or 1.0
     return float(typical if sensor.typical is None else sensor.typical), float(sensor.spread or spread)
 
 
 def past_or_generated(
-    project: Project, basis: Floats, sensing: Bools, typical: float, spread: float
+    past: Floats | None, basis: Floats, sensing: Bools, typical: float, spread: float
 ) -> Floats:
     """Evenly spaced rows of the readings; without any, generated fields with noise and an outlier."""
-    if project.readings is not None:
-        values = project.readings.values
-        rows = values[:: max(1, -(-values.size // _SCREENED_READINGS))]
+    if past is not None:
+        rows = past[:: max(1, -(-past.size // _SCREENED_READINGS))]
     else:
         random = np.random.default_rng(0)
         nodes, rank = basis.shape
@@ -39,7 +36,7 @@ def past_or_generated(
         )
         fields[np.arange(8), random.integers(nodes, size=8)] += 5
         rows = typical + spread * fields
-    return np.where(sensing & (np.abs(rows) < 1e30), rows, np.nan)
+    return np.where(sensing, rows, np.nan)
 
 
 def usual_residual(rows: Floats, basis: Floats) -> float:

@@ -1,6 +1,7 @@
 """The host's half of the field task, as the rest of Fieldmesh calls it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,13 @@ import numpy as np
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
 from fieldmesh.contract.model import Model
-from fieldmesh.design.fit import central_fit
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
 from fieldmesh.tasks.field import designer, params, starter, suspects
 from fieldmesh.tasks.field.models import model_for
-from fieldmesh.tasks.field.params import scalars_of
+from fieldmesh.tasks.field.params import has_alarm, model_of, scalars_of
 from fieldmesh.tasks.field.settings import Settings
 
 
@@ -30,6 +30,10 @@ class Task(HostTask):
     def node_params(self, design: Design, node: int) -> params.FitParams:
         return params.node_params(design, node)
 
+    def as_deployed(self, blueprint: Blueprint, params: Mapping[str, Any]) -> Blueprint:
+        """The first release's nodes give no deviation."""
+        return blueprint if "unit" in params else replace(blueprint, names=blueprint.names[:3])
+
     def inputs(self, project: Project, design: Design) -> Inputs | None:
         readings, sensing = project.readings, design.blueprint.arrays["sensing"]
         if readings is None:
@@ -42,11 +46,11 @@ class Task(HostTask):
         readings = epoch.readings[:, 0]
         readings = np.where(arrays["sensing"] & (np.abs(readings) < 1e30), readings, np.nan)
         # A robust cost can have many best fits, and then any of them is right.
-        near = None
-        if epoch.settled.sum() >= arrays["basis"].shape[1]:
-            basis = arrays["basis"]
-            near = basis @ np.linalg.lstsq(basis[epoch.settled], epoch.values[epoch.settled, 0])[0]
-        fit = central_fit(arrays["basis"], readings, scalars["cost"], scalars["width"], arrays["noise"], near)
+        near, model, settled = None, model_of(design.blueprint), epoch.settled
+        if settled.sum() >= model.rank:
+            shapes = np.linalg.lstsq(model.basis[settled], (epoch.values[:, 0] - model.means)[settled])[0]
+            near = model.means + model.basis @ shapes
+        fit = model.fit(readings, scalars["cost"], scalars["width"], near)
         return None if fit is None else fit[:, None]
 
     def model(self, design: Design) -> Model:
@@ -62,16 +66,19 @@ class Task(HostTask):
             yield "anomaly", epoch.values[node, 1]
 
     def extra_quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
-        if scalars_of(design.blueprint)["alarm"] and epoch.status[node] == 0:
+        if has_alarm(design.blueprint) and epoch.status[node] == 0:
             yield "alarm", epoch.values[node, 2]
+        if "deviation" in design.blueprint.names and epoch.status[node] == 0:
+            yield "deviation", epoch.values[node, 3]
 
     def provisions(self, design: Design) -> dict[str, Any]:
         network, arrays = design.network, design.blueprint.arrays
+        model = {name: arrays[name] for name in ("basis", "means", "ridge") if name in arrays}
         if "links" not in arrays:
-            return {"basis": arrays["basis"]}
+            return model | ({"noise": arrays["noise"]} if "ridge" in arrays else {})
         off_diagonal = np.bincount(network.receivers, arrays["links"][0], len(network))
         return {
-            "basis": arrays["basis"],
+            **model,
             "link_to": network.receivers,
             "link_from": network.senders,
             "link_weights": -arrays["links"][0],

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldmesh.arrays import Bools, Floats
+from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.design import subspace
+from fieldmesh.design.placement import quorums
 from fieldmesh.errors import ArgumentError
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
+from fieldmesh.tasks.field.forecast import MOST_GAIN, Forecast
 from fieldmesh.tasks.field.settings import Settings
 
 _MOST_FOR_STANDBY = 100  # a node stores one row per other node, and the host solves one problem for each
 _LINKS_SHOWN = 12
+_QUORUMS = 30  # the bits of a mask
+_MOST_GROWN = 10  # of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,43 @@ def can_spare(basis: Floats, sensing: Bools, node: int) -> bool:
     """Whether the other sensors still fix the field."""
     others = sensing & (np.arange(len(basis)) != node)
     return bool(others.any() and np.linalg.matrix_rank(basis[others], 1e-7) == basis.shape[1])
+
+
+def firm_quorums(expected: Forecast, sensing: Bools) -> tuple[list[Ints], Ints]:
+    """The quorums, and for each node the mask of those that fix its estimate firmly without its reading.
+
+    The smallest sets may all be too loose for a node that the other sensors together fix well. It then
+    gets a larger one.
+    """
+    model, nodes = expected.model, np.arange(len(sensing))
+
+    def firm_for(members: Ints) -> Bools:
+        present = np.isin(nodes, members)
+        return np.asarray(~present & (model.variances(present)[0] <= MOST_GAIN**2))
+
+    groups = quorums(model.basis, sensing, _QUORUMS)
+    firm = [firm_for(members) for members in groups]
+    for grown in range(_MOST_GROWN):
+        kept = np.any(firm[: _QUORUMS - _MOST_GROWN] + firm[len(firm) - grown :], axis=0)
+        wanting = np.flatnonzero(~expected.loose & ~kept)
+        if not len(wanting):
+            break
+        others = np.flatnonzero(sensing & (nodes != wanting[0]))
+        # The sensors that weigh most in its estimate, as few as will do.
+        weight = np.abs(np.linalg.pinv(model.basis[others]).T @ model.basis[wanting[0]])
+        others, size = others[np.argsort(-weight, kind="stable")], model.rank
+        while size < len(others) and not (
+            np.linalg.matrix_rank(model.basis[others[:size]], 1e-7) == model.rank
+            and firm_for(others[:size])[wanting[0]]
+        ):
+            size += 1 + size // 4
+        if len(groups) == _QUORUMS:
+            del groups[-grown - 1], firm[-grown - 1]
+        groups.append(others[:size])
+        firm.append(firm_for(others[:size]))
+    return groups, np.sum(
+        [each << bit for bit, each in enumerate(np.array(firm, int))], axis=0, dtype=np.int32
+    )
 
 
 def _refusal(project: Project, network: Network, basis: Floats, error: subspace.Infeasible) -> str:

@@ -1,0 +1,74 @@
+"""What `gather` and `sums` would each cost on a network, and method = "auto"."""
+
+import math
+
+from fieldmesh.arrays import Floats
+from fieldmesh.contract.model import reach
+from fieldmesh.design import bases, subspace
+from fieldmesh.project import Project
+from fieldmesh.project.network import Network
+from fieldmesh.project.profiles import load_profile
+from fieldmesh.provision.build import spare_heap_bytes
+from fieldmesh_node.tasks.field.gather import CHUNK
+
+_ROUNDS_TIMES_STEP = 60  # a rule of thumb for the rounds of sums, which only trials can count
+_RARE_SILENCE = 1e-6  # the chance of an outage that outlasts gather's rounds, where they are not tried out
+_MOST_FOR_EXACT_WEIGHTS = 100  # nodes; beyond, weights take too long to design just for a comparison
+_OTHER_BYTES = 3000  # of a config apart from its arrays over all nodes, and of the relay
+_MOST_PRODUCTS = 5000  # nodes times rank: a fit takes a node several passes over as many
+
+
+def gather_state_bytes(nodes: int, rank: int) -> int:
+    """An estimate: arrays and lists over all nodes, the inverse, and the fit's code."""
+    return 48 * nodes + 20 * rank**2 + 6000
+
+
+def gather_room(project: Project, network: Network) -> int:
+    """The largest rank for which gather fits every board; 0 if none."""
+    names = {name or project.settings.board.profile for name in project.nodes.boards}
+    heap = min(load_profile(name, project.folder).heap_bytes for name in names)
+    room, nodes, rank = spare_heap_bytes(heap, int(network.degrees.max())) - _OTHER_BYTES, len(network), 0
+    while gather_state_bytes(nodes, rank + 1) + 4 * nodes * (rank + 3) <= room:
+        rank += 1
+    return rank
+
+
+def quick_rank(network: Network) -> int:
+    """The largest rank that basis = "auto" gives a node to fit."""
+    return max(1, _MOST_PRODUCTS // len(network))
+
+
+def gather_rounds(network: Network) -> int:
+    """Readings cross the network, each chunk in its turn; twice that allows for loss."""
+    return 2 * reach(network) * math.ceil(len(network) / CHUNK) + network.longest_silence(_RARE_SILENCE)
+
+
+def sums_rounds(network: Network, basis: Floats | None) -> int | None:
+    """Roughly, or None if no weights exist. With no basis, for the constant, which needs the fewest."""
+    quick = basis is None and len(network) > _MOST_FOR_EXACT_WEIGHTS
+    basis = bases.constant(len(network)) if basis is None else basis
+    try:
+        rate = subspace.subspace_weights(
+            network.adjacency, basis, "metropolis" if quick else "auto", gap=1e-5
+        ).rate
+    except subspace.Infeasible:
+        return None
+    staleness = network.link_staleness.mean() if len(network) > 1 else 0.0
+    rounds = _ROUNDS_TIMES_STEP * math.sqrt((1 + staleness / 2) / (2 * (1 - rate)))
+    return int(float(f"{rounds + 2 * network.longest_silence(1e-4):.2g}"))
+
+
+def cheapest(network: Network, basis: Floats | None, cost: str, room: int) -> tuple[str, str]:
+    """The method for method = "auto", and why. `basis` is None if it is yet to be chosen."""
+    if room < (1 if basis is None else basis.shape[1]):
+        return "sums", "gather does not fit the boards' memory"
+    if cost == "absolute":
+        return "gather", "sums is slow to settle under the absolute cost"
+    flooding, rounds = gather_rounds(network), sums_rounds(network, None)
+    if basis is not None and rounds is not None and rounds < flooding:
+        rounds = sums_rounds(network, basis)
+    if rounds is None:
+        return "gather", "the network is too sparse for sums"
+    if rounds < flooding:
+        return "sums", "it needs fewer rounds than gather"
+    return "gather", "it fits the boards and needs fewer rounds than sums"
