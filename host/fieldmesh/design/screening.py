@@ -42,7 +42,8 @@ def broken(history: Floats, least: float) -> Bools:
     strays = np.abs(strays - median(strays, 0))
     found = stuck | _far(strays, max(_of_most_nodes(quantile(strays, 0.99, 0)), least))
     # What is left of a sensor that was broken most of the time cannot be trusted either.
-    return found | (np.isfinite(history) & (2 * found.sum(axis=0) > np.isfinite(history).sum(axis=0)))
+    present = np.isfinite(history)
+    return np.asarray(found | (present & (2 * found.sum(axis=0) > present.sum(axis=0))))
 
 
 def mispredicted(misses: Floats, least: float) -> Bools:

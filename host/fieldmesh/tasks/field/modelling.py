@@ -18,6 +18,7 @@ from fieldmesh.tasks.field.choice import Chooser
 from fieldmesh.tasks.field.forecast import Forecast, forecast
 from fieldmesh.tasks.field.history import History
 from fieldmesh.tasks.field.settings import Settings
+from fieldmesh.wording import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +85,15 @@ def _named(
 
 def history_warnings(found: Modelled, network: Network, settings: Settings) -> list[str]:
     """What the automatic choices could not learn from."""
-    history, warnings = found.history, []
+    history = found.history
+    warnings: list[str] = []
     if not (is_automatic(settings) or settings.alarm == "auto"):
         return warnings
     if history.broken.any():
+        names = network.names(np.flatnonzero(history.broken.any(axis=0)))
         warnings.append(
-            f"{history.broken.sum():,} past readings of {network.names(np.flatnonzero(history.broken.any(axis=0)))} "
-            "look stuck or far off, so nothing is learned from them."
+            f"Nothing is learned from {counted(int(history.broken.sum()), 'past reading')} of {names}, "
+            "where a sensor seems stuck or far off."
         )
     unknown = ~has_history(history.sound)
     if history.teaches and unknown.any():

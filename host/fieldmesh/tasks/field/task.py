@@ -73,7 +73,7 @@ class Task(HostTask):
 
     def provisions(self, design: Design) -> dict[str, Any]:
         network, arrays = design.network, design.blueprint.arrays
-        model = {name: arrays[name] for name in ("basis", "means", "ridge") if name in arrays}
+        model: dict[str, Any] = {name: arrays[name] for name in ("basis", "means", "ridge") if name in arrays}
         if "links" not in arrays:
             return model | ({"noise": arrays["noise"]} if "ridge" in arrays else {})
         off_diagonal = np.bincount(network.receivers, arrays["links"][0], len(network))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fieldmesh.arrays import Bools, Floats
+from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.contract import Blueprint
 from fieldmesh.design.screening import median
 from fieldmesh.project.network import Network
@@ -23,7 +23,9 @@ class Verdicts:
         )
         self._scored = blueprint.firmware == "field" and bool(self._gauges.any())
         self._streak = np.zeros(count, int)
-        self.x, self._variance, self._weather = np.zeros((3, count))
+        self.x: Floats = np.zeros(count)
+        self._variance: Floats = np.zeros(count)
+        self._weather: Floats = np.ones(count)
 
     def take(self, readings: Floats) -> Floats:
         """The readings less each node's offset, and NaN for none."""
@@ -51,20 +53,22 @@ class Verdicts:
         self._weather[nodes] = self._weathers(*self._of_the_others(residuals))[0][nodes]
         if self._limits.any():
             if scalars["guard"] != self._width:
-                residuals = y + model.means - model.fit(y + model.means, "huber", scalars["guard"])  # type: ignore[operator]
+                guarded = model.fit(y + model.means, "huber", scalars["guard"])
+                residuals = y + model.means - (fit if guarded is None else guarded)
             excuse = self._weathers(*self._of_the_others(residuals))[1]
             self._judge(np.where(nodes, residuals, np.nan), scalars["guard"], excuse)
         return np.asarray(nodes & np.isnan(y) & (self._variance > scalars.get("loosest", np.inf)))
 
     def from_estimates(self, x: Floats, sure: Bools) -> None:
-        """Takes the estimates of a method with weights, and judges the readings of the nodes that are `sure`."""
+        """Takes the estimates of a method with weights, and judges the readings of the `sure` nodes."""
         self.x, self._streak = x, self._before.copy()
         if "variance" not in self._arrays:
             return
         self._variance = np.where(
             np.isnan(self.y), self._arrays["variance_without"], self._arrays["variance"]
         )
-        self._weather = excuse = np.ones(len(x))
+        excuse: Floats = np.ones(len(x))
+        self._weather = excuse
         if self._scored and len(x) > 1:
             network = self._network
             table = np.full((len(x), network.degrees.max()), np.nan)
@@ -85,7 +89,7 @@ class Verdicts:
         place, others = np.argsort(order), np.isfinite(scores).sum() - np.isfinite(scores)
         ordered = np.append(scores[order], np.nan)
 
-        def nth(index: Floats) -> Floats:
+        def nth(index: Ints) -> Floats:
             return np.where(others > 0, ordered[index + (index >= place)], np.nan)
 
         return (nth(others // 2) + nth((others - 1) // 2)) / 2, nth(others - 1)
