@@ -2,8 +2,8 @@
 
 Huber's cost is piecewise quadratic: once it is known which readings lie beyond the width, one linear
 system gives the fit. Guessing those readings from the fit before usually ends after a pass or three. Where
-it does not, Newton steps with an exact line search take over. The absolute cost is reached by narrowing
-the width until it no longer matters.
+too few readings lie within the width for that, slower steps on the cost's gradient take over. The absolute
+cost is reached by narrowing the width until it no longer matters.
 """
 
 from array import array
@@ -11,7 +11,7 @@ from array import array
 from fieldmesh_node import record
 from fieldmesh_node.tasks.field.inverse import MOST_GROWTH, Inverse, add, dot
 
-_GUESSES = 8
+_GUESSES = 16
 _STEPS = 60
 _OUTLIER_WEIGHT = 2.0**-10  # outliers have no curvature; a little keeps the Newton system solvable
 _HARMLESS_GROWTH = 16  # of rounding errors; beyond it, a fit is refined
@@ -125,10 +125,30 @@ class Fit:
                 return False
             if same:
                 if inverse.growth > _HARMLESS_GROWTH:
+                    self._move_to(self._model)
                     add(self._model, 1.0, inverse.times(self._downhill(width)), 0)
                 return True
-            self._move_to(inverse.times(self._total))
+            direction = inverse.times(self._total)
+            add(direction, -1.0, self._model, 0)
+            self._go(direction, width)
         return False
+
+    def _go(self, direction: "list[float]", width: float) -> float:
+        """Moves the fit that way for as long as the cost falls. Returns the multiple of `direction` gone."""
+        basis, noises, slopes, residuals, rank = (
+            self._basis,
+            self._noises,
+            self._slopes,
+            self.residuals,
+            self._rank,
+        )
+        for i in self._present:
+            slopes[i] = dot(basis, i * rank, direction) / noises[i]
+        length = self._search(direction, width)
+        add(self._model, length, direction, 0)
+        for i in self._present:
+            residuals[i] -= length * slopes[i]
+        return length
 
     def _downhill(self, width: float) -> "list[float]":
         """Less the gradient of the cost."""
@@ -146,12 +166,8 @@ class Fit:
             changes = [change for change in wanted if change[1] != inverse.weights[change[0]]]
             if (changes or not step) and not inverse.weigh(changes, 1e-12):
                 return record.UNDETERMINED
-            direction = inverse.times(self._downhill(width))
-            for i in present:
-                slopes[i] = dot(self._basis, i * self._rank, direction) / self._noises[i]
-            length = self._search(direction, width)
-            add(self._model, length, direction, 0)
-            self._move_to(self._model)
+            length = self._go(inverse.times(self._downhill(width)), width)
+            self._move_to(self._model)  # the narrowest widths cannot bear the rounding of many steps
             # One short step may only have settled the inliers, before a long one along a nearly flat edge.
             short = short + 1 if length * max(abs(slopes[i]) for i in present) <= min(rest, width) / 8 else 0
             if short == 3:

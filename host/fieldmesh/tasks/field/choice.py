@@ -19,7 +19,7 @@ _MIXES = (0.0, 0.1, 0.3, 0.6, 1.0)
 _NUGGETS = (0.003, 0.02, 0.1, 0.5)
 _PRIOR_RANKS = (3, 5, 9, 13, 17, 25, 33)
 _PLAIN_RANKS = (2, 3, 4, 5, 6, 8, 11)
-_USUAL_RANK = 13  # in networks of up to a hundred nodes
+_USUAL_RANK = 13  # the most in a small network: more shapes gain little, and cost a node much time
 _FEW_ROWS = 12  # too few to tell one covariance from another
 _COST_OF_RANK = 0.003  # each further shape must lower the error by this share
 _COST_OF_NO_PRIOR = 1.03  # and a basis with no prior by this much, since gaps can leave its fit open
@@ -61,7 +61,7 @@ class Chooser:
         return bases.orthonormal(self._whole.shapes(_MIXES[1], min(count, _USUAL_RANK)))
 
     def for_gather(self, sensing: Bools) -> Candidate:
-        usual = min(self._most_rank, max(_USUAL_RANK, len(self._network) // 8))
+        usual = min(self._most_rank, max(_USUAL_RANK, len(self._network) // 6))
         by_place = Candidate(
             "shapes with a prior, from positions", lambda _: self._unlearned.model(1.0, NUGGET, usual), False
         )
@@ -73,9 +73,9 @@ class Chooser:
             return min([_with_prior(1.0, NUGGET, usual if self._placed else 1), *options], key=error)
         mix = min(_MIXES, key=lambda mix: error(_with_prior(mix, _NUGGETS[1], usual)))
         nugget = min(_NUGGETS, key=lambda nugget: error(_with_prior(mix, nugget, usual)))
-        ranks = sorted({min(rank, self._most_rank) for rank in _PRIOR_RANKS})
+        ranks = sorted({min(rank, usual) for rank in _PRIOR_RANKS})
         options += [_with_prior(mix, nugget, rank) for rank in ranks]
-        return min([*options, *self._plain(self._most_rank)], key=error)
+        return min([*options, *self._plain(usual)], key=error)
 
     def for_weights(self, sensing: Bools, solver: str) -> Candidate:
         """The best basis for which the network has weights that converge in fair time."""

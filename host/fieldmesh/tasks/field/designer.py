@@ -42,7 +42,7 @@ _QUANTA_PER_REST = 8  # at least, so that rounding to quanta does not look like 
 _WINDOW_MEMORIES = 1.3  # rest must last a little longer than the running mean takes to catch up
 _ABSOLUTE_SLOWNESS = 12  # how much longer that mean is under the absolute cost, which creeps to its answer
 _STANDBY_MARGIN = 1.1  # on the rounds without a node, which go as 1 / sqrt(gap)
-_GUARD_ERRORS = 2  # the width of an automatic Huber cost, in errors of the usual node's prediction
+_GUARD_ERRORS = 2.5  # the width of an automatic Huber cost, in errors of the usual node's prediction
 _ROUNDED_CORNER = 8  # under a prior, the absolute cost is Huber's with the usual error over this as its width
 _KEENEST = 300  # no prediction is expected to be better than the spread over this
 _MOST_FOR_ABSOLUTE = 20  # nodes, beyond which the absolute cost under sums leaves some readings unsettled
@@ -222,10 +222,7 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
             hear_us=200 + 35 * min(len(network), CHUNK),
             step_us=100,
             neighbour_us=0,
-            # The absolute cost is a series of Huber fits.
-            result_us=(650 if settings.cost == "absolute" else 220)
-            * len(network)
-            * (basis.shape[1] + 2) ** 2,
+            result_us=method.fit_us(*basis.shape, settings),
         ),
     )
     chunks = math.ceil(len(network) / CHUNK)

@@ -9,18 +9,31 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import load_profile
 from fieldmesh.provision.build import spare_heap_bytes
+from fieldmesh.tasks.field.settings import Settings
 from fieldmesh_node.tasks.field.gather import CHUNK
 
 _ROUNDS_TIMES_STEP = 60  # a rule of thumb for the rounds of sums, which only trials can count
 _RARE_SILENCE = 1e-6  # the chance of an outage that outlasts gather's rounds, where they are not tried out
 _MOST_FOR_EXACT_WEIGHTS = 100  # nodes; beyond, weights take too long to design just for a comparison
 _OTHER_BYTES = 3000  # of a config apart from its arrays over all nodes, and of the relay
+_PRODUCT_US, _ROW_US = 18, 110  # on an ESP32: for a product in a sum, and for the rest of a node's turn
 _MOST_PRODUCTS = 5000  # nodes times rank: a fit takes a node several passes over as many
 
 
 def gather_state_bytes(nodes: int, rank: int) -> int:
     """An estimate: arrays and lists over all nodes, the inverse, and the fit's code."""
     return 48 * nodes + 20 * rank**2 + 6000
+
+
+def fit_us(nodes: int, rank: int, settings: Settings) -> int:
+    """An ESP32's time for a hard epoch's fit, in which half of the readings are outvoted on the way."""
+    if settings.cost == "absolute":  # a series of Huber fits
+        passes, updates = 100, 3 * nodes
+    elif settings.cost == "squared" and settings.alarm != "auto":
+        passes, updates = 3, nodes // 4
+    else:
+        passes, updates = 7, nodes // 2
+    return passes * nodes * (_PRODUCT_US * rank + _ROW_US) + updates * _PRODUCT_US * (2 * rank + 5) * rank
 
 
 def gather_room(project: Project, network: Network) -> int:
