@@ -20,7 +20,8 @@ def problem(seed, with_ridge):
         [np.ones(count), random.normal(size=(count, rank - 1)) * 0.7 ** np.arange(rank - 1)]
     )
     ridge = with_ridge * (np.arange(rank) > 0) * 10 ** random.uniform(-3, 0)
-    model = FieldModel(basis, random.uniform(0.5, 2, count), np.zeros(count), ridge)
+    noise = random.uniform(0.5, 2, count)
+    model = FieldModel(basis, noise / np.median(noise), np.zeros(count), ridge)
     y = basis @ random.normal(size=rank) + random.normal(0, 0.2, count)
     y[0] += 10 ** random.uniform(0, 6)
     y[1:][random.random(count - 1) < random.choice([0, 0.3])] = np.nan
@@ -37,7 +38,7 @@ def solved(module, model, y, cost, width):
 
 @pytest.mark.parametrize("with_ridge", [False, True])
 def test_hubers_fit_is_found_with_gaps_and_a_wild_reading(with_ridge):
-    narrow = NarrowFirmware().module("tasks.field.robust_fit")
+    narrow = NarrowFirmware().module("fieldmesh_node.tasks.field.robust_fit")
     for seed in range(20):
         model, y = problem(seed, with_ridge)
         expected = fits.huber_fit(model.basis, y, 0.4, model.noise, model.ridge)

@@ -222,7 +222,7 @@ def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Bluep
             hear_us=200 + 35 * min(len(network), CHUNK),
             step_us=100,
             neighbour_us=0,
-            result_us=method.fit_us(*basis.shape, settings),
+            result_us=method.fit_us(len(network), basis.shape[1], settings),
         ),
     )
     chunks = math.ceil(len(network) / CHUNK)
