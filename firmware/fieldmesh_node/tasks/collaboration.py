@@ -60,6 +60,7 @@ class Task(NodeTask):
         self._fusion = Fusion(params, self._known) if params["fusion"] else None
         self._blank = [_NAN] * (params["steps"] + 5 + params.get("masks", 0))
         self._sent = _NAN
+        self._round = self._rounds = 0
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
         config, params = self.config, self.config.params
@@ -75,7 +76,8 @@ class Task(NodeTask):
         for i in range(len(self._known)):
             self._known[i] = self._heard[i] = 0
         self._missing: int = params["senders"]
-        self._wait = max(1, plan.rounds(config, plan.make(without, level)) // 2)
+        self._rounds = plan.rounds(config, plan.make(without, level))
+        self._wait = max(1, self._rounds // 2)
         self._round = self._turn = 0
         self._sent = _NAN
 
@@ -134,7 +136,12 @@ class Task(NodeTask):
         return values
 
     def doubt(self) -> int:
-        return self._fusion.doubt() if self._fusion else 0
+        if not self._fusion:
+            return 0
+        # The kernel also asks within an epoch, when a round has no time to weigh the packets.
+        if self._round < self._rounds and not self._fusion.is_weighed():
+            return record.MOVING
+        return self._fusion.doubt()
 
 
 class Fusion:
@@ -203,13 +210,19 @@ class Fusion:
         informed = self._information[step] if self._check and self._speaks else any(self._information)
         return 0 if self._unbroken and informed else record.UNDETERMINED
 
+    def _arrived(self) -> int:
+        packets = self._packets
+        return sum(packets[at] != 0 for at in range(_STATE, len(packets), self._params["packet_bytes"]))
+
+    def is_weighed(self) -> bool:
+        return self._weighed >= 0 and self._weighed == self._arrived()
+
     def _weigh(self) -> None:
         """Sums this step's packets, and works out how much of the sum is signal."""
         params, packets, mixture = self._params, self._packets, self._mixture
-        arrived = sum(packets[at] != 0 for at in range(_STATE, len(packets), params["packet_bytes"]))
-        if arrived == self._weighed:
+        if self.is_weighed():
             return
-        self._weighed, step = arrived, self._epoch % self._steps
+        self._weighed, step = self._arrived(), self._epoch % self._steps
         sensors, starts, weights = params["link_sensors"], params["link_starts"], params["link_weights"]
         for n in range(len(mixture)):
             mixture[n] = 0.0

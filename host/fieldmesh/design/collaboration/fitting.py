@@ -91,9 +91,9 @@ def _faulty(residuals: Floats, deviations: float) -> Bools:
             start = np.median(known[: max(FEWEST_READINGS, len(known) // 5)])
             deviation = 1.48 * np.median(np.abs(known - np.median(known)))
             faulty[:, n] = np.abs(column - start) > deviations * (deviation or np.inf)
-    # Where many stray at once, that is how these sensors are.
+    # If many stray at once, and that in more than a few rows, it is how these sensors are.
     few = faulty.sum(axis=1) <= np.maximum(1, np.isfinite(residuals).sum(axis=1) // 4)
-    return np.asarray(faulty & few[:, None])
+    return np.asarray(faulty & (few | ((~few).sum() <= 1 + len(few) // 50))[:, None])
 
 
 def _fit(table: Floats, present: Bools, independent_rows: float = 0) -> SensorModel:
@@ -116,10 +116,7 @@ def _fit(table: Floats, present: Bools, independent_rows: float = 0) -> SensorMo
         groups, loadings, noise_shares = dependence.twins(
             standard, present, loadings, noise_shares, independent_rows
         )
-    # A sensor is measured against the others, so few rows cannot show that it is far more precise than they.
-    information = loadings**2 / noise_shares
-    others = 1 + information.sum() - information
-    noise_shares = np.maximum(noise_shares, loadings**2 / others * np.sqrt(2 / counts[usable]))
+    noise_shares = np.maximum(noise_shares, _least_noise(loadings, noise_shares, counts[usable]))
     correlation = _correlation(standard, present, loadings, noise_shares)
 
     gains, noise = np.zeros(len(usable)), np.zeros(len(usable))
@@ -130,6 +127,19 @@ def _fit(table: Floats, present: Bools, independent_rows: float = 0) -> SensorMo
     twins = tuple(tuple(np.flatnonzero(usable)[group].tolist()) for group in groups)
     gains /= np.copysign(deviation, gains.sum())
     return SensorModel(offsets, gains, noise, deviation**2, correlation, twins)
+
+
+def _least_noise(loadings: Floats, noise: Floats, counts: Ints) -> Floats:
+    """A sensor is measured against the others, so few rows cannot show that it is far more precise than they.
+
+    Nor can they show which of two is the noisy one, unless the rest are good enough to judge.
+    """
+    information = np.maximum(loadings**2 / noise, 1e-12)
+    second, first = np.sort(information)[-2:]
+    best_other = np.where(information == first, second, first)
+    rest = 1 + np.maximum(information.sum() - information - best_other, 0)
+    unsure = np.minimum(1.5 / np.sqrt(best_other * rest * counts), (1 / information + 1 / best_other) / 2)
+    return np.asarray(loadings**2 * np.maximum(unsure, np.sqrt(2 / counts) / (best_other + rest)))
 
 
 def _one_factor(table: Floats, present: Bools) -> tuple[Floats, Floats, Floats]:

@@ -28,7 +28,7 @@ def check_scalars(project: Project, settings: Settings, sensing: Sensing) -> Che
     information = sensing.variance * (sensing.gains[0] ** 2 / sensing.sensor_noise).sum()
     tick = 1e-3 * math.sqrt(sensing.sensor_noise.min())
     echo_limit = frozen_limit = _NEVER
-    frozen_sensors = max(1, min(int(sensed.sum()) - 1, _FROZEN_SENSORS))
+    frozen_sensors = max(2, min(int(sensed.sum()) - 1, _FROZEN_SENSORS))
     if project.readings is not None and (sensing.gains == sensing.gains[0]).all():
         history = project.readings.values[: settings.learn_rows][-_MOST_ROWS:, sensed]
         if len(history) >= FEWEST_READINGS:
@@ -56,15 +56,18 @@ def _repeat_limits(history: Floats, tick: float, frozen_sensors: int) -> tuple[i
     echoes = repeats | twice
     # The middle sensor stands for all, since the history may hold a faulty one.
     echo_limit = np.median([_unlikely_run(column, 1 / len(echoes)) for column in echoes.T])
-    share = float(np.median(echoes.mean(axis=0) + 1 / len(echoes)))
     frozen = echoes.sum(axis=1) >= np.maximum(np.isfinite(history[1:]).sum(axis=1) - 1, frozen_sensors)
+    usual = echoes if frozen.all() else echoes[~frozen]
+    share = float(np.median(usual.mean(axis=0) + 1 / len(usual)))
     return max(3, math.ceil(echo_limit)), _unlikely_run(frozen, share**frozen_sensors)
 
 
 def _unlikely_run(happened: Bools, least_share: float) -> int:
     """How many times in a row something must happen to be out of keeping with this record of it."""
-    share = max(float(happened.mean()), least_share)
+    runs = np.sort(np.diff(np.flatnonzero(np.concatenate([[True], ~happened, [True]]))) - 1)
+    if len(runs) > 1 and runs[-1] > 2 * runs[-2] + 2:  # one run that stands out was a fault itself
+        runs = runs[:-1]
+    share = max(runs.sum() / (runs.sum() + max(len(runs) - 1, 0) or 1), least_share)
     if share >= 1:
         return _NEVER
-    longest = int(np.diff(np.flatnonzero(np.concatenate([[True], ~happened, [True]]))).max()) - 1
-    return min(max(math.ceil(math.log(_CHANCE) / math.log(share)), 2 * longest), _NEVER)
+    return min(max(math.ceil(math.log(_CHANCE) / math.log(share)), 2 * int(runs[-1])), _NEVER)

@@ -90,3 +90,18 @@ def test_a_fit_predicts_the_error_of_twins(likeness):
     assert model.twins == (((1, 2),) if likeness else ())
     assert made == pytest.approx((1 / (pull @ model.gains) + model.shared_error) ** 0.5, rel=0.12)
     assert made < 0.53  # four independent sensors give 0.5
+
+
+@pytest.mark.parametrize(("fault", "nodes"), [("all stuck", 5), ("all stuck", 2), ("unit", 5), ("spike", 2)])
+def test_a_fault_within_the_history_is_not_learnt_as_usual(tmp_path, fault, nodes):
+    found = results(tmp_path, *generated(fault, 7, nodes, 30), learn_rows=1000)
+    assert found.settled[:FIRST].all()
+    assert misses(found)[found.settled].max() < 4
+
+
+def test_coarse_sensors_may_repeat_themselves(tmp_path):
+    rng = np.random.default_rng(8)
+    truth = 20 + 3 * np.sin(np.arange(HISTORY + 100) / 15)
+    found = results(tmp_path, np.round(truth[:, None] + rng.normal(0, 0.3, (len(truth), 5))), truth)
+    assert found.settled.all()
+    assert "set aside" not in told(tmp_path)
