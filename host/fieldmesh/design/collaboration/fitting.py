@@ -134,9 +134,10 @@ def _least_noise(loadings: Floats, noise: Floats, counts: Ints) -> Floats:
 
     Nor can they show which of two is the noisy one, unless the rest are good enough to judge.
     """
-    information = np.maximum(loadings**2 / noise, 1e-12)
+    information: Floats = np.maximum(loadings**2 / noise, 1e-12)
     second, first = np.sort(information)[-2:]
-    best_other = np.where(information == first, second, first)
+    best_other: Floats = np.full(len(information), first)
+    best_other[information.argmax()] = second
     rest = 1 + np.maximum(information.sum() - information - best_other, 0)
     unsure = np.minimum(1.5 / np.sqrt(best_other * rest * counts), (1 / information + 1 / best_other) / 2)
     return np.asarray(loadings**2 * np.maximum(unsure, np.sqrt(2 / counts) / (best_other + rest)))
