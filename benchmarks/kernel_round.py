@@ -31,4 +31,4 @@ if __name__ == "__main__":
     _, time_ratio, allocated, _ = map(float, table.split()[-4:])  # the kernel's row
     with Bounds() as bounds:
         bounds.at_most("the kernel's time over the bare loop's", time_ratio, 50)
-        bounds.at_most("the bytes that the kernel allocates in a round", allocated, 26_000)
+        bounds.at_most("the bytes that the kernel allocates in a round", allocated, 8_000)

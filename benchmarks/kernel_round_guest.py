@@ -51,12 +51,11 @@ def kernel():
 def tags_alone():
     from hashlib import sha256
 
-    inner, outer = bytes(80 + 32), bytes(64 + 32)
+    hashed = bytes(66 + SIZE - frame.TAG_SIZE)
     yield
     for _ in range(ROUNDS):
         for _ in range(17):
-            sha256(inner).digest()
-            sha256(outer).digest()
+            sha256(hashed).digest()
         yield
 
 

@@ -3,7 +3,6 @@
 Checksums and tags would stop nearly every input at the door, so each target also forges them.
 """
 
-import hmac
 import json
 import pickle
 import struct
@@ -27,14 +26,14 @@ _SMALLER: dict[str, dict[str, int]] = {  # so that an input takes milliseconds
 
 
 def signed(content: bytes, design: str) -> bytes:
-    return content + hmac.digest(KEY, design.encode() + content, "sha256")[: frame.TAG_SIZE]
+    return frame.Seal(KEY, design).signed(content)
 
 
 def frames(data: bytes) -> None:
     seal = frame.Seal(KEY, DESIGN)
     seal.is_foreign(data)
     assert seal.open(data) is None, "a frame opened without the key"
-    content = b"\x01\x23\x01" + data
+    content = bytes([frame.VERSION, 0x23, 0x01]) + data
     header = seal.open(signed(content, DESIGN))
     assert header is None or frame.HEADER_SIZE + header[-1] <= len(content)
 

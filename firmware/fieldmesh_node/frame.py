@@ -1,16 +1,17 @@
 """The radio frame: a header, the task's payload, an optional relay trailer and a tag.
 
-The tag is HMAC-SHA256 under the network key, over the design's id and all bytes before the tag,
-cut to 8 bytes.
+The tag is the first 8 bytes of one SHA-256 over a secret block, the length of all bytes before the tag,
+and those bytes. docs/security.md says why that is sound.
 """
 
 from hashlib import sha256
 from struct import calcsize, pack_into, unpack_from
 
-VERSION = 1
+VERSION = 2
 MAX_SIZE = 250  # what every ESP-NOW release carries
 RING_BYTES = 4096  # what the board loop asks of ESP-NOW for frames that wait to be read
 TAG_SIZE = 8
+_BODY_AT = 66  # in what is hashed
 
 # version, network, sender, epoch, round, phase (microseconds into the round), plan, proposal (for the next
 # epoch's plan), calm, payload size
@@ -36,30 +37,34 @@ class Seal:
     """Signs and checks the frames of one design under one key."""
 
     def __init__(self, key: bytes, design: str) -> None:
-        # HMAC as in RFC 2104, which MicroPython lacks: the key fills one 64-byte block, under two pads.
-        if len(key) > 64:
-            key = sha256(key).digest()
-        key += bytes(64 - len(key))
-        self._inner = bytes(byte ^ 0x36 for byte in key) + design.encode()
-        self._outer = bytes(byte ^ 0x5C for byte in key)
+        # The secret block fills the hash's first 64 bytes, and the length takes the next two.
+        self._hashed = bytearray(_BODY_AT + MAX_SIZE)
+        self._hashed[:32] = sha256(sha256(key).digest() + design.encode()).digest()
         self._network = int(design[:4], 16)
         self._digest = bytearray(32)
         self._tag = memoryview(self._digest)[:TAG_SIZE]
+        self._given = bytearray(MAX_SIZE)  # where a frame is cut down to its tag
 
-    def _sign(self, body: "Buffer") -> None:
-        """Leaves the tag in `_tag`. Slicing each digest would allocate on MicroPython."""
-        inner = sha256(self._inner)
-        inner.update(body)
-        outer = sha256(self._outer)
-        outer.update(inner.digest())
-        self._digest[:] = outer.digest()
+    def _sign(self, frame: "Buffer", end: int) -> None:
+        """Leaves the tag of `frame[:end]` in `_tag`.
+
+        On MicroPython, reading a slice allocates. Assigning to one does not, within the buffer's first size.
+        """
+        hashed = self._hashed
+        hashed[_BODY_AT:] = frame
+        hashed[_BODY_AT + end :] = b""
+        hashed[_BODY_AT - 2], hashed[_BODY_AT - 1] = end & 0xFF, end >> 8
+        self._digest[:] = sha256(hashed).digest()
+
+    def signed(self, content: bytes) -> bytes:
+        """`content` with its tag, whether or not it makes sense as a frame."""
+        self._sign(content, len(content))
+        return content + self._tag
 
     def close(self, frame: bytearray, end: int, *header: int) -> bytes:
         """The finished frame. `header` runs from sender to payload size; the content stops at `end`."""
         pack_into(_HEADER, frame, 0, VERSION, self._network, *header)
-        body = bytes(memoryview(frame)[:end])
-        self._sign(body)
-        return body + self._tag
+        return self.signed(bytes(memoryview(frame)[:end]))
 
     def is_foreign(self, frame: "Buffer") -> bool:
         """Whether the frame does not even claim to belong to this design."""
@@ -71,9 +76,13 @@ class Seal:
         end = len(frame) - TAG_SIZE
         if end < HEADER_SIZE or frame[0] != VERSION or frame[1] | frame[2] << 8 != self._network:
             return None
-        frame = memoryview(frame)
-        self._sign(frame[:end])
-        if frame[end:] != self._tag:
+        if end > MAX_SIZE - TAG_SIZE:
+            return None
+        self._sign(frame, end)
+        given = self._given
+        given[:] = frame
+        given[:end] = b""
+        if given != self._tag:
             return None
         header = unpack_from(_HEADER, frame)
         return header if HEADER_SIZE + header[PAYLOAD_SIZE] <= end else None

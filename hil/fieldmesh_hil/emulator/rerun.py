@@ -5,7 +5,6 @@ precision. Even so the last bit of a power or a parsed number may differ, so the
 close, and what hangs on the last bit (payloads, calm, the round of settling) is not compared.
 """
 
-import hmac
 import importlib
 import math
 import struct
@@ -136,14 +135,14 @@ class _Player:
             self._node.relay.collect(bool(body[0]), number)
         else:
             self.found.frames += 1
-            self._node.receive(self._signed(body) if kind == witness.HEARD else body, number)
+            body = self._renewed(body)
+            self._node.receive(self._seal.signed(body) if kind == witness.HEARD else body, number)
         self._node.records.clear()
 
-    def _signed(self, content: bytes) -> bytes:
-        return (
-            content
-            + hmac.digest(_KEY, self._log.config.design.encode() + content, "sha256")[: frame.TAG_SIZE]
-        )
+    def _renewed(self, content: bytes) -> bytes:
+        """A logged frame as one of today's version. Version 1 differs only in its tag, which no log holds."""
+        is_old = content[:1] == b"\x01" and not self._log.same_firmware
+        return bytes([frame.VERSION]) + content[1:] if is_old else content
 
     def _read(self, epoch: int) -> Sequence[float] | None:
         entry = self._readings.popleft() if self._readings else None
@@ -185,7 +184,7 @@ class _Player:
         return {"the epoch": epoch, "the round": round, **dict(zip(self._log.names, values, strict=False))}
 
     def _of_frame(self, data: bytes) -> dict[str, Any]:
-        header = self._seal.open(self._signed(data))
+        header = self._seal.open(self._seal.signed(self._renewed(data)))
         if header is None:
             return {"the frame": "malformed"}
         fields: dict[str, Any] = dict(zip(_HEADER_FIELDS, header[frame.SENDER :], strict=True))

@@ -1,6 +1,5 @@
 """Checks on one board what Fieldmesh assumes of the hardware, and times a node's round on it."""
 
-import hmac
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -79,12 +78,11 @@ class _Tester:
             "Clock", last == ticks.MASK, f"ticks wrap at 2^{last.bit_length()}", "The kernel needs 2^30."
         )
         signed = bytes.fromhex(found["frame"])
-        tag = hmac.digest(b"key", b"0123456789abcdef" + signed[: -frame.TAG_SIZE], "sha256")[: frame.TAG_SIZE]
-        right = signed.endswith(tag)
+        right = frame.Seal(b"key", "0123456789abcdef").open(signed) is not None
         yield _check(
             "Signatures",
             right,
-            f"HMAC-SHA256 is {'right' if right else 'wrong'}",
+            f"a frame's tag is {'right' if right else 'wrong'}",
             "Frames would be rejected.",
         )
 
