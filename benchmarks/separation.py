@@ -109,7 +109,7 @@ def on_the_grid(bounds: Bounds) -> None:
         b, mixing = grid_case(seed, GRID_SAMPLES)
         weights = np.zeros((4, 25))
         weights[:, centre] = clip.solve(clip.as_sent(b[centre, :1200], 8), 4, 8).weights
-        even, apart = online.gains(b), online.gains(b, within(6))
+        even = online.gains(b)
         sent, start = blocks.as_sent(b[:, :2500], even, 50), online.start_for(b * even[:, None], 4)
         demixers = {
             "clip, the middle node": weights,
@@ -123,7 +123,7 @@ def on_the_grid(bounds: Bounds) -> None:
             (11, ", 8 neighbours", online.Scheme1(within(1.5), 11)),
         ]
         for number, graph, rule in rules:
-            gain = apart if "all" in graph else even
+            gain = online.gains(b, algorithm=number)
             online.run(rule, b * gain[:, None], online.usual_steps(number, GRID_SAMPLES, GRID_BATCH))
             demixers[f"algorithm{number}{graph}"] = rule.demixer() * gain
         demixers["FastICA"] = FastICA(4, random_state=0).fit(b.T).components_

@@ -33,7 +33,7 @@ def as_sent(clips: Floats, bits: int) -> Floats:
     return np.asarray(rounded - rounded.mean(axis=1, keepdims=True))
 
 
-def levels(clips: Floats) -> Floats:
+def levels(clips: Floats, least_noise: float = node.LEAST_NOISE) -> Floats:
     """For each centred row, one over the size of what the others do not explain of it.
 
     Times these, the rows are the same whatever their units were. A flat row, or a copy of an earlier, gets 0.
@@ -43,7 +43,7 @@ def levels(clips: Floats) -> Floats:
     unit = clips * scales[:, None]
     correlation = unit @ unit.T / clips.shape[1]
     own = np.abs(np.tril(correlation, -1)).max(axis=1) < node.COPY
-    inverse = np.linalg.inv(correlation * own * own[:, None] + node.LEAST_NOISE * np.eye(len(clips)))
+    inverse = np.linalg.inv(correlation * own * own[:, None] + least_noise * np.eye(len(clips)))
     return np.asarray(scales * own * np.sqrt(inverse.diagonal()))
 
 

@@ -15,16 +15,18 @@ _SPREAD = 4.0
 _RUNAWAY = 1e6
 
 
-def gains(samples: Floats, linked: Bools | None = None) -> Floats:
+def gains(samples: Floats, linked: Bools | None = None, algorithm: int = 0) -> Floats:
     """Per sensor: what levels its signal, whatever its unit, and brings them all to an RMS of LEVEL.
 
     Give `linked` for scheme 1. Where all nodes are linked, it is slow to settle which of two equally strong
-    ones takes a source, so their levels are set apart. On a sparse graph that would do harm.
+    ones takes a source, so their levels are set apart. On a sparse graph that would do harm, and
+    Algorithm 10 does best on signals whose noise is as equal as it can be made.
     """
     spread = _SPREAD if linked is not None and linked.sum() == len(linked) * (len(linked) - 1) else 1.0
     samples = np.nan_to_num(samples - samples[:, :1])
     samples -= samples.mean(axis=1, keepdims=True)
-    scales = levels(samples) * spread ** -(np.arange(len(samples)) * 0.618 % 1)
+    apart = spread ** -(np.arange(len(samples)) * 0.618 % 1)
+    scales = levels(samples, 1e-4) if algorithm == 10 else levels(samples) * apart
     return np.asarray(scales * LEVEL / np.sqrt((scales**2 * samples.var(axis=1)).mean()))
 
 

@@ -33,7 +33,10 @@ class Pairwise(BlockScheme1):
             step=(settings.step or step) * batch, halving=10**9 if settings.step else round(halving / batch)
         )
         names = [*(f"weight {k + 1}" for k in range(groups.shape[1])), "messages", "power"]
-        arrays = {"groups": groups, "gain": online.gains(job.samples, job.network.adjacency.toarray())}
+        arrays = {
+            "groups": groups,
+            "gain": online.gains(job.samples, job.network.adjacency.toarray(), algorithm),
+        }
         return self._blueprint(job, names, batch, 4 * batch + row_bytes, pace, algorithm, **arrays)
 
     def node_params(self, network: Network, blueprint: Blueprint, node: int) -> PairwiseParams:

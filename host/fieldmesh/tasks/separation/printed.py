@@ -70,7 +70,9 @@ class Printed(SeparationMethod):
             )
         algorithm = int(settings.method.removeprefix("algorithm"))
         batch = settings.batch or (_SCHEME2_BATCH if algorithm > 12 else 1)
-        gain = online.gains(job.samples, network.adjacency.toarray() if 10 <= algorithm <= 12 else None)
+        gain = online.gains(
+            job.samples, network.adjacency.toarray() if 10 <= algorithm <= 12 else None, algorithm
+        )
         blueprint = Blueprint(
             firmware="",
             rounds=0,

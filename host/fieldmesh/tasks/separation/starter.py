@@ -39,6 +39,7 @@ truth = ["tune.wav", "voice.wav"]   # only for scoring: remove it if your source
 # mixing = [[1, 0.5], [0.5, 1], [1, -0.7], [-0.7, 1]]
 # noise = 0.02               # variance added at each node, beside sources of variance 1
 # method = "scheme1"         # or scheme2, or algorithm8 to algorithm14 with --engine model
+# blocks = 600               # with algorithm10 to algorithm12, runs them on boards too
 
 [board]
 profile = "esp32"

@@ -20,13 +20,14 @@ def design_of(folder, number, **keys):
 
 @pytest.mark.parametrize("number", [10, 11, 12])
 def test_the_kernels_separate_under_loss_here_and_on_micropython(program, tmp_path, number):
-    project, design = design_of(tmp_path, number)
+    blocks = 500 if number == 10 else 100  # its nodes start equally strong, which slows it
+    project, design = design_of(tmp_path, number, blocks=blocks)
     with emulated(project, design) as run:
         assert (run.summary.settled, run.summary.wrong) == (4, 0)
         assert sir_db(recovered_from(run).weights) > 20
         values, rounds = run.epoch(0).values, run.summary.settle_rounds
     stated = float(design.blueprint.facts["Sample rate"].split()[2])
-    assert stated <= 100 * 50 / (rounds * design.timing.round_us / 1e6) < 2 * stated
+    assert stated <= blocks * 50 / (rounds * design.timing.round_us / 1e6) < 2 * stated
 
     configs = [node_config(design, task_for(project), node) for node in range(4)]
     records = run_kernels(program, tmp_path, configs, design.blueprint.arrays["clips"].tolist(), 1, 0.1)
