@@ -284,3 +284,15 @@ def test_loss_and_the_length_of_outages(loss, burst, outage):
     assert np.mean([len(list(run)) for up, run in groupby(carried) if not up]) == pytest.approx(
         outage, rel=0.06
     )
+
+
+def test_a_radio_that_saves_power_hears_only_within_its_window(three):
+    a, b, c = three
+    assert "TypeError" in b.error("e.config(pm=50)")
+    b.run("e.config(pm=(0, 100))")
+    a.run("e.send(ALL, 'missed')")
+    assert c.value("e.recv()[1]") == b"missed"
+    assert b.value("e.recv(50)[1]") is None
+    b.run("e.config(pm=(100, 100))")
+    a.run("e.send(ALL, 'heard')")
+    assert b.value("e.recv()[1]") == b"heard"
