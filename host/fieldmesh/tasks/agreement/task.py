@@ -1,6 +1,7 @@
 """What the host's halves of these tasks share: saying which key to change when readings are marked."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fieldmesh.contract.model import Trial
 from fieldmesh.runs import Run
 from fieldmesh.tasks.agreement.model import AgreeingModel, usable
 from fieldmesh_node import plan, record
+from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 _LONGER = 20  # times the design's rounds: how long a remedy is tried
 _MOST_TRIED = 3_000_000  # rounds times nodes
@@ -36,6 +38,9 @@ class AgreementTask(HostTask):
             return ""
         central, width = self.central(design, epoch, -1), blueprint.scalars.get("width")
         if width and (central is None or (epoch.status == record.UNDETERMINED).all()):
+            widest = replace(blueprint, scalars=blueprint.scalars | {"width": UNKNOWN})
+            if self.central(replace(design, blueprint=widest), epoch, -1) is None:
+                return ""
             return f"has too few readings within {width:g} of the fit to fix it. Raise width under [task]."
         if central is None:
             return ""

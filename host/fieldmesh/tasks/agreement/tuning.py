@@ -127,7 +127,6 @@ def complete(
     most_slots = int(np.diff(blueprint.arrays["starts"][network.adjacency.indptr]).max())
     blueprint.state_bytes += 33 * most_slots + 4000
     per_link = ring / max(1, int(network.degrees.max()))
-    # A step that starts afresh on a new span costs no more than one that updates.
     blueprint.work = Work(
         begin_us=1200 + 170 * ring + _PRODUCT_US * (problem.setup_products + problem.products),
         send_us=230 + 24 * min(ring, room),
@@ -203,11 +202,11 @@ def _generous_rounds(
     if period_s := project.settings.sensor.period_s:
         long_round_s = 2 * (0.03 + 0.005 * (int(slots(network.delivery).max()) + 1))
         limit = min(limit, int(period_s / long_round_s))
-    wanted = math.ceil(problem.headroom * blueprint.rounds)
+    wanted = blueprint.rounds
     if problem.extremes and limit > wanted and len(network) <= _MOST_FOR_SEARCH:
         models = [_model_for(network, blueprint, problem, each) for each in problem.extremes]
         wanted = max(wanted, _rounds_for(models, problem.extremes, limit) or limit)
-    return max(blueprint.rounds, min(limit, wanted))
+    return max(blueprint.rounds, min(limit, math.ceil(problem.headroom * wanted)))
 
 
 def _rounded(value: float) -> float:

@@ -144,7 +144,7 @@ def describe(
         )
     give = _inverse(curvature)
     demand, total = (give @ force)[:, :, 0], _totals(project, settings, goods)
-    units = _balanced(give.mean(axis=0))[1].astype(np.float32).astype(float)
+    units = np.median(1 / _balanced(curvature)[1], axis=0).astype(np.float32).astype(float)
     units = units if units.max() > _ALIKE * units.min() else np.ones(size)
     blueprint = Blueprint(
         firmware="exchange",

@@ -168,6 +168,7 @@ def describe(
         widths=1,
         samples=[tuning.Sample(each) for each in samples],
         extremes=[tuning.Sample(each[:, None]) for each in extremes],
+        headroom=2 if extremes else 1,
         rho=tuning.usual_rho(network, gap, give / nodes),
         gain=lambda rho: max(1.0, leak, give * distance / rho) / 2,
         finest=resolution(float(np.abs(answers).max()) * nodes),  # each node's rounding adds to the total's

@@ -68,7 +68,7 @@ def test_readings_beyond_single_precision_are_marked_and_the_named_keys_mend_tha
 
 
 def test_advice_on_rounds_is_enough(tmp_path):
-    keys = {"kind": "budget", "total": 100, "max": 30}
+    keys = {"kind": "budget", "total": 100, "max": 30, "rounds": 100}
     rows = USUAL[:1] + 1000
     with replay(Case(site(tmp_path, (3, 2), keys, LOSS, USUAL), None), rows, engine="model") as run:
         assert run.summary.settled == 0

@@ -55,6 +55,15 @@ def test_a_huber_mean_that_no_reading_holds_is_marked(tmp_path):
         assert "Raise width" in run.task.findings(run)[0][0]
 
 
+def test_a_wider_width_is_not_advised_where_no_width_would_do(tmp_path):
+    keys = {"kind": "regression", "cost": "huber", "features": ["x"], "rounds": 100}
+    with Case(site(tmp_path, (2, 2), keys, None, [[1, 2, 1, 2], [1, NAN, 1, NAN]]), None).emulate(
+        engine="model"
+    ) as run:
+        assert not run.epoch(1).settled.any()
+        assert all(good for _, good in run.task.findings(run))
+
+
 def table(folder, outliers=False, **task):
     """Six nodes with five rows each. The third feature has no effect, and the second a large unit."""
     random = np.random.default_rng(2)
