@@ -200,7 +200,9 @@ def _generous_rounds(
     """Rounds that also serve the extremes, as far as the period leaves room for them."""
     limit = min(max(_GENEROUS * blueprint.rounds, 500), _MOST_ROUNDS)
     if period_s := project.settings.sensor.period_s:
-        long_round_s = 2 * (0.03 + 0.005 * (int(slots(network.delivery).max()) + 1))
+        # Twice a round on a slow chip, so that these rounds are never why a period is refused.
+        work, slot_count = blueprint.work, int(slots(network.delivery).max()) + 1
+        long_round_s = 2 * (30_000 + 2 * work.step_us + slot_count * (5000 + 2 * work.hear_us)) / 1e6
         limit = min(limit, int(period_s / long_round_s))
     wanted = blueprint.rounds
     if problem.extremes and limit > wanted and len(network) <= _MOST_FOR_SEARCH:
