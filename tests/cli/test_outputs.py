@@ -47,8 +47,9 @@ FOLDER_OUTPUTS = {
     ("virtual", "keep"): ("virtual --boards 1 --keep {}", ["02fe5a000004.littlefs"]),
 }
 # The parameters that take a path or a text, and write nothing there.
-NOT_OUTPUTS = {"project", "run", "log", "image", "faults", "task", "profile"}
-NOT_OUTPUTS |= {"port", "wired", "node", "vary", "scheduler", "transport", "chip"}
+NOT_OUTPUTS = {"project", "runs", "log", "image", "faults", "task", "profile"}
+NOT_OUTPUTS |= {"port", "wired", "node", "vary", "scheduler", "transport", "chip", "design_id"}
+NOT_OUTPUTS |= {"http", "http_name", "mqtt", "mqtt_ca", "name"}
 
 TASK = """
 import fieldmesh.tasks.field.task as field

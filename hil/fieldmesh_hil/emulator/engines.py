@@ -15,7 +15,7 @@ from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
 from fieldmesh.provision.configs import require_firmware
 from fieldmesh.runs import RunWriter
-from fieldmesh.runs.writer import Row
+from fieldmesh.runs.schema import Row
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.firmware_engine import Emulator
 from fieldmesh_node import frame, record

@@ -1,6 +1,7 @@
 """What a run's report holds, and in which order."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from fieldmesh.contract.parts import Part
 from fieldmesh.provision.facts import facts
@@ -21,7 +22,8 @@ _SOURCES = {
 _UNFINISHED = "The run was interrupted, or is still being written. This report covers what it holds."
 
 
-def page_for(run: Run) -> Page:
+def page_for(run: Run, others: Sequence[Run] = ()) -> Page:
+    """`others` are runs that cannot be joined to it, of which it gives the findings."""
     design, timeline, where = run.design, Timeline(run), places(run.design.network)
     caveats = [run.damage] if run.damage else [] if run.finished else [_UNFINISHED]
     results = [*run.task.view(run), convergence(run, timeline)] if run.numbers else []
@@ -36,11 +38,22 @@ def page_for(run: Run) -> Page:
             *results,
             radio.delivery(run, where),
             radio.airtime(run),
-            _events(run),
+            events_part(run),
             Part("Design", "\n".join(design.warnings), table=[[], *map(list, facts(design).items())]),
             _origin(run),
+            *map(_other, others),
         ],
     )
+
+
+def _files(run: Run) -> str:
+    return ", ".join(path.name for path in run.paths)
+
+
+def _other(run: Run) -> Part:
+    text = f"Not part of the above, as they hold another design or other results: {_files(run)}."
+    rows = [[finding.text] for finding in findings(run)]
+    return Part(f"Other runs, of design {run.design.id}", text, table=[["Findings"], *rows])
 
 
 def _source(run: Run) -> str:
@@ -60,7 +73,7 @@ def _tiles(run: Run) -> dict[str, str]:
     return tiles
 
 
-def _events(run: Run) -> Part:
+def events_part(run: Run) -> Part:
     events = run.events()
     names: dict[int | None, str] = dict(enumerate(run.design.network.ids))
     part = Part("Faults, reboots and gaps", "None was recorded.")
@@ -84,7 +97,7 @@ def _events(run: Run) -> Part:
 
 def _origin(run: Run) -> Part:
     state = "Damaged, and read in part" if run.damage else "Finished" if run.finished else "Interrupted"
-    rows = [["File", run.path.name], ["Source", _source(run)], ["State", state]]
+    rows = [["File", _files(run)], ["Source", _source(run)], ["State", state]]
     if run.numbers:
         rows.append(["Epochs", f"{len(run.numbers):,}, numbered {run.numbers[0]} to {run.numbers[-1]}"])
     rows += [[key.capitalize(), str(value)] for key, value in run.about.items() if key != "source"]

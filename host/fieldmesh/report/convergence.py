@@ -29,7 +29,9 @@ def convergence(run: Run, timeline: Timeline) -> Part:
     if np.isnan(misses).all():
         part.text = "The central answer is unknown for every epoch of this run, so there is nothing to draw."
         return part
-    if timeline.stride > 1:
+    if run.score_stride > 1:
+        part.text += f" By epoch, one in {run.score_stride} was compared."
+    elif timeline.stride > 1:
         part.text += f" By epoch, each point is the worst of {timeline.stride} epochs."
     part.figures.append(_by_epoch(run, timeline, misses))
     return part

@@ -53,7 +53,13 @@ def _convergence(run: Run) -> list[Finding]:
         found.append(
             Finding(f"Marked unsettled: {_count(summary.unsettled, 'estimate')}. Causes: {why}.", False)
         )
-    if summary.scored_epochs < summary.settled_epochs:
+    if run.score_stride > 1:
+        sample = (
+            f"One epoch in {run.score_stride} was compared with the central answer, "
+            f"{summary.scored_epochs:,} in all. With --json, `fieldmesh report` compares every one."
+        )
+        found.append(Finding(sample, True))
+    elif summary.scored_epochs < summary.settled_epochs:
         unscored = _count(summary.epochs - summary.scored_epochs, "epoch")
         found.append(
             Finding(f"The central answer is unknown for {unscored}: not every reading is in the run.", True)

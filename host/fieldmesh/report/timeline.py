@@ -46,11 +46,11 @@ class Timeline:
         self._alarms, self._doubts = np.zeros((2, nodes), int)  # epochs, per node
         self._width = 1
         room = min(MOST_EPOCHS, MOST_CELLS // min(nodes, MOST_NODES))
-        self.stride = max(1, -(-len(run.numbers) // room))
+        self.stride = max(run.score_stride, -(-len(run.numbers) // room))
         self.moments: list[Moment] = []
         self.misses: list[tuple[float, float]] = []  # per moment: the largest in its stretch, settled and not
-        for index, epoch in enumerate(run.epochs()):
-            self._add(self._moment(run.score(epoch)), opens=index % self.stride == 0)
+        for index, score in enumerate(run.scores()):
+            self._add(self._moment(score), opens=index % self.stride == 0)
 
     def _moment(self, score: Score) -> Moment:
         epoch, settled = score.epoch, score.epoch.settled

@@ -2,10 +2,12 @@
 
 import csv
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from fieldmesh.contract import Design
 from fieldmesh.project.outputs import replacing
 from fieldmesh.runs.reader import Run
 
@@ -18,28 +20,36 @@ def as_text(cell: str) -> str:
     return "'" + cell if risky else cell
 
 
-def export_csv(run: Run, path: Path, everything: bool = False) -> int:
+def export_csv(runs: Run | Sequence[Run], path: Path, everything: bool = False) -> int:
     """Returns the number of rows. `everything` adds alarms, central answers and who was left out."""
-    design, task, count = run.design, run.task, 0
-    names = [as_text(name) for name in design.network.ids]
-    # Values print as the shortest text that keeps them: in single precision, unless the task refines them.
-    precision = np.float64 if design.blueprint.unnamed else np.float32
+    count = 0
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["epoch", "time", "node", "quantity", "value"])
-        for epoch in run.epochs():
-            time = as_text(epoch.time)
-            central = run.score(epoch).central[:, 0] if everything else None
-            left_out = set(epoch.without[epoch.settled].tolist())
-            for node, name in enumerate(names):
-                rows = list(task.quantities(design, epoch, node))
-                if central is not None:
-                    rows += task.extra_quantities(design, epoch, node)
-                    rows += [("central", central[node])] if np.isfinite(central[node]) else []
-                    rows += [("left_out", 1)] if node in left_out else []
-                writer.writerows(
-                    (epoch.number, time, name, as_text(quantity), str(precision(value)))
-                    for quantity, value in rows
-                )
-                count += len(rows)
+        for run in [runs] if isinstance(runs, Run) else runs:
+            for row in _rows(run, everything):
+                writer.writerow(row)
+                count += 1
     return count
+
+
+def value_text(design: Design, value: float) -> str:
+    """The shortest text that keeps a value: in single precision, unless the task refines it."""
+    return str(np.float64(value) if design.blueprint.unnamed else np.float32(value))
+
+
+def _rows(run: Run, everything: bool) -> Iterator[tuple[int, str, str, str, str]]:
+    design, task = run.design, run.task
+    names = [as_text(name) for name in design.network.ids]
+    for epoch in run.epochs():
+        time = as_text(epoch.time)
+        central = run.score(epoch).central[:, 0] if everything else None
+        left_out = set(epoch.without[epoch.settled].tolist())
+        for node, name in enumerate(names):
+            rows = list(task.quantities(design, epoch, node))
+            if central is not None:
+                rows += task.extra_quantities(design, epoch, node)
+                rows += [("central", central[node])] if np.isfinite(central[node]) else []
+                rows += [("left_out", 1)] if node in left_out else []
+            for quantity, value in rows:
+                yield epoch.number, time, name, as_text(quantity), value_text(design, value)

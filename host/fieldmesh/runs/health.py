@@ -1,7 +1,9 @@
 """What the radio met over a run, added up from the nodes' health records."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from fieldmesh.arrays import Floats, Ints
 from fieldmesh.project.network import Network
 from fieldmesh_node import plan, record
 
+_BATCH = 20_000
 COUNTERS = {
     "sent": record.SENT,
     "airtime_ms": record.AIRTIME_MS,
@@ -62,22 +65,34 @@ class Health:
         return loss, outage
 
 
+def _alike(rows: Iterable[tuple[int, int, int, int, bytes]]) -> Iterator[tuple[tuple[int, ...], list[bytes]]]:
+    """Groups the data of rows that differ in nothing else, a batch at a time, to be summed at once."""
+    rows = iter(rows)
+    while True:
+        groups: dict[tuple[int, ...], list[bytes]] = defaultdict(list)
+        for node, first, agreed, length, data in islice(rows, _BATCH):
+            groups[node, first, agreed, length, len(data)].append(data)
+        if not groups:
+            return
+        yield from groups.items()
+
+
 def tally(network: Network, rows: Iterable[tuple[int, int, int, int, bytes]]) -> Health:
     """From (node, first, plan, rounds, data) rows."""
     counts = np.zeros((len(network), record.HEARD), np.int64)
     epochs = np.zeros(len(network), np.int64)
     heard, rounds = np.zeros((2, len(network.senders)))
     level, starts = 0, network.adjacency.indptr
-    for node, first, agreed, length, data in rows:
-        values = np.frombuffer(data, "<u2")
+    for (node, first, agreed, length, _), parts in _alike(rows):
+        values = np.frombuffer(b"".join(parts), "<u2").reshape(len(parts), -1).sum(axis=0, dtype=np.int64)
         if first == 0:
             counts[node] += values[: record.HEARD]
-            epochs[node] += 1
+            epochs[node] += len(parts)
             level = max(level, plan.level(agreed))
             values, first = values[record.HEARD :], record.HEARD
         at = starts[node] + first - record.HEARD
         heard[at : at + len(values)] += values
-        rounds[at : at + len(values)] += length
+        rounds[at : at + len(values)] += length * len(parts)
     with np.errstate(invalid="ignore"):
         staleness = counts[:, record.STALENESS] / 16 / epochs
         delivery = heard / rounds

@@ -33,4 +33,4 @@ def sparing_origin(run: Run) -> AbstractContextManager[None]:
     if name := run.about.get("project"):
         places = dict.fromkeys([folder, *folder.parents, Path.cwd(), *Path.cwd().parents])
         projects += [place / str(name) for place in places]
-    return sparing(*filter(os.path.exists, projects), files=[run.path, *files])
+    return sparing(*filter(os.path.exists, projects), files=[*run.paths, *files])

@@ -14,9 +14,12 @@ from fieldmesh.contract import Design, Epoch, HostTask
 from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.runs import salvage, schema
+from fieldmesh.runs.assembly import assemble
 from fieldmesh.runs.health import Health, tally
-from fieldmesh.runs.score import Score, Summary, score, summarise
-from fieldmesh_node import plan, record
+from fieldmesh.runs.score import Score, Summary, score, summarise, unscored
+from fieldmesh_node import record
+
+_KEPT_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,22 @@ class Event:
 
 
 class Run:
-    """A stored run. `damage` is None, or says what was wrong with the file, of which the rest is read."""
+    """A stored run. `damage` is None, or says what was wrong with the file, of which the rest is read.
 
-    def __init__(self, path: str | Path, task: HostTask | None = None) -> None:
+    Without `check`, the file opens at once and is not searched for damage.
+    """
+
+    def __init__(self, path: str | Path, task: HostTask | None = None, *, check: bool = True) -> None:
         self.path = Path(path)
-        self._db, self.damage = salvage.connect(self.path)
+        self.paths = [self.path]  # all the files that it is read from
+        self._db, self.damage = salvage.connect(self.path, check)
+        self._read_header(task)
+
+    def _read_header(self, task: HostTask | None) -> None:
+        self.score_stride = 1  # see `skim`
+        self._room = 0  # bytes in which epochs may still be kept
+        self._kept: dict[int, Epoch] = {}
+        self._scores: dict[int, Score] = {}
         meta = dict(self._db.execute("SELECT key, value FROM meta"))
         try:
             self.design = Design.from_bytes(meta.get("design", b""), self.path)
@@ -61,40 +75,58 @@ class Run:
     @cached_property
     def numbers(self) -> list[int]:
         """The epochs in which any node logged a result."""
-        query = "SELECT DISTINCT epoch FROM records WHERE kind = ? ORDER BY epoch"
+        # Steps from one epoch to the next in the index, and so reads few of its entries.
+        query = """
+            WITH RECURSIVE held(number) AS (
+                SELECT min(epoch) FROM records
+                UNION ALL
+                SELECT (SELECT min(epoch) FROM records WHERE epoch > number) FROM held WHERE number NOT NULL
+            )
+            SELECT number FROM held WHERE EXISTS (SELECT 1 FROM records WHERE epoch = number AND kind = ?)
+        """
         return [epoch for (epoch,) in self._db.execute(query, (record.RESULT,))]
+
+    @cached_property
+    def span(self) -> range:
+        """From the first epoch of which it holds any record to the last."""
+        query = "SELECT (SELECT min(epoch) FROM records), (SELECT max(epoch) FROM records)"
+        first, last = self._db.execute(query).fetchone()
+        return range(0) if first is None else range(first, last + 1)
 
     def epochs(self) -> Iterator[Epoch]:
         return map(self.epoch, self.numbers)
 
-    def epoch(self, number: int) -> Epoch:
-        nodes, count = len(self.design.network), self.design.blueprint.result_size
-        begun, values = np.zeros(nodes, bool), np.full((nodes, count), np.nan)
-        status, without, settled_round = np.full(nodes, -1), np.full(nodes, -1), np.zeros(nodes, int)
-        got, read = np.zeros(nodes, int), {}
-        query = (
-            "SELECT kind, node, first, status, plan, round, data FROM records WHERE epoch = ? AND kind <= ?"
-        )
-        rows = self._db.execute(query, (number, record.RESULT)).fetchall()
-        wide = self._wide_readings(number)
-        for kind, node, first, state, agreed, round, data in rows:
-            part = np.frombuffer(data, "<f4")
-            if kind == record.READING:
-                begun[node] = state != record.TOO_WIDE or wide is not None
-                if state != record.ABSENT:
-                    read[node] = part if state == record.PRESENT or wide is None else wide[node]
-            elif first + len(part) <= count:
-                values[node, first : first + len(part)] = part
-                got[node] += len(part)
-                status[node], without[node], settled_round[node] = state, plan.without(agreed), round
-        status[got < count] = -1  # part of a long result never came
-        values[status < 0] = np.nan
-        values = self.task.refined(self.design, number, values)
-        readings = np.full((nodes, max([1, *map(len, read.values())])), np.nan)
-        for node, part in read.items():
-            readings[node, : len(part)] = part
+    def skim(self, most_scored: int | None = None) -> None:
+        """Prepares for a report, which reads the epochs many times: keeps them, as far as there is room.
+
+        With `most_scored`, no more than that many, evenly spaced, are compared with the central answer in
+        `summary` and `scores`. Everything else still covers every epoch.
+        """
+        self._room = _KEPT_BYTES
+        self.score_stride = max(1, -(-len(self.numbers) // most_scored)) if most_scored else 1
+
+    def rows(self, number: int) -> list[schema.Row]:
+        """The records of one epoch, as they are stored."""
+        return self._db.execute(
+            f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE epoch = ?", (number,)
+        ).fetchall()
+
+    def time_of(self, number: int) -> str:
         time = self._db.execute("SELECT time FROM epochs WHERE epoch = ?", (number,)).fetchone()
-        return Epoch(number, time[0] if time else "", begun, readings, values, status, without, settled_round)
+        return time[0] if time else ""
+
+    def epoch(self, number: int) -> Epoch:
+        if number in self._kept:
+            return self._kept[number]
+        query = f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE epoch = ? AND kind <= ?"
+        rows = self._db.execute(query, (number, record.RESULT))
+        epoch = assemble(
+            self.design, self.task, number, self.time_of(number), rows, self._wide_readings(number)
+        )
+        if self._room > 0:
+            self._room -= 1500 + 25 * len(epoch.status) + epoch.readings.nbytes + 2 * epoch.values.nbytes
+            self._kept[number] = epoch
+        return epoch
 
     def _wide_readings(self, number: int) -> Floats | None:
         found = self._rows and self._db.execute(
@@ -128,9 +160,20 @@ class Run:
         judged = partial(self.task.judged, self.design, epoch.number)
         return score(epoch, self.centrals(epoch), self.design.blueprint.tolerance, judged)
 
+    def scores(self) -> Iterator[Score]:
+        """Of every epoch. Those that `skim` passes over have no central answer."""
+        for index, epoch in enumerate(self.epochs()):
+            if index % self.score_stride:
+                yield unscored(epoch)
+                continue
+            found = self._scores.get(epoch.number) or self.score(epoch)
+            if epoch.number in self._kept:
+                self._scores[epoch.number] = found
+            yield found
+
     @cached_property
     def summary(self) -> Summary:
-        return summarise(map(self.score, self.epochs()), len(self.design.network))
+        return summarise(self.scores(), len(self.design.network))
 
     @property
     def error(self) -> float | None:
@@ -139,7 +182,7 @@ class Run:
 
     @cached_property
     def health(self) -> Health:
-        query = "SELECT node, first, plan, round, data FROM records WHERE kind = ?"
+        query = "SELECT node, first, plan, round, data FROM records NOT INDEXED WHERE kind = ?"
         return tally(self.design.network, self._db.execute(query, (record.HEALTH,)))
 
     def silent_at_end(self) -> list[int]:

@@ -23,8 +23,8 @@ _COLUMNS = {  # the types that a sound row has
 }
 
 
-def connect(path: Path) -> tuple[sqlite3.Connection, str | None]:
-    """A connection, and what was wrong with the file, if anything."""
+def connect(path: Path, check: bool = True) -> tuple[sqlite3.Connection, str | None]:
+    """A connection, and what was wrong with the file, if anything. `check` reads all of it."""
     try:
         with path.open("rb") as file:
             header = file.read(_HEADER_SIZE)
@@ -45,7 +45,7 @@ def connect(path: Path) -> tuple[sqlite3.Connection, str | None]:
     # Not read-only: after a crash, SQLite must be free to roll the last transaction back.
     database = sqlite3.connect(path, timeout=30, check_same_thread=False)
     with contextlib.suppress(sqlite3.Error, UnicodeDecodeError):
-        if _is_sound(database):
+        if _is_sound(database) if check else database.execute("SELECT * FROM meta").fetchall():
             return database, None
     database.close()
     rescued = _rescue(path)
@@ -54,12 +54,25 @@ def connect(path: Path) -> tuple[sqlite3.Connection, str | None]:
 
 
 def _is_sound(database: sqlite3.Connection) -> bool:
-    if database.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
-        return False
-    tables = {table: database.execute(f"SELECT * FROM {table}") for table in _COLUMNS}
-    # A damaged schema can still be valid SQL.
-    database.execute(f"SELECT {schema.RECORD_COLUMNS} FROM records LIMIT 0")
-    return all(_is_whole(table, row) for table, rows in tables.items() for row in rows)
+    database.execute("BEGIN")  # one view of a run that is still being written
+    try:
+        if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            return False
+        # Rows that come through the index take their key from it, so their checksums test the index too.
+        # The columns are named because a damaged schema can still be valid SQL.
+        records = database.execute(
+            f"SELECT {schema.RECORD_COLUMNS}, checksum FROM records ORDER BY epoch, kind, node, first"
+        )
+        if (schema.count_whole(records),) != database.execute(
+            "SELECT count(*) FROM records NOT INDEXED"
+        ).fetchone():
+            return False
+        others = (table for table in _COLUMNS if table != "records")
+        return all(
+            _is_whole(table, row) for table in others for row in database.execute(f"SELECT * FROM {table}")
+        )
+    finally:
+        database.rollback()
 
 
 def _is_whole(table: str, row: tuple[Any, ...]) -> bool:

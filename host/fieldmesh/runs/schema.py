@@ -2,7 +2,11 @@
 
 import struct
 import zlib
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
+
+from fieldmesh_node import record
 
 APPLICATION_ID = 0x464D5255  # "FMRU"
 VERSION = 1
@@ -28,6 +32,25 @@ CREATE TABLE traces (epoch INTEGER, round INTEGER, data BLOB, PRIMARY KEY (epoch
 CREATE TABLE centrals (epoch INTEGER, left_out INTEGER, data BLOB, PRIMARY KEY (epoch, left_out));
 """
 RECORD_COLUMNS = "epoch, kind, node, first, status, plan, round, data"
+Row = tuple[int, int, int, int, int, int, int, bytes]  # those columns
+
+
+def row_of(data: bytes, nodes: int) -> Row:
+    """A node's record as it is stored. Raises ValueError if it is none of a network of that size."""
+    entry = record.Record(data)
+    if entry.node >= nodes:
+        raise ValueError("a record of an unknown node")
+    header = (entry.epoch, entry.kind, entry.node, entry.first, entry.status, entry.plan, entry.round)
+    return (*header, data[record.HEADER_SIZE :])
+
+
+def count_whole(rows: Iterable[tuple[Any, ...]]) -> int:
+    """How many stored rows have the right checksum. A long run has millions, so this is `checksum` inline."""
+    crc, pack, count = zlib.crc32, struct.Struct("<7q").pack, 0
+    with suppress(struct.error, TypeError):
+        for epoch, kind, node, first, status, plan, round, data, stored in rows:
+            count += crc(pack(epoch, kind, node, first, status, plan, round) + data) == stored
+    return count
 
 
 def checksum(*row: Any) -> int | None:

@@ -73,6 +73,12 @@ def score(
     )
 
 
+def unscored(epoch: Epoch) -> Score:
+    """For an epoch that is not compared with its central answer."""
+    unknown = np.full(len(epoch.status), np.nan)
+    return Score(epoch, unknown[:, None], unknown, np.zeros(len(unknown), bool), None, None)
+
+
 @dataclass
 class Summary:
     epochs: int = 0

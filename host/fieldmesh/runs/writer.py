@@ -18,9 +18,8 @@ from fieldmesh.project.outputs import check_output, sparing
 from fieldmesh.runs import schema
 from fieldmesh.runs.origin import origin_of
 from fieldmesh.runs.reader import Run
+from fieldmesh.runs.schema import Row
 from fieldmesh_node import record
-
-Row = tuple[int, int, int, int, int, int, int, bytes]  # the columns of the table `records`
 
 
 def now() -> str:
@@ -55,7 +54,7 @@ class RunWriter:
             journal = path.with_name(path.name + "-journal")  # SQLite's
             check_output(journal)
         if not fresh:
-            with Run(path) as earlier:
+            with Run(path, check=False) as earlier:
                 if earlier.design.id != design.id:
                     raise FieldmeshError(f"{path} is a run of another design. Choose another name.")
         with self._guard():
@@ -94,13 +93,10 @@ class RunWriter:
 
         An epoch keeps the first `time` given for it; by default that of its replayed row.
         """
-        entry = record.Record(data)
-        if entry.node >= len(self.design.network):
-            raise ValueError("a record of an unknown node")
-        header = (entry.epoch, entry.kind, entry.node, entry.first, entry.status, entry.plan, entry.round)
-        added = self.add_rows([(*header, data[record.HEADER_SIZE :])])
-        if added and entry.kind != record.BOOT:
-            self.open_epoch(entry.epoch, time)
+        row = schema.row_of(data, len(self.design.network))
+        added = self.add_rows([row])
+        if added and row[1] != record.BOOT:
+            self.open_epoch(row[0], time)
         return added
 
     def add_rows(self, rows: Iterable[Row]) -> bool:
@@ -142,6 +138,10 @@ class RunWriter:
             if self.design.kind not in kinds():
                 self._store_centrals()
             self._db.close()
+
+    def abandon(self) -> None:
+        """Lets go of a file that cannot be written. It keeps what was committed."""
+        self._db.close()
 
     def _store_centrals(self) -> None:
         """Opening a run never runs a user's code, so the answers of a user's task go into the file."""

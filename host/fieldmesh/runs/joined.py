@@ -1,0 +1,114 @@
+"""Several runs read as one: those that `serve` rolls over, or any others of one design."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from fieldmesh.contract import HostTask
+from fieldmesh.errors import FieldmeshError
+from fieldmesh.runs import schema
+from fieldmesh.runs.reader import Run
+from fieldmesh_node import record
+
+_BY_EPOCH = ("records", "epochs", "traces", "centrals")
+
+
+class Joined(Run):
+    """A copy of what runs of one design hold. A record that several of them have counts once.
+
+    With `only`, it is an excerpt of those epochs, in memory. Otherwise it lies in a temporary file.
+    """
+
+    def __init__(self, first: Run, task: HostTask | None = None, only: Sequence[int] | None = None) -> None:
+        self.path, self.paths, self.damage, self._only = first.path, [], None, only
+        self._db = sqlite3.connect("" if only is None else ":memory:", check_same_thread=False)
+        self._db.executescript(f"PRAGMA journal_mode = OFF; PRAGMA busy_timeout = 30000; {schema.TABLES}")
+        self._db.executemany("INSERT INTO meta VALUES (?, ?)", first._db.execute("SELECT * FROM meta"))
+        self._db.execute("CREATE TABLE wanted (epoch INTEGER PRIMARY KEY)")
+        self._db.executemany("INSERT OR IGNORE INTO wanted VALUES (?)", zip(only or ()))
+        self._db.commit()
+        self._read_header(task)
+        self.add(first)
+
+    def add(self, run: Run) -> None:
+        sound = run.damage is None
+        if sound:
+            self._db.execute("ATTACH ? AS other", (str(run.path),))
+        for table in (*_BY_EPOCH, "inputs", "events"):
+            query = f"SELECT * FROM {'other.' * sound}{table}"
+            if sound and self._only is not None and table in _BY_EPOCH:
+                query += " WHERE epoch IN wanted"
+            if sound:
+                self._db.execute(f"INSERT OR IGNORE INTO main.{table} {query}")
+            else:  # what could be rescued is in no file that could be attached
+                rows = run._db.execute(query)
+                marks = ",".join("?" * len(rows.description))
+                self._db.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", rows)
+        self._db.execute(
+            "DELETE FROM main.events WHERE epoch < ? OR rowid NOT IN "
+            "(SELECT min(rowid) FROM main.events GROUP BY epoch, node, kind, text, time)",
+            (min(self._only or [0]),),
+        )
+        self._db.commit()
+        if sound:
+            self._db.execute("DETACH other")
+        self.path = run.path
+        self.paths.append(run.path)
+        self.finished = run.finished
+        self.damage = " ".join(filter(None, (self.damage, run.damage))) or None
+
+
+def continues(earlier: Run, later: Run) -> bool:
+    """Whether both tell of one history: the same design and source, and no epoch with other results."""
+    if (earlier.design.id, earlier.about.get("source")) != (later.design.id, later.about.get("source")):
+        return False
+    return not any(
+        _told(earlier, number, key) not in (None, data)
+        for number in sorted(set(earlier.numbers) & set(later.numbers))
+        for _, *key, _, _, _, data in later.rows(number)
+        if key[0] in (record.READING, record.RESULT)
+    )
+
+
+def _told(run: Run, number: int, key: Sequence[int]) -> bytes | None:
+    query = "SELECT data FROM records WHERE epoch = ? AND kind = ? AND node = ? AND first = ?"
+    found = run._db.execute(query, (number, *key)).fetchone()
+    return found[0] if found else None
+
+
+def run_files(paths: Sequence[Path]) -> list[Path]:
+    """Each file once. A folder stands for the runs in it, in the order of their names."""
+    files: dict[Path, Path] = {}
+    for path in paths:
+        found = sorted(path.glob("*.run")) if path.is_dir() else [path]
+        if not found:
+            raise FieldmeshError(f"{path} is a folder with no .run file. Name a run, or a folder of runs.")
+        files |= {file.resolve(): file for file in found}
+    return list(files.values())
+
+
+@contextmanager
+def open_histories(paths: Sequence[Path]) -> Iterator[list[Run]]:
+    """One `Run` for each history among these runs, in the order in which they were named."""
+    with ExitStack() as stack:
+        histories: list[list[Run]] = []
+        for path in run_files(paths):
+            run = stack.enter_context(Run(path))
+            same = next((runs for runs in histories if all(continues(each, run) for each in runs)), [])
+            histories = [runs for runs in histories if runs is not same] + [[*same, run]]
+        yield [stack.enter_context(closing(_as_one(runs))) for runs in histories]
+
+
+def _as_one(runs: Sequence[Run]) -> Run:
+    if len(runs) == 1:
+        return runs[0]
+    try:
+        joined = Joined(runs[0])
+        for run in runs[1:]:
+            joined.add(run)
+    except sqlite3.Error as error:
+        raise FieldmeshError(
+            f"The runs cannot be joined ({error}). Set TMPDIR to a folder with room for them all."
+        ) from error
+    return joined
