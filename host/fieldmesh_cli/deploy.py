@@ -21,7 +21,9 @@ from fieldmesh_cli.terminal import err, progress_bar, warn
 from fieldmesh_cli.terminal import out as screen
 
 if TYPE_CHECKING:
+    from fieldmesh.contract import Design
     from fieldmesh.fleet import Collector
+    from fieldmesh.project import Project
 
 Ports = Annotated[
     list[str] | None, typer.Option("--port", metavar="PORT", help="A board's serial port. Repeat for more.")
@@ -185,6 +187,18 @@ def _watching() -> Iterator[Callable[["Collector"], None]]:
         yield watch
 
 
+def project_as_deployed(path: Path) -> "tuple[Project, Design | None]":
+    """What was deployed goes on measuring, even if this release would refuse to deploy it."""
+    from fieldmesh.project import load_project
+
+    try:
+        return load_and_design(path)
+    except FieldmeshError as error:
+        project = load_project(path)
+        warn([f"The project cannot be deployed as it is: {error}"])
+        return project, None
+
+
 def collect(
     project: ProjectPath,
     out: Annotated[Path, typer.Option(metavar="RUN", help="The run to write.")],
@@ -204,7 +218,6 @@ def collect(
 ) -> None:
     """Gather a running network's results into a run. One cable reaches every node."""
     from fieldmesh.fleet import collect_run
-    from fieldmesh.project import load_project
     from fieldmesh.project.outputs import check_output, sparing
 
     ports = need_ports(port)
@@ -216,13 +229,7 @@ def collect(
         check_output(out, run=True)
     if out.is_file() and not (append or overwrite):
         raise FieldmeshError(f"{out} exists already. Choose another name, or pass --append or --overwrite.")
-    design = None
-    try:
-        loaded, design = load_and_design(project)
-    except FieldmeshError as error:
-        # What was deployed goes on measuring, even if this release would refuse to deploy it.
-        loaded = load_project(project)
-        warn([f"The project cannot be deployed as it is: {error}"])
+    loaded, design = project_as_deployed(project)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # a service ends as Ctrl-C does
     try:
         with _watching() as watch:

@@ -6,7 +6,19 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh_cli import boards, check, deploy, emulate, flash, projects, replay, results, sweep, virtual
+from fieldmesh_cli import (
+    boards,
+    check,
+    deploy,
+    emulate,
+    flash,
+    projects,
+    replay,
+    results,
+    serve,
+    sweep,
+    virtual,
+)
 from fieldmesh_cli.terminal import err
 
 app = typer.Typer(
@@ -51,6 +63,7 @@ app.command()(boards.selftest)
 app.command()(boards.survey)
 app.command()(deploy.deploy)
 app.command()(deploy.collect)
+app.command()(serve.serve)
 
 
 def main() -> None:

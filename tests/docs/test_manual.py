@@ -39,6 +39,7 @@ NOT_RUN = {
 }
 # These run until Ctrl-C. The page goes on once they have printed this.
 ENDLESS = {
+    "fieldmesh serve": "Running until Ctrl-C",
     "fieldmesh virtual": "Running until Ctrl-C",
     "mpremote connect $(tail -1 ports.txt) run hello.py": "b'hello'",
 }

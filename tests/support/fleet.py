@@ -18,7 +18,9 @@ def reading(epoch, node):
     return 20 + epoch % ROWS + node / 2
 
 
-def small(folder, count=3, sensor='replay = "readings.csv"', board="", method="gather", rows=ROWS):
+def small(
+    folder, count=3, sensor='replay = "readings.csv"', board="", method="gather", rows=ROWS, range_m=1.5
+):
     """(project, design) of nodes a, b, c... in a line, which find their mean in under a second."""
     ids = "abcdefgh"[:count]
     folder.mkdir(exist_ok=True)
@@ -29,7 +31,8 @@ def small(folder, count=3, sensor='replay = "readings.csv"', board="", method="g
     ]
     (folder / "readings.csv").write_text("\n".join([f"time,{','.join(ids)}", *lines]))
     (folder / "fieldmesh.toml").write_text(
-        f'[network]\nnodes = "nodes.csv"\nrange_m = 1.5\nchannel = 6\n[sensor]\n{sensor}\n[board]\n{board}\n'
+        f'[network]\nnodes = "nodes.csv"\nrange_m = {range_m}\nchannel = 6\n'
+        f"[sensor]\n{sensor}\n[board]\n{board}\n"
         f'[task]\nkind = "field"\nbasis = "constant"\nmethod = "{method}"\nrounds = 16\n'
     )
     project = load_project(folder)

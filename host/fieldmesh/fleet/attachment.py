@@ -6,7 +6,6 @@ differently, and a board's log goes back to before its latest deploy.
 
 import contextlib
 import re
-import time
 from collections.abc import Sequence
 from functools import partial
 
@@ -123,7 +122,7 @@ class Attachment:
         if status.node not in self._project.nodes.ids:
             raise FieldmeshError(f"the project has no node {status.node}")
         # A node has no calendar, and after a restart can no longer say when its logged epochs were.
-        self.before_restart[status.mac] = Answered(port, remote.status(), time.time())
+        self.before_restart[status.mac] = Answered(port, remote.status())
         session = Session(remote.link)
         try:
             stored = config_of(session, design_id)

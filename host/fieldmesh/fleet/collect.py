@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from fieldmesh.contract import Design, HostTask, Inputs
 from fieldmesh.contract.lookup import kinds, task_for, task_named
 from fieldmesh.fleet import link
 from fieldmesh.fleet.attachment import Attachment
-from fieldmesh.fleet.listener import Answered, Earlier, Heard, Listener, Lost, News, Shared
+from fieldmesh.fleet.listener import Answered, Earlier, Heard, Listener, Lost, News, Shared, Superseded
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.project import Project
 from fieldmesh.project.outputs import check_output, sparing
@@ -27,6 +27,7 @@ from fieldmesh_node import record
 
 _BATCH_S = 0.1  # records that come within this time share one commit
 _LINGER_S = 2.0
+_REMEMBERED_EPOCHS = 100
 _CAUSES = {1: "power-on or brown-out", 2: "reset or crash", 3: "watchdog", 4: "deep sleep", 5: "soft reset"}
 
 
@@ -39,6 +40,14 @@ class Latest:
     value: float
     reading: float | None
     time: str  # when it came
+
+
+class Store(Protocol):
+    """Takes records as a `RunWriter` does."""
+
+    def add(self, data: bytes, time: str | None = None) -> bool: ...
+
+    def event(self, epoch: int, node: int | None, kind: str, text: str, time: str = "") -> None: ...
 
 
 def _task_and_inputs(project: Project, design: Design) -> tuple[HostTask, Inputs | None]:
@@ -62,6 +71,10 @@ class Collector:
     All that its attributes show is on disk already: `latest` by node index, `complete` (the epochs of
     which every node's result has come) and `notes` (reboots and gaps, for people). `remotes` are the
     nodes on a cable, by id, for commands from any thread. `failed` has the ports that could not be used.
+    `superseded` is set once a board has come back with another design.
+
+    In place of a path, `out` may be a function that gives a `Store`. Committing and closing that is left to
+    the caller.
     """
 
     def __init__(
@@ -69,21 +82,24 @@ class Collector:
         project: Project,
         design: Design | None,
         ports: Sequence[str],
-        out: Path,
+        out: Path | Callable[[Design, HostTask, Inputs | None], Store],
         *,
         overwrite: bool = False,
         append: bool = False,
         design_id: str | None = None,
     ) -> None:
-        with sparing(project):
-            check_output(out, overwrite or append, run=True)
+        if not callable(out):
+            with sparing(project):
+                check_output(out, overwrite or append, run=True)
         known = [design] if design else []
-        if append and out.is_file():
+        if append and not callable(out) and out.is_file():
             with Run(out) as earlier:
                 known.append(earlier.design)
             design_id = design_id or earlier.design.id
         self.latest: dict[int, Latest] = {}
         self.complete: set[int] = set()
+        self.superseded: Superseded | None = None
+        self._writer: RunWriter | None = None
         self._news: queue.SimpleQueue[News] = queue.SimpleQueue()
         self._earlier: set[str] = set()  # other designs that the logs hold
         self._parts: dict[int, int] = {}  # by epoch: results' values still to come
@@ -109,18 +125,20 @@ class Collector:
         self._shared.strangers -= set(map(link.device_of, ports))
         try:
             task, inputs = _task_and_inputs(project, self.design)
-            about = {"source": "boards"}
-            self._writer = RunWriter(
-                out,
-                self.design,
-                task,
-                about,
-                inputs,
-                overwrite=overwrite,
-                append=append,
-                durable=True,
-                project=project,
-            )
+            if callable(out):
+                self._into = out(self.design, task, inputs)
+            else:
+                self._into = self._writer = RunWriter(
+                    out,
+                    self.design,
+                    task,
+                    {"source": "boards"},
+                    inputs,
+                    overwrite=overwrite,
+                    append=append,
+                    durable=True,
+                    project=project,
+                )
         except BaseException:
             boards.close()
             raise
@@ -142,9 +160,11 @@ class Collector:
             listener.join()
         try:
             self.pump(0)
-            self._mark_gaps()
+            if self._writer:
+                self._mark_gaps(self._writer)
         finally:
-            self._writer.close(finished=kind in (None, KeyboardInterrupt))
+            if self._writer:
+                self._writer.close(finished=kind in (None, KeyboardInterrupt))
 
     @property
     def fetching(self) -> bool:
@@ -177,12 +197,22 @@ class Collector:
                 self._answered(news, notes)
             elif isinstance(news, Earlier):
                 self._point_to(news, notes)
+            elif isinstance(news, Superseded):
+                self.superseded = news
             else:
                 self._gone(news, notes)
-        self._writer.commit()
+        if self._writer:
+            self._writer.commit()
         self.notes += notes
         for entry in added:
             self._show(entry)
+
+    def forget(self) -> None:
+        """Empties `notes`, and drops all but the latest epochs from `complete`, so that memory stays flat."""
+        oldest = self._newest - _REMEMBERED_EPOCHS
+        self.notes.clear()
+        self.complete = {epoch for epoch in self.complete if epoch > oldest}
+        self._parts = {epoch: left for epoch, left in self._parts.items() if epoch > oldest}
 
     def _store(self, news: Heard, notes: list[str]) -> list[record.Record]:
         entry = record.Record(news.data)
@@ -192,7 +222,7 @@ class Collector:
                 "The boards replay other readings than the project's table has, so its times are not used."
             )
         began = None if self._rows_have_times else self._time_of(entry.epoch, news.mac)
-        if not self._writer.add(news.data, began):
+        if not self._into.add(news.data, began):
             return []
         # The boot that a deploy causes is news only if the run has epochs from before it.
         if entry.kind == record.BOOT and (not entry.round or entry.epoch > self._oldest):
@@ -239,17 +269,17 @@ class Collector:
         status, timing = clock.status, self.design.timing
         if status.epoch is None:
             return now() if epoch >= status.resume else ""
-        began, length_s = clock.time - status.round * timing.round_us / 1e6, timing.epoch_s
+        began, length_s = clock.moment - status.round * timing.round_us / 1e6, timing.epoch_s
         if epoch < status.epoch:
             if status.since is None or epoch < status.since:
                 return ""
             if not timing.period_rounds:  # epochs stretch under loss
-                length_s = (began - clock.time + status.since_s) / (status.epoch - status.since)
+                length_s = (began - clock.moment + status.since_s) / (status.epoch - status.since)
         moment = min(began + (epoch - status.epoch) * length_s, time.time())
         return datetime.fromtimestamp(moment).astimezone().isoformat(timespec="seconds")
 
     def _note(self, epoch: int, node: int | None, kind: str, text: str, notes: list[str], when: str) -> None:
-        self._writer.event(epoch, node, kind, text, when)
+        self._into.event(epoch, node, kind, text, when)
         notes.append(f"epoch {epoch}: {text}")
 
     def _answered(self, news: Answered, notes: list[str]) -> None:
@@ -283,11 +313,11 @@ class Collector:
                 self._newest, self.design.network.ids.index(news.status.node), "gap", text, notes, now()
             )
 
-    def _mark_gaps(self) -> None:
+    def _mark_gaps(self, writer: RunWriter) -> None:
         """Only at the end, since logs and relays fill in late. The newest epoch may still be on its way."""
         ids = self.design.network.ids
         epochs: list[list[int]] = [[] for _ in ids]
-        with Run(self._writer.path) as run:
+        with Run(writer.path) as run:
             marked = {event.text for event in run.events()}
             for epoch, kind, node, first, *_ in run.records():
                 if kind == record.RESULT and not first:
@@ -298,7 +328,7 @@ class Collector:
                 span = f"epoch {before + 1}" if after - before == 2 else f"epochs {before + 1} to {after - 1}"
                 text = f"no result came from node {ids[node]} for {span}"
                 if after - before > 1 and text not in marked:
-                    self._writer.event(before + 1, node, "gap", text)
+                    writer.event(before + 1, node, "gap", text)
 
 
 def collect_run(

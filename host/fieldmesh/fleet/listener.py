@@ -24,11 +24,16 @@ class Heard:
 
 @dataclass(frozen=True)
 class Answered:
-    """A node's status, at a time on the computer's clock."""
+    """A node's status, with a time that no step of the computer's clock upsets."""
 
     port: str
     status: Status
-    time: float
+    steady: float = field(default_factory=time.monotonic)
+
+    @property
+    def moment(self) -> float:
+        """When it came, by the computer's clock as that is set now."""
+        return time.time() - (time.monotonic() - self.steady)
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,15 @@ class Earlier:
     design: str
 
 
-News = Heard | Answered | Lost | Earlier
+@dataclass(frozen=True)
+class Superseded:
+    """A board of the run has come back with another design."""
+
+    port: str
+    design: str
+
+
+News = Heard | Answered | Lost | Earlier | Superseded
 
 
 @dataclass
@@ -108,7 +121,7 @@ class Listener(Thread):
     def _follow(self) -> None:
         shared, remote, mac = self._shared, self._remote, self._status.mac
         remote.on_record = self._take
-        shared.tell(Answered(remote.link.port, self._status, time.time()))
+        shared.tell(Answered(remote.link.port, self._status))
         answered = asked = time.monotonic()
         silent = False
         while not shared.stop.is_set():
@@ -122,7 +135,7 @@ class Listener(Thread):
                     self._status, asked, silent = remote.status(2.0), answered, False
                     if self._status.design != shared.design:
                         raise PortLost(remote.link.port, "the board now runs another design.")
-                    shared.tell(Answered(remote.link.port, self._status, time.time()))
+                    shared.tell(Answered(remote.link.port, self._status))
                 while self.fetching and time.monotonic() - answered < _KEEP_ALIVE_S:
                     records, place = remote.log_piece(shared.places.get(mac, (0, 0)), 2.0)
                     for found in records:
@@ -152,7 +165,13 @@ class Listener(Thread):
                 if link.device_of(port) in in_use or shared.stop.is_set():
                     continue
                 with contextlib.suppress(BoardError):
-                    self._remote, self._status = attach(port, shared.design, 4.0)
+                    remote, status = attach(port, None, 4.0)
+                    if status.design != shared.design:
+                        remote.link.close()
+                        if port == self._remote.link.port or status.mac == self._status.mac:
+                            shared.tell(Superseded(port, status.design))
+                        continue
+                    self._remote, self._status = remote, status
                     shared.remotes[self._status.node] = self._remote
                     self.fetching = True
                     return True

@@ -14,7 +14,7 @@ from fieldmesh.report.timeline import Timeline
 from fieldmesh.runs import Run
 
 _MOST_EVENTS = 300
-_SOURCES = {
+SOURCES = {
     "firmware": "Emulated: the real firmware on an emulated radio",
     "model": "Emulated: the array model, with loss but no frames, clocks or faults",
     "boards": "Collected from boards over serial",
@@ -57,7 +57,7 @@ def _other(run: Run) -> Part:
 
 
 def _source(run: Run) -> str:
-    return _SOURCES.get(run.about.get("source", ""), "Of unknown origin")
+    return SOURCES.get(run.about.get("source", ""), "Of unknown origin")
 
 
 def _tiles(run: Run) -> dict[str, str]:
@@ -73,8 +73,8 @@ def _tiles(run: Run) -> dict[str, str]:
     return tiles
 
 
-def events_part(run: Run) -> Part:
-    events = run.events()
+def events_part(run: Run, newest_first: bool = False) -> Part:
+    events = run.events()[:: -1 if newest_first else 1]
     names: dict[int | None, str] = dict(enumerate(run.design.network.ids))
     part = Part("Faults, reboots and gaps", "None was recorded.")
     if not events:
@@ -82,7 +82,7 @@ def events_part(run: Run) -> Part:
     counts = Counter(event.kind for event in events)
     part.text = "Entries: " + ", ".join(f"{kind} ({count:,})" for kind, count in counts.items()) + "."
     if len(events) > _MOST_EVENTS:
-        part.text += f" The first {_MOST_EVENTS} are listed."
+        part.text += f" The {'latest' if newest_first else 'first'} {_MOST_EVENTS} are listed."
     part.table = [["Epoch", "Kind", "Node", "What happened"]] + [
         [
             f"{event.epoch} ({event.time})" if event.time else str(event.epoch),

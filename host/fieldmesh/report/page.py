@@ -3,13 +3,17 @@
 import base64
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fieldmesh.contract.parts import Part
 from fieldmesh.project.outputs import replacing
 from fieldmesh.report.findings import Finding
+
+if TYPE_CHECKING:
+    import jinja2
 
 
 @dataclass
@@ -20,21 +24,29 @@ class Page:
     tiles: dict[str, str] = field(default_factory=dict)  # headline figures by caption
     explorer: dict[str, Any] | None = None  # the data of the map and the series: see assets/explorer.js
     parts: Sequence[Part] = ()
+    live: dict[str, bool] | None = None  # for a page that is served: its spans, and whether each is shown
 
-    def write(self, path: Path) -> None:
-        import jinja2
+    def html(self) -> str:
         from plotly.offline import get_plotlyjs
 
-        environment = jinja2.Environment(
-            autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-        )
-        environment.filters |= {"figure": _figure_json, "json": _json, "base64": base64_text}
-        html = environment.from_string(_asset("page.html")).render(
-            page=self, asset=_asset, plotly=get_plotlyjs
-        )
+        return _template().render(page=self, asset=_asset, plotly=get_plotlyjs)
+
+    def write(self, path: Path) -> None:
+        html = self.html()
         with replacing(path) as draft:
             # A folder's name may hold bytes that are no text.
             draft.write_text(html, "utf-8", "replace")
+
+
+@cache
+def _template() -> "jinja2.Template":
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"figure": _figure_json, "json": _json, "base64": base64_text}
+    return environment.from_string(_asset("page.html"))
 
 
 def base64_text(data: bytes) -> str:

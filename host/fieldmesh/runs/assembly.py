@@ -1,57 +1,60 @@
-"""Puts the records of one epoch together, by node."""
+"""Puts records together into epochs, by node."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from fieldmesh.arrays import Floats, Ints
+from fieldmesh.arrays import Floats
 from fieldmesh.contract import Design, Epoch, HostTask
-from fieldmesh.runs.schema import Row
+from fieldmesh.runs.blocks import Block
 from fieldmesh_node import plan, record
 
 
 def assemble(
-    design: Design, task: HostTask, number: int, time: str, rows: Iterable[Row], wide: Floats | None = None
-) -> Epoch:
-    """`wide` are the readings that were replayed, if they are too wide for a record."""
-    nodes, count = len(design.network), design.blueprint.result_size
-    groups: dict[tuple[int, int, int], list[Row]] = {}
-    for row in rows:
-        groups.setdefault((row[1], row[3], len(row[7])), []).append(row)
+    design: Design,
+    task: HostTask,
+    block: Block,
+    numbers: Sequence[int],
+    time_of: Callable[[int], str],
+    wide_readings: Callable[[int], Floats | None],
+) -> Iterator[Epoch]:
+    """The epochs `numbers`, which rise. `wide_readings` gives those replayed that no record could hold."""
+    shape, count = (len(numbers), len(design.network)), design.blueprint.result_size
+    row = np.searchsorted(numbers, block.epoch).clip(max=len(numbers) - 1)
+    wanted = np.asarray(numbers)[row] == block.epoch
 
-    begun, read = np.zeros(nodes, bool), list[tuple[Ints, Floats]]()
-    for _, who, state, _, _, parts in _columns(groups, record.READING):
-        begun[who] = (state != record.TOO_WIDE) | (wide is not None)
-        replayed = (state == record.TOO_WIDE) & (wide is not None)
-        logged = (state != record.ABSENT) & ~replayed
-        if logged.any():
-            read.append((who[logged], parts[logged]))
-        if wide is not None and replayed.any():
-            read.append((who[replayed], wide[who[replayed]]))
-    readings = np.full((nodes, max([1, *(parts.shape[1] for _, parts in read)])), np.nan)
-    for who, parts in read:
-        readings[who, : parts.shape[1]] = parts
+    is_reading = wanted & (block.kind == record.READING)
+    states, widths = np.full(shape, -1), np.ones(len(numbers), int)
+    states[row[is_reading], block.node[is_reading]] = block.status[is_reading]
+    logged = is_reading & (block.status != record.ABSENT)
+    np.maximum.at(widths, row[logged], block.size[logged] // 4)
+    readings = np.full((*shape, widths.max()), np.nan)
+    for at, data in block.by_size(logged & (block.size > 0)):
+        readings[row[at], block.node[at], : data.shape[1] // 4] = data.view("<f4")
 
-    values, got = np.full((nodes, count), np.nan), np.zeros(nodes, int)
-    status, without, settled_round = np.full(nodes, -1), np.full(nodes, -1), np.zeros(nodes, int)
-    for first, who, state, plans, rounds, parts in _columns(groups, record.RESULT):
-        if first + parts.shape[1] <= count:
-            values[who, first : first + parts.shape[1]] = parts
-            got[who] += parts.shape[1]
-            left_out = {agreed: plan.without(agreed) for agreed in set(plans)}
-            status[who], without[who], settled_round[who] = state, [left_out[each] for each in plans], rounds
+    values, got = np.full((*shape, count), np.nan), np.zeros(shape, int)
+    status, without, settled_round = np.full(shape, -1), np.full(shape, -1), np.zeros(shape, int)
+    for at, data in block.by_size(
+        wanted & (block.kind == record.RESULT) & (block.first + block.size // 4 <= count)
+    ):
+        cells, parts = (row[at], block.node[at]), data.view("<f4")
+        values[cells[0][:, None], cells[1][:, None], block.first[at, None] + np.arange(parts.shape[1])] = (
+            parts
+        )
+        np.add.at(got, cells, parts.shape[1])
+        plans, which = np.unique(block.plan[at], return_inverse=True)
+        without[cells] = np.array([plan.without(agreed) for agreed in plans.tolist()])[which]
+        status[cells], settled_round[cells] = block.status[at], block.round[at]
     status[got < count] = -1  # part of a long result never came
     values[status < 0] = np.nan
-    values = task.refined(design, number, values)
-    return Epoch(number, time, begun, readings, values, status, without, settled_round)
 
-
-def _columns(
-    groups: dict[tuple[int, int, int], list[Row]], kind: int
-) -> Iterator[tuple[int, Ints, Ints, tuple[int, ...], tuple[int, ...], Floats]]:
-    """For each group of records of one shape: first, and then nodes, statuses, plans, rounds and values."""
-    for (held, first, size), rows in groups.items():
-        if held == kind:
-            _, _, nodes, _, statuses, plans, rounds, data = zip(*rows, strict=True)
-            values = np.frombuffer(b"".join(data), "<f4").reshape(len(rows), size // 4)
-            yield first, np.array(nodes), np.array(statuses), plans, rounds, values
+    too_wide = states == record.TOO_WIDE
+    begun, any_too_wide = (states >= 0) & ~too_wide, too_wide.any(axis=1)
+    for i, number in enumerate(numbers):
+        read = readings[i, :, : widths[i]]
+        if any_too_wide[i] and (wide := wide_readings(number)) is not None:
+            read = np.pad(read, ((0, 0), (0, max(0, wide.shape[1] - widths[i]))), constant_values=np.nan)
+            read[too_wide[i], : wide.shape[1]] = wide[too_wide[i]]
+            begun[i] |= too_wide[i]
+        named = task.refined(design, number, values[i])
+        yield Epoch(number, time_of(number), begun[i], read, named, status[i], without[i], settled_round[i])

@@ -15,11 +15,13 @@ from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.runs import salvage, schema
 from fieldmesh.runs.assembly import assemble
+from fieldmesh.runs.blocks import Block
 from fieldmesh.runs.health import Health, tally
 from fieldmesh.runs.score import Score, Summary, score, summarise, unscored
 from fieldmesh_node import record
 
 _KEPT_BYTES = 100_000_000
+_BLOCK_VALUES = 20_000  # of results, read at once
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,12 @@ class Run:
         return range(0) if first is None else range(first, last + 1)
 
     def epochs(self) -> Iterator[Epoch]:
-        return map(self.epoch, self.numbers)
+        numbers, cells = self.numbers, len(self.design.network) * self.design.blueprint.result_size
+        step = max(1, _BLOCK_VALUES // cells)
+        for start in range(0, len(numbers), step):
+            some = numbers[start : start + step]
+            kept = all(number in self._kept for number in some)
+            yield from map(self._kept.__getitem__, some) if kept else self._read(some)
 
     def skim(self, most_scored: int | None = None) -> None:
         """Prepares for a report, which reads the epochs many times: keeps them, as far as there is room.
@@ -116,17 +123,15 @@ class Run:
         return time[0] if time else ""
 
     def epoch(self, number: int) -> Epoch:
-        if number in self._kept:
-            return self._kept[number]
-        query = f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE epoch = ? AND kind <= ?"
-        rows = self._db.execute(query, (number, record.RESULT))
-        epoch = assemble(
-            self.design, self.task, number, self.time_of(number), rows, self._wide_readings(number)
-        )
-        if self._room > 0:
-            self._room -= 1500 + 25 * len(epoch.status) + epoch.readings.nbytes + 2 * epoch.values.nbytes
-            self._kept[number] = epoch
-        return epoch
+        return self._kept.get(number) or next(self._read([number]))
+
+    def _read(self, numbers: list[int]) -> Iterator[Epoch]:
+        block = Block.read(self._db, int(numbers[0]), int(numbers[-1]), record.RESULT)
+        for epoch in assemble(self.design, self.task, block, numbers, self.time_of, self._wide_readings):
+            if self._room > 0:
+                self._room -= 1500 + 25 * len(epoch.status) + epoch.readings.nbytes + 2 * epoch.values.nbytes
+                self._kept[epoch.number] = epoch
+            yield epoch
 
     def _wide_readings(self, number: int) -> Floats | None:
         found = self._rows and self._db.execute(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.runs import carve, schema
+from fieldmesh.runs import blocks, carve, schema
 
 _HEADER_SIZE = 100
 _COLUMNS = {  # the types that a sound row has
@@ -44,7 +44,7 @@ def connect(path: Path, check: bool = True) -> tuple[sqlite3.Connection, str | N
         )
     # Not read-only: after a crash, SQLite must be free to roll the last transaction back.
     database = sqlite3.connect(path, timeout=30, check_same_thread=False)
-    with contextlib.suppress(sqlite3.Error, UnicodeDecodeError):
+    with contextlib.suppress(sqlite3.Error, ValueError):
         if _is_sound(database) if check else database.execute("SELECT * FROM meta").fetchall():
             return database, None
     database.close()
@@ -59,13 +59,8 @@ def _is_sound(database: sqlite3.Connection) -> bool:
         if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             return False
         # Rows that come through the index take their key from it, so their checksums test the index too.
-        # The columns are named because a damaged schema can still be valid SQL.
-        records = database.execute(
-            f"SELECT {schema.RECORD_COLUMNS}, checksum FROM records ORDER BY epoch, kind, node, first"
-        )
-        if (schema.count_whole(records),) != database.execute(
-            "SELECT count(*) FROM records NOT INDEXED"
-        ).fetchone():
+        whole = sum(block.count_whole() for block in blocks.all_blocks(database))
+        if (whole,) != database.execute("SELECT count(*) FROM records NOT INDEXED").fetchone():
             return False
         others = (table for table in _COLUMNS if table != "records")
         return all(

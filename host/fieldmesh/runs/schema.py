@@ -2,8 +2,6 @@
 
 import struct
 import zlib
-from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 from fieldmesh_node import record
@@ -42,15 +40,6 @@ def row_of(data: bytes, nodes: int) -> Row:
         raise ValueError("a record of an unknown node")
     header = (entry.epoch, entry.kind, entry.node, entry.first, entry.status, entry.plan, entry.round)
     return (*header, data[record.HEADER_SIZE :])
-
-
-def count_whole(rows: Iterable[tuple[Any, ...]]) -> int:
-    """How many stored rows have the right checksum. A long run has millions, so this is `checksum` inline."""
-    crc, pack, count = zlib.crc32, struct.Struct("<7q").pack, 0
-    with suppress(struct.error, TypeError):
-        for epoch, kind, node, first, status, plan, round, data, stored in rows:
-            count += crc(pack(epoch, kind, node, first, status, plan, round) + data) == stored
-    return count
 
 
 def checksum(*row: Any) -> int | None:

@@ -2,9 +2,11 @@
 // Plotly reads markup, so it is given `labels`; `names` go only into textContent.
 "use strict";
 
-(() => {
+// The live page calls it again with newer data, and the reader's choices are kept.
+let explored = null;
+
+function explore(run) {
   const byId = (id) => document.getElementById(id);
-  const run = JSON.parse(byId("explorer-data").textContent);
   const [map, series, slider, choice, play, rescale] = ["map", "series", "epoch", "node", "play", "rescale"].map(byId);
   const [BLUE, RED, AMBER, GREY] = ["#2563eb", "#dc2626", "#d97706", "#64748b"];
   const SETTLED = 0;
@@ -17,7 +19,14 @@
   const moments = [...run.epochs.keys()];
   const cell = (moment, node) => moment * nodes.length + node;
   const short = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(5))) : "none");
+  const across = run.byTime ? run.times : run.epochs;
   let { node: chosen, epoch: now } = run.start;
+  const before = explored?.();
+  if (before?.playing) return;
+  if (before) {
+    if (run.names.includes(before.name)) chosen = run.names.indexOf(before.name);
+    if (!before.latest) now = Math.max(0, run.epochs.findLastIndex((epoch) => epoch <= before.epoch));
+  }
 
   // The scale leaves out the extremes, so that one wild sensor does not wash out the field.
   function colourRange(from, to) {
@@ -97,14 +106,14 @@
   }
 
   const cursor = () => [{
-    type: "line", x0: run.epochs[now], x1: run.epochs[now], yref: "paper", y0: 0, y1: 1,
+    type: "line", x0: across[now], x1: across[now], yref: "paper", y0: 0, y1: 1,
     layer: "below", line: { color: "#94a3b8", width: 1 },
   }];
 
   function drawSeries() {
     const dense = moments.length > 150;
     const line = (name, values, keep, style) => ({
-      name, x: run.epochs, yhoverformat: ".5~g", ...style,
+      name, x: across, yhoverformat: ".5~g", ...style,
       y: moments.map((m) => cell(m, chosen)).map((i) => (keep(i) && Number.isFinite(values[i]) ? values[i] : null)),
     });
     const dots = (color, size, symbol) => ({ mode: "markers", marker: { color, size: dense ? size * 0.6 : size, symbol } });
@@ -121,7 +130,8 @@
     const few = run.epochs.at(-1) - run.epochs[0] < 8;
     return draw(series, traces.filter((trace) => trace.y.some((value) => value !== null)), {
       showlegend: true, hovermode: "x unified", shapes: cursor(), margin: { t: 16 },
-      xaxis: { title: { text: "epoch" }, tickformat: "d", ...(few ? { dtick: 1 } : {}) },
+      uirevision: run.names[chosen],
+      xaxis: run.byTime ? { type: "date" } : { title: { text: "epoch" }, tickformat: "d", ...(few ? { dtick: 1 } : {}) },
     });
   }
 
@@ -162,18 +172,28 @@
     timer = setTimeout(advance, pauseMs);
   }
 
+  // Refilling the list would close it under the reader's hand.
+  choice.length = nodes.length;
   for (const node of nodes) {
     const count = run.alarmCounts[node];
-    choice.add(new Option(run.names[node] + (count ? ` (${count} alarm${count > 1 ? "s" : ""})` : ""), node));
+    const textContent = run.names[node] + (count ? ` (${count} alarm${count > 1 ? "s" : ""})` : "");
+    Object.assign(choice.options[node], { textContent, value: node });
   }
+  slider.max = moments.length - 1;
   slider.value = now;
   slider.disabled = play.disabled = moments.length < 2;
   showNode(chosen);
 
-  slider.addEventListener("input", () => { pause(); showEpoch(Number(slider.value)); });
-  choice.addEventListener("change", () => showNode(Number(choice.value)));
-  rescale.addEventListener("change", drawMap);
-  play.addEventListener("click", () => (timer === null ? advance() : pause()));
+  slider.oninput = () => { pause(); showEpoch(Number(slider.value)); };
+  choice.onchange = () => showNode(Number(choice.value));
+  rescale.onchange = drawMap;
+  play.onclick = () => (timer === null ? advance() : pause());
+  for (const chart of [map, series]) chart.removeAllListeners("plotly_click");
   map.on("plotly_click", ({ points }) => showNode(points[0].pointIndex));
   series.on("plotly_click", ({ points }) => { pause(); showEpoch(points[0].pointIndex); });
-})();
+  explored = () => ({
+    name: run.names[chosen], epoch: run.epochs[now], latest: now === moments.length - 1, playing: timer !== null,
+  });
+}
+
+explore(JSON.parse(document.getElementById("explorer-data").textContent));

@@ -24,6 +24,7 @@ loss = {loss}                   # share of frames that you expect to lose
 
 [sensor]
 replay = "temperature.csv"   # a time column and one column per node, or rows of time,node,value
+quantity = "temperature"     # gives the live page and Home Assistant their unit
 # missing = [-9999]          # values that mean no reading
 # period_s = 300             # time between readings; without it, epochs follow each other at once
 # driver = "sht3x"           # on boards: adc, sht3x or bme280, with its pins
