@@ -52,7 +52,8 @@ def test_scores_see_an_estimate_that_is_wrong_marked_or_missing(run, tmp_path):
             for node in range(6 - epoch):
                 value, status = central[node] + [0.5, 9, 0, 0, 0, 0][node], int(node == 1)
                 reading = record.encode(record.READING, 0, node, epoch, 0, 0, [READINGS[0, node]])
-                result = record.encode(record.RESULT, status, node, epoch, 0, 5, [value, 0, 0])
+                rest = [0] * (run.design.blueprint.result_size - 1)
+                result = record.encode(record.RESULT, status, node, epoch, 0, 5, [value, *rest])
                 assert [writer.add(data) for data in (*reading, *result, *result)] == [True, True, False]
     made = Run(tmp_path / "made.run")
     summary = made.summary
