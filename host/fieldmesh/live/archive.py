@@ -161,6 +161,7 @@ class Archive:
             )  # fmt: skip
             self.spans = {self.path: range(0)} | self.spans if not known else self.spans
         writer, span = self._writer, self.spans[self.path]
+        writer.inputs = self.inputs  # unknown until a board has answered
         writer.add_rows(row for row, _ in self._unwritten)
         times = {row[0]: began for row, began in self._unwritten if row[1] != record.BOOT}
         for number, began in times.items():

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from fieldmesh.contract import Design, HostTask, Inputs
+from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.live.archive import Archive, served_runs
 from fieldmesh.live.broker import Broker
@@ -79,7 +80,9 @@ class Gateway:
         """Shows the last run until the source has said what it runs."""
         for _, _, path in served_runs(self.source.folder)[-1:]:
             with suppress(FieldmeshError, sqlite3.Error), Run(path, check=False) as run:
-                self._open_archive(run.design, run.task, None)
+                task = task_for(self._project) if run.design.kind == self._project.kind else run.task
+                if type(task) is not HostTask:  # a user's task that the project no longer names
+                    self._open_archive(run.design, task, None)
 
     def _open_archive(self, design: Design, task: HostTask, inputs: Inputs | None) -> Archive:
         archive = self._archive
