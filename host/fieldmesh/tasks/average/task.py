@@ -11,9 +11,9 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
+from fieldmesh.tasks.agreement.base import AgreementTask
 from fieldmesh.tasks.agreement.huber import huber_fit
 from fieldmesh.tasks.agreement.model import usable
-from fieldmesh.tasks.agreement.task import AgreementTask
 from fieldmesh.tasks.average import designer, params, starter, view
 from fieldmesh.tasks.average.designer import Settings
 from fieldmesh.tasks.average.model import MODELS, AverageModel

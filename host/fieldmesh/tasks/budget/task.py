@@ -12,8 +12,8 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
 from fieldmesh.tasks.agreement import tuning
+from fieldmesh.tasks.agreement.base import AgreementTask
 from fieldmesh.tasks.agreement.model import AgreeingModel
-from fieldmesh.tasks.agreement.task import AgreementTask
 from fieldmesh.tasks.budget import exchange, shares, starter, view
 from fieldmesh.tasks.budget.params import ExchangeParams, SharesParams
 from fieldmesh.tasks.budget.settings import Settings

@@ -14,8 +14,8 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
+from fieldmesh.tasks.agreement.base import AgreementTask
 from fieldmesh.tasks.agreement.params import link_params, span_params
-from fieldmesh.tasks.agreement.task import AgreementTask
 from fieldmesh.tasks.regression import algebra, data, designer, starter, view
 from fieldmesh.tasks.regression.frames import in_epoch, of_all_frames
 from fieldmesh.tasks.regression.inputs import as_inputs
