@@ -139,15 +139,17 @@ def selftest(
     """Check on a board what Fieldmesh assumes, and time a round."""
     from fieldmesh.fleet.selftest import Check, selftest
     from fieldmesh.project import load_project
-    from fieldmesh.project.outputs import check_output
+    from fieldmesh.project.outputs import check_output, sparing
 
     def show(check: Check) -> None:
         mark = "ok" if check.passed else "FAIL"
         screen.print(f"{mark:4}  {check.name:11}  {check.text}", style=None if check.passed else "red")
 
-    if save_profile:
-        check_output(save_profile, overwrite)
-    checks = selftest(port, load_project(project) if project else None, show, save_profile)
+    loaded = load_project(project) if project else None
+    with sparing(loaded):
+        if save_profile:
+            check_output(save_profile, overwrite)
+        checks = selftest(port, loaded, show, save_profile)
     if save_profile:
         screen.print(f"Wrote {save_profile}. To design with it, give its path as profile under [board].")
     if failed := [check.name for check in checks if not check.passed]:

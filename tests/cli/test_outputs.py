@@ -38,6 +38,7 @@ FILE_OUTPUTS = {
     ("collect", "out"): [f"collect hall {PORTS} {flag} --out {{}}" for flag in ("--overwrite", "--append")],
     ("survey", "out"): [f"survey hall {PORTS} --overwrite --out {{}}"],
     ("virtual", "ports"): ["virtual hall --ports {}"],
+    ("selftest", "save_profile"): ["selftest hall --port ./no-port --overwrite --save-profile {}"],
 }
 # Each that names a folder to write in, with the command line and the files that it writes there.
 FOLDER_OUTPUTS = {
