@@ -24,6 +24,7 @@ _ACK = "<HB"
 _ACK_SIZE = 3
 _MAX_ACKS = 4
 OVERHEAD = _HEADER_SIZE + _ACK_SIZE * _MAX_ACKS
+MOST_WAITING = 16  # records before the cable, beyond which a collecting node says that it is full
 _NOBODY = 0xFFFF
 _NEWS_ROUNDS = 8  # how often a new route is announced while the network is idle
 
@@ -45,9 +46,10 @@ class Relay:
     def __init__(self, config: Config, delivered: "list[bytes]") -> None:
         self.routed = False  # whether a cable is within reach
         self.dropped = 0
+        self.full = False  # whether this node's cable is behind, so that children must keep their records
         self._config = config
         self._delivered = delivered
-        self._collecting = False
+        self.collecting = False
         self._queue = bytearray(config.relay_bytes)  # records, oldest first, each after a byte for its length
         self._used = 0
         self._batch = 0  # bytes at the queue's head that await their acknowledgement
@@ -57,10 +59,11 @@ class Relay:
         self._taken = array("h", [-1] * len(config.neighbours))  # each child's latest batch number
         self._owed: "list[int]" = []  # children to acknowledge; never more than there are neighbours
 
-    def collect(self, on: bool, epoch: int) -> None:
-        """Says whether a host is listening on this node's cable."""
-        if on != self._collecting:
-            self._collecting = self.routed = on
+    def collect(self, on: bool, epoch: int, full: bool = False) -> None:
+        """Says whether a host is listening on this node's cable, and whether that is behind."""
+        self.full = full
+        if on != self.collecting:
+            self.collecting = self.routed = on
             self._parent = _NOBODY
             self.begin(epoch)
         while on and self._used:
@@ -68,7 +71,7 @@ class Relay:
             self._remove(1 + self._queue[0])
 
     def begin(self, epoch: int) -> None:
-        if self._collecting:
+        if self.collecting:
             self._stamp, self._distance, self._news = epoch & 0xFFFF, 0, _NEWS_ROUNDS
         elif (epoch - self._stamp) & 0xFFFF > 1:
             self.routed = False
@@ -79,7 +82,7 @@ class Relay:
 
     def put(self, data: bytes) -> None:
         """Queues one of this node's own records. With no room, the oldest gives way."""
-        if self._collecting:
+        if self.collecting:
             return
         while self._used + 1 + len(data) > len(self._queue):
             self._remove(1 + self._queue[0])
@@ -129,7 +132,7 @@ class Relay:
             at += _ACK_SIZE
         if parent != own:
             self._taken[j] = -1
-            if not self._collecting and (epoch - stamp) & 0xFFFF <= 1:
+            if not self.collecting and (epoch - stamp) & 0xFFFF <= 1:
                 self._consider(sender, stamp, min(distance + self._config.costs[j], 0xFFFF))
         elif at < end and self.routed and (number == self._taken[j] or self._take(frame, at, end)):
             self._taken[j] = number
@@ -146,7 +149,9 @@ class Relay:
 
     def _take(self, frame: "Buffer", at: int, end: int) -> bool:
         """Takes a child's whole batch, or refuses it."""
-        if self._collecting:
+        if self.full:
+            return False
+        if self.collecting:
             while at < end:
                 self._delivered.append(bytes(frame[at + 1 : at + 1 + frame[at]]))
                 at += 1 + frame[at]

@@ -17,7 +17,7 @@ BOOT = 1  # ticks (u32), resume (u32), whether floats are single precision (u8)
 POLL = 2  # ticks (u32); until the node has joined, also its deadline (u32), which a board may move
 HEARD = 3  # ticks (u32), an authentic frame
 REFUSED = 4  # ticks (u32), the first three bytes of any other
-COLLECT = 5  # epoch (u32), whether a host listens (u8)
+COLLECT = 5  # epoch (u32), whether a host listens (u8; 3 if it does and the cable is behind)
 # What the sensor gave during the call before
 READING = 6  # float64 values
 NO_READING = 7
@@ -50,7 +50,7 @@ class Witness(Node):
         self._tell, self._sensor = tell, read
         tell(pack("<BIIB", BOOT, now, resume, SINGLE))
         super().__init__(config, key, self._sense, now, resume)
-        self._listened_to = False
+        self._listened_to = 0
         self._relay_collect = self.relay.collect
         self.relay.collect = self._collect  # type: ignore[method-assign]
 
@@ -73,11 +73,12 @@ class Witness(Node):
         self._tell(pack("<BI", HEARD, now) + bytes(frame[:-TAG_SIZE]))
         super().accept(header, frame, now)
 
-    def _collect(self, on: bool, epoch: int) -> None:
-        if on != self._listened_to:
-            self._listened_to = on
-            self._tell(pack("<BIB", COLLECT, epoch, on))
-        self._relay_collect(on, epoch)
+    def _collect(self, on: bool, epoch: int, full: bool = False) -> None:
+        state = bool(on) | full << 1
+        if state != self._listened_to:
+            self._listened_to = state
+            self._tell(pack("<BIB", COLLECT, epoch, state))
+        self._relay_collect(on, epoch, full)
 
     def _sense(self, epoch: int) -> "Sequence[float] | None":
         reading = self._sensor(epoch)

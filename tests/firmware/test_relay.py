@@ -174,3 +174,13 @@ def test_under_loss_every_record_reaches_the_cable_and_routes_become_the_shortes
     assert set(stations[0].delivered) == set(records)
     distances = {node: struct.unpack_from("<H", station.say(), 2)[0] for node, station in enumerate(stations)}
     assert distances == networkx.single_source_dijkstra_path_length(graph, 0)
+
+
+def test_a_node_whose_cable_is_behind_leaves_a_batch_with_its_child():
+    station, batch = Station(), trailer(parent=OWN, number=1, records=[entry(1)])
+    station.relay.collect(True, 0, full=True)
+    station.hear(1, batch)
+    assert not station.delivered and station.say() == trailer()
+    station.relay.collect(True, 0)
+    station.hear(1, batch)
+    assert station.delivered == [entry(1)] and station.say() == trailer(acks=[(1, 1)])

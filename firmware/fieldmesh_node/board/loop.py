@@ -13,6 +13,7 @@ from fieldmesh_node.board.cable import Cable
 from fieldmesh_node.board.history import History
 from fieldmesh_node.board.radio import Radio
 from fieldmesh_node.node import Node
+from fieldmesh_node.relay import MOST_WAITING
 from fieldmesh_node.sensors import open_sensor
 
 _WATCHDOG_MS = 10_000  # a jammed send alone takes 2 s
@@ -23,7 +24,7 @@ _LONGEST_WAIT_MS = 25  # the radio's ring must not fill meanwhile
 _NAP_US = 1000  # while frames are coming, so that they do not pile up
 _MOST_FRAMES = 100  # at a go, so that a flood of them cannot starve the watchdog
 _FRAMES_PER_COLLECTION = 16
-_MOST_RECORDS = 48  # that wait for the cable; beyond that the loop waits for it
+_MOST_RECORDS = 48  # that wait for the cable. Only a node's own can be more, and then the loop waits.
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -182,6 +183,8 @@ class Board:
                 continue
             self.heard = ticks.add(self.heard, 1)
             self._litter += 1
+            if node.relay.collecting and node.relay.full != (len(node.records) > MOST_WAITING):
+                node.relay.collect(True, node.epoch, not node.relay.full)
             node.receive(self.radio.frame, arrived)
             spent_us = ticks.diff(now_us(), began)
             if node.round == round:

@@ -24,6 +24,7 @@ from fieldmesh_node.node import Node
 _REBOOT_US = 700_000
 _CRYSTAL_PPM = 50
 _IN_STEP_US = 250  # the kernel does not follow a clock that is ahead by less than this
+_BEHIND_US = 10_000  # a node with less work before it reads each frame long before its ring can fill
 _FRAMING = HEADER_SIZE + TAG_SIZE
 
 
@@ -122,8 +123,11 @@ class Emulator:
         costs = station.costs
         sampling = self.design.blueprint.work.sampling_rounds
         step_us = costs.frame_us if sampling and node.round < sampling else costs.step_us
-        station.busy_until = now + (step_us + costs.send_us if node.working else 0)
+        station.busy_until = now + station.put_off_us + (step_us + costs.send_us if node.working else 0)
+        station.put_off_us = 0
         if frame is not None:
+            if trailer := max(0, len(frame) - _FRAMING - frame[HEADER_SIZE - 1]):
+                station.busy_until += costs.trailer_us + int(trailer * costs.byte_us)
             end = self.radio.send(station.index, len(frame), now)
             heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))
             self.on_frame(now, station.index, frame)
@@ -141,6 +145,7 @@ class Emulator:
         if node.records:
             records = node.records[:]
             node.records.clear()
+            station.print(records, self.now)
             for data in records:
                 self.on_record(data)
             kinds = {data[0] for data in records if data[2] | data[3] << 8 == station.index}
@@ -159,29 +164,33 @@ class Emulator:
         now, stations, tampering = self.now, self.stations, self._tampering
         # All nodes hold the same key, so the tag is checked once for all who hear the same bytes.
         header = self._seal.open(frame)
-        epoch, origin, soon = None, 0, now + self._round_us
+        epoch, origin, soon, behind, trailer = None, 0, now + self._round_us, now + _BEHIND_US, 0
         if header is not None:
+            trailer = len(frame) - _FRAMING - header[PAYLOAD_SIZE]
             epoch, origin = header[EPOCH], began - header[PHASE] - header[ROUND] * self._round_us
             if stations[sender].node is not None and not stations[sender].stalls:
                 stations[sender].epoch, stations[sender].origin = epoch, origin - _IN_STEP_US
             # A frame that can change nothing before the receiver next wakes waits until then, with its
             # time of arrival. The kernel sees the same calls, but in a row, which in a large network
             # keeps its state in the processor's cache.
-            if (
-                tampering.active
-                or len(frame) > _FRAMING + header[PAYLOAD_SIZE]
-                or header[ROUND] >= self._rounds
-            ):
+            if tampering.active or trailer or header[ROUND] >= self._rounds:
                 epoch = None
         waiting = header, frame, now
         for receiver in self.radio.receivers(sender, began):
             station = stations[receiver]
-            if (
-                station.alarm - now > station.costs.frame_us
-                and station.busy_until < station.alarm + self._round_us
-            ):
-                # A frame just before its slot is put off, and so is any once it is a whole round behind.
-                station.busy_until += station.costs.frame_us
+            # The kernel is told of a frame at once, as a board tells it later with the time of arrival.
+            # A busy node differs in being late, and in losing what its ring cannot hold.
+            if station.busy_until + station.put_off_us > behind and not station.has_room_for(frame, now):
+                continue
+            cost_us = station.costs.frame_us
+            if trailer:
+                cost_us += station.costs.trailer_us + int(trailer * station.costs.byte_us)
+                station.mind_cable(now)
+            # A frame just before the slot is put off, and so is any once the node is late already.
+            if station.alarm - now > cost_us and station.alarm != station.busy_until:
+                station.busy_until += cost_us
+            elif station.alarm >= now:
+                station.put_off_us += cost_us
             if station.epoch == epoch and station.origin < origin and station.alarm <= soon:
                 station.inbox.append(waiting)
                 continue

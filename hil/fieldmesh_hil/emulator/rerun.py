@@ -132,7 +132,7 @@ class _Player:
                 self._node.deadline = int.from_bytes(body, "little")
             self._node.poll(number)
         elif kind == witness.COLLECT:
-            self._node.relay.collect(bool(body[0]), number)
+            self._node.relay.collect(bool(body[0]), number, body[0] > 1)
         else:
             self.found.frames += 1
             body = self._renewed(body)

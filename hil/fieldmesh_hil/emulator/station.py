@@ -1,6 +1,7 @@
 """One emulated board: its power, clock, sensor and receive buffer, around a real kernel."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,8 +10,12 @@ from fieldmesh.contract.work import NodeCosts
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.radio import RING_OVERHEAD
 from fieldmesh_node import ticks
+from fieldmesh_node.board.wear import line_bytes
 from fieldmesh_node.frame import RING_BYTES
 from fieldmesh_node.node import Node
+from fieldmesh_node.relay import MOST_WAITING
+
+_SERIAL_BYTE_US = 87  # at 115200 baud
 
 Reading = Sequence[float] | None
 Boot = Callable[[Callable[[int], Reading], int, int], Node]  # (read, now, resume) -> a kernel, or its like
@@ -19,6 +24,7 @@ Boot = Callable[[Callable[[int], Reading], int, int], Node]  # (read, now, resum
 class Station:
     __slots__ = (
         "alarm",
+        "backlog",
         "boot",
         "busy_until",
         "costs",
@@ -31,6 +37,8 @@ class Station:
         "node",
         "origin",
         "outages",
+        "printing",
+        "put_off_us",
         "rate",
         "resume",
         "ring",
@@ -48,6 +56,9 @@ class Station:
         self.deadline = self.alarm = -1  # the kernel's deadline, and the same in the emulator's time
         self.costs = NodeCosts(0, 0, 0, 0, 0)
         self.busy_until = 0  # when it will have done all the work given to it so far
+        self.put_off_us = 0  # work that waits until after its slot
+        self.backlog = deque[tuple[int, int]]()  # frames in the radio's ring: when each is read, its bytes
+        self.printing = deque[int]()  # when each record that waits for the cable will have been printed
         self.outages = self.stalls = 0  # faults that keep it off, or hung
         self.ring: list[bytes] = []
         self.inbox: list[tuple[Any, bytes, int]] = []  # opened frames that can wait, with their arrival
@@ -70,7 +81,8 @@ class Station:
             self.inbox.clear()
 
     def power_on(self, time: int, first_tick: int) -> None:
-        self.busy_until = time
+        self.busy_until, self.put_off_us = time, 0
+        self.backlog.clear()
         self.zero = first_tick - int(time * self.rate)
         self.node = self.boot(self.read, self.ticks(time), self.resume)
 
@@ -89,6 +101,30 @@ class Station:
         used = sum(len(waiting) + RING_OVERHEAD for waiting in self.ring)
         if used + len(frame) + RING_OVERHEAD < RING_BYTES - 1:
             self.ring.append(frame)
+
+    def has_room_for(self, frame: bytes, now: int) -> bool:
+        """Whether the ring of a node that is behind with its work can hold this frame until its turn."""
+        backlog, size = self.backlog, len(frame) + RING_OVERHEAD
+        while backlog and backlog[0][0] <= now:
+            backlog.popleft()
+        if sum(held for _, held in backlog) + size >= RING_BYTES - 1:
+            return False
+        backlog.append((self.busy_until + self.put_off_us, size))
+        return True
+
+    def print(self, records: list[bytes], now: int) -> None:
+        """A board prints in its spare time, so records do not make it late. But they queue for the line."""
+        printing = self.printing
+        while printing and printing[0] <= now:
+            printing.popleft()
+        for data in records:
+            printing.append((printing[-1] if printing else now) + _SERIAL_BYTE_US * line_bytes(len(data)))
+
+    def mind_cable(self, now: int) -> None:
+        """Has a collecting node refuse its children's records while too many wait for the line."""
+        if self.printing and isinstance(self.node, Node) and self.node.relay.collecting:
+            self.print([], now)
+            self.node.relay.collect(True, self.node.epoch, len(self.printing) > MOST_WAITING)
 
     def read(self, epoch: int) -> Reading:
         if self.inputs is None or not self.inputs.sampled:

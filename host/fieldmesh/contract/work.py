@@ -25,6 +25,7 @@ _TAG_US = 450  # to check or make one, for an empty frame
 _TAG_BYTE_US = 1.5
 _ACCEPT_US = 250  # the header, the clock and the neighbour table
 _POLL_US = 500
+_TRAILER_US = 500  # to read or write the relay's part of a frame
 _VALUE_US = 20  # to put a value into a record
 _RECORDS_US = 4000  # those of an epoch's start, or of its end
 # Estimates, since only a board has these parts.
@@ -46,6 +47,8 @@ class NodeCosts:
     send_us: int
     begin_us: int  # of an epoch, with the sensor and the mark on flash
     finish_us: int  # the result, and the log on flash
+    trailer_us: int = 0  # what the relay's part adds to a frame, heard or sent
+    byte_us: float = 0  # and each byte of that part
 
     @classmethod
     def of(cls, work: Work, frame_bytes: int, values: int, neighbours: int, slowness: float) -> "NodeCosts":
@@ -58,6 +61,8 @@ class NodeCosts:
             send_us=round(slowness * (signed + _POLL_US + work.send_us)),
             begin_us=round(slowness * (_RECORDS_US + work.begin_us)) + _SENSOR_US + _MARK_US,
             finish_us=round(slowness * (_RECORDS_US + _VALUE_US * values + work.result_us)) + _ERASE_US,
+            trailer_us=round(slowness * _TRAILER_US),
+            byte_us=slowness * _TAG_BYTE_US,
         )
 
     def round_us(self, frames: int) -> int:
