@@ -28,7 +28,7 @@ YARDSTICK_US = 10_000
 LEAST_SHARE = 0.6  # of the measured time, that a declared one must reach
 NOISE_US = 100  # the unix port's clock counts whole microseconds, each worth this much
 CASES = {
-    "field": [{}, {"method": "gather"}],
+    "field": [{"method": "sums"}, {"method": "gather"}, {"method": "gather", "cost": "absolute"}],
     "average": [{}, {"method": "amm"}, {"cost": "huber"}, {"cost": "absolute"}],
     "regression": [{}, {"cost": "huber"}, {"cost": "lasso", "penalty": 500}],
     "budget": [{}],

@@ -105,9 +105,7 @@ def demo(
     names = (Path("fieldmesh-demo" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
     folder = out or next(name for name in names if not name.exists())
     starters.create(folder, partial(starter.write, columns=6, rows=4, loss=0.3))
-    screen.print(
-        "A generated day in a hall: 24 sensors, one of which fails, on a radio that loses 30% of frames.\n"
-    )
+    screen.print("Three generated days in a hall: 24 sensors, one of which fails, and 30% of frames lost.\n")
     project, design = load_and_design(folder)
     show_facts(facts(design))
     screen.print()

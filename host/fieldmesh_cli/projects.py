@@ -44,6 +44,34 @@ def _design(project: "Project") -> "Design":
     return made
 
 
+def _for_export(project: "Project", made: "Design", loss: float | None) -> "Design":
+    """The design that the task would rather export, if there is one and it can be made."""
+    from fieldmesh.contract.lookup import task_for
+    from fieldmesh.errors import FieldmeshError
+    from fieldmesh.project import load_project
+    from fieldmesh.provision import design_for
+    from fieldmesh.provision.build import BoardLimit
+
+    overrides = task_for(project).export_overrides(project, made)
+    if not overrides:
+        return made
+    keys = ", ".join(f'{key.partition(".")[2]} = "{value}"' for key, value in overrides.items())
+    try:
+        with progress_bar() as progress:
+            lossy = {} if loss is None else {"network.loss": loss}
+            made = design_for(load_project(project.path, overrides | lossy), progress)
+    except FieldmeshError as error:
+        if not isinstance(error, BoardLimit) or error.draft is None:
+            warn([f"The export holds no weights, which need {keys}: {error}"])
+            return made
+        made = error.draft
+    out.print(f"\nThe weights are those of {keys}:")
+    show_facts(
+        {name: made.blueprint.facts[name] for name in ("Basis", "Rate") if name in made.blueprint.facts}
+    )
+    return made
+
+
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the project.")],
     task: Annotated[
@@ -92,6 +120,7 @@ def design(
         warn([*made.warnings, f"Boards cannot run this design, which serves only for the export: {limit}"])
         show_facts({"Task": made.kind, **made.blueprint.facts})
     if export:
+        made = _for_export(loaded, made, loss)
         content = encode_arrays(task_for(loaded).provisions(made), export)
         with sparing(loaded), replacing(export) as draft:
             draft.write_bytes(content)

@@ -48,7 +48,7 @@ def test_from_init_to_the_report(started):
     assert fieldmesh("report", "a.run", "--out", "a.html", "--json", "a.json", cwd=started).returncode == 0
     figures = json.loads((started / "a.json").read_text())
     assert figures["error"] < 1e-4
-    assert figures["alarms"] == {"7": 3}
+    assert figures["alarms"] == {"7": 1}  # the third odd reading in a row raises it
     assert figures["delivery"] == pytest.approx(0.7, abs=0.03)
 
 

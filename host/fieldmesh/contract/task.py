@@ -94,6 +94,10 @@ class HostTask:
         """The arrays that `design --export` writes, for people with their own firmware."""
         return design.blueprint.arrays
 
+    def export_overrides(self, project: Project, design: Design) -> dict[str, Any]:
+        """Keys of the project file under which `design --export` has more to write than this design holds."""
+        return {}
+
     def figures(self, run: Run) -> dict[str, Any]:
         """The task's own entries in the report's figures; must suit JSON."""
         return {}

@@ -6,6 +6,7 @@ from scipy import ndimage
 from fieldmesh.arrays import Bools, Floats
 
 _FAR = 4  # times as far as the other nodes ever stray
+_LASTING_ROWS = 5
 _STUCK_ROWS = 6
 _STUCK_MOTION = 4  # the others moved by this many times what usually sets a node apart from them
 _ALONG_TIME = np.array([[0, 1, 0]] * 3)
@@ -52,7 +53,11 @@ def mispredicted(misses: Floats, least: float) -> Bools:
     if np.isfinite(sizes).any(axis=0).sum() < 3:
         return np.zeros(misses.shape, bool)
     reach = max(_of_most_nodes(quantile(sizes, 0.99, 0)), least)
-    return _far(sizes / np.fmax(reach, _FAR * median(sizes, 0)), 1.0)
+    sizes = sizes / np.fmax(reach, _FAR * median(sizes, 0))
+    # A miss that lasts need only be half as large.
+    return _far(
+        np.where(ndimage.binary_erosion(sizes > _FAR / 2, np.ones((_LASTING_ROWS, 1))), 2 * sizes, sizes), 1.0
+    )
 
 
 def _of_most_nodes(values: Floats) -> float:

@@ -13,7 +13,7 @@ from fieldmesh.runs.score import REASONS, Score
 
 MOST_NODES = 2000
 MOST_EPOCHS = 2000
-MOST_CELLS = 200_000  # nodes times epochs; each takes 19 bytes of the page
+MOST_CELLS = 160_000  # nodes times epochs; each takes 24 bytes of the page
 MOST_LINKS = 3000
 
 
@@ -25,6 +25,7 @@ class Moment:
     time: str
     reading: Floats
     estimate: Floats
+    deviation: Floats  # of the estimate, as its node states it; NaN where the task has none
     central: Floats
     status: Ints
     alarm: Bools
@@ -43,6 +44,7 @@ class Timeline:
         self._run = run
         nodes, names = len(run.design.network), run.design.blueprint.names
         self._alarm_at = names.index("alarm") if "alarm" in names else None
+        self._deviation_at = names.index("deviation") if "deviation" in names else None
         self._alarms, self._doubts = np.zeros((2, nodes), int)  # epochs, per node
         self._width = 1
         room = min(MOST_EPOCHS, MOST_CELLS // min(nodes, MOST_NODES))
@@ -55,13 +57,14 @@ class Timeline:
     def _moment(self, score: Score) -> Moment:
         epoch, settled = score.epoch, score.epoch.settled
         self._width = max(self._width, epoch.readings.shape[1])
-        at = self._alarm_at
+        at, spread = self._alarm_at, self._deviation_at
         alarm = np.zeros_like(settled) if at is None else settled & (epoch.values[:, at] > 0)
         return Moment(
             number=epoch.number,
             time=epoch.time,
             reading=epoch.readings[:, 0].copy(),  # a view would keep a wide reading alive
             estimate=epoch.values[:, 0].copy(),
+            deviation=np.full(len(settled), np.nan) if spread is None else epoch.values[:, spread].copy(),
             central=score.central[:, 0].copy(),
             status=epoch.status,
             alarm=alarm,
@@ -139,6 +142,8 @@ class Timeline:
             "quantityLabel": label(self._run.design.blueprint.names[0]),
             **{name: grid(name, "<f4") for name in ("reading", "estimate", "central")},
             **{name: grid(name, "i1") for name in ("status", "alarm")},
+            "deviation": "" if self._deviation_at is None else grid("deviation", "<f4"),
+            "shaded": network.positions is not None and self._run.design.kind == "field",
             "hasAlarms": self._alarm_at is not None,
             "alarmCounts": self._alarms[shown].tolist(),
             "reasons": {str(status): reason for status, reason in REASONS.items()},

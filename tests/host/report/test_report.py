@@ -82,7 +82,7 @@ class Showy(field.Task):
 def test_the_page_works_offline_and_keeps_names_as_text(run_path, tmp_path, visit):
     with visit(report_of(run_path, tmp_path / "report.html", Showy())) as page:
         lead = page.locator("main section").first.inner_text()
-        assert lead.startswith("Converged in") and f"Sensor {NAMES[WRONG]} looks wrong" in lead
+        assert lead.startswith("Converged in") and f"Sensor {NAMES[WRONG]} had a brief spike" in lead
         assert page.locator("#map .textpoint text").all_text_contents() == NAMES
         options = [name + " (1 alarm)" * (k == WRONG) for k, name in enumerate(NAMES)]
         assert page.locator("#node option").all_text_contents() == options

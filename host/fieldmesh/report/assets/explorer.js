@@ -10,10 +10,13 @@ function explore(run) {
   const [map, series, slider, choice, play, rescale] = ["map", "series", "epoch", "node", "play", "rescale"].map(byId);
   const [BLUE, RED, AMBER, GREY] = ["#2563eb", "#dc2626", "#d97706", "#64748b"];
   const SETTLED = 0;
+  const shade = byId("shade"); // null unless the estimates are of a field with positions
+  const SHADE_CELLS = 48; // along each side
   const PLAY_MS = 20000; // for a long run; a short one takes its time over each epoch
 
   const unpack = (text, Kind) => new Kind(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
-  const [reading, estimate, central] = [run.reading, run.estimate, run.central].map((t) => unpack(t, Float32Array));
+  const [reading, estimate, central, deviation] = [run.reading, run.estimate, run.central, run.deviation]
+    .map((t) => unpack(t, Float32Array));
   const [status, alarm] = [run.status, run.alarm].map((t) => unpack(t, Int8Array));
   const nodes = [...run.names.keys()];
   const moments = [...run.epochs.keys()];
@@ -49,6 +52,9 @@ function explore(run) {
   function describe(at, quantity) {
     const words = [`reading ${short(reading[at])}`];
     words.push(status[at] < 0 ? "no result" : `${quantity} ${short(estimate[at])}`);
+    if (status[at] === SETTLED && Number.isFinite(deviation[at])) {
+      words.push(`deviation ${Number(deviation[at].toPrecision(2))}`);
+    }
     if (Number.isFinite(central[at])) words.push(`central ${short(central[at])}`);
     if (status[at] > 0) words.push(`unsettled: ${run.reasons[status[at]] ?? "cause unknown"}`);
     if (alarm[at]) words.push("alarm raised");
@@ -59,6 +65,26 @@ function explore(run) {
   const links = {
     x: linkEnds(run.x), y: linkEnds(run.y), mode: "lines", hoverinfo: "skip", line: { color: "#e2e8f0", width: 1 },
   };
+
+  // The settled estimates, blended by nearness over about half the distance between neighbours.
+  function shading() {
+    const known = nodes.filter((node) => status[cell(now, node)] === SETTLED && Number.isFinite(estimate[cell(now, node)]));
+    if (!shade?.checked || known.length < 2) return [];
+    const [xs, ys] = [run.x, run.y].map(padded).map(([low, high]) =>
+      Array.from({ length: SHADE_CELLS }, (_, k) => low + ((high - low) * (k + 0.5)) / SHADE_CELLS));
+    const blur = (0.3 * (xs.at(-1) - xs[0]) * (ys.at(-1) - ys[0])) / nodes.length;
+    const z = ys.map((y) => xs.map((x) => {
+      let [total, weights] = [0, 0];
+      for (const node of known) {
+        const nearness = blur / ((x - run.x[node]) ** 2 + (y - run.y[node]) ** 2 + blur);
+        const weight = nearness * nearness * nearness;
+        total += weight * estimate[cell(now, node)];
+        weights += weight;
+      }
+      return total / weights;
+    }));
+    return [{ name: "field", type: "heatmap", x: xs, y: ys, z, zsmooth: "best", coloraxis: "coloraxis", opacity: 0.7, hoverinfo: "skip" }];
+  }
 
   function drawMap() {
     const at = (node) => cell(now, node);
@@ -75,16 +101,18 @@ function explore(run) {
     const answered = (i) => status[i] >= 0 && Number.isFinite(estimate[i]);
     const targets = {
       x: run.x, y: run.y, mode: nodes.length <= 80 ? "markers+text" : "markers",
-      text: run.labels, textposition: "top center", textfont: { size: 10, color: GREY }, cliponaxis: false,
+      text: run.labels, textposition: "top center", textfont: { size: 10, color: shade?.checked ? "#0f172a" : GREY }, cliponaxis: false,
       hovertext: nodes.map((n) => [`<b>${run.labels[n]}</b>`, ...describe(at(n), run.quantityLabel)].join("<br>")),
       hoverinfo: "text", hoverlabel: { bgcolor: "#fff" }, marker: { size, color: "rgba(0,0,0,0)" },
     };
     const [cmin, cmax] = rescale.checked ? colourRange(cell(now, 0), cell(now + 1, 0)) : wholeRange;
     const axis = { visible: run.placed, showgrid: false, ticksuffix: " m", tickfont: { size: 10, color: GREY } };
+    const field = shading();
     return draw(map, [
-      links,
+      ...field,
+      field.length ? { ...links, line: { color: "rgba(255,255,255,.14)", width: 1 } } : links,
       layer("chosen", (i, node) => node === chosen, { size: size + 18, color: "rgba(37,99,235,.16)" }),
-      layer("estimate", answered, { size }, estimate),
+      layer("estimate", answered, { size, line: { width: field.length && size > 9 ? 1.5 : 0, color: "#fff" } }, estimate),
       // A settled node with no value is one that the task asks for none.
       layer("no result", (i) => !answered(i) && status[i] !== SETTLED, { symbol: "x-thin", size: size * 0.7, line: { width: 2, color: GREY } }),
       layer("reading", (i) => Number.isFinite(reading[i]), { size: size * 0.48, line: { width: size > 9 ? 1 : 0, color: "#fff" } }, reading),
@@ -118,7 +146,13 @@ function explore(run) {
     });
     const dots = (color, size, symbol) => ({ mode: "markers", marker: { color, size: dense ? size * 0.6 : size, symbol } });
     const always = () => true;
+    const edge = (name, sign, style) => line(
+      name, Object.fromEntries(moments.map((m) => cell(m, chosen)).map((i) => [i, estimate[i] + 2 * sign * deviation[i]])),
+      (i) => status[i] === SETTLED, { mode: "lines", line: { width: 0 }, hoverinfo: "skip", connectgaps: true, ...style },
+    );
     const traces = [
+      edge("lower edge", -1, { showlegend: false }),
+      edge("two deviations", 1, { fill: "tonexty", fillcolor: "rgba(37,99,235,.16)" }),
       line("central", central, always, { mode: "lines", line: { color: "#bfd3fa", width: dense ? 4 : 7 } }),
       line("reading", reading, always, dots("#334155", 5, "circle")),
       line(run.quantityLabel, estimate, (i) => status[i] === SETTLED, {
@@ -187,6 +221,7 @@ function explore(run) {
   slider.oninput = () => { pause(); showEpoch(Number(slider.value)); };
   choice.onchange = () => showNode(Number(choice.value));
   rescale.onchange = drawMap;
+  if (shade) shade.onchange = drawMap;
   play.onclick = () => (timer === null ? advance() : pause());
   for (const chart of [map, series]) chart.removeAllListeners("plotly_click");
   map.on("plotly_click", ({ points }) => showNode(points[0].pointIndex));

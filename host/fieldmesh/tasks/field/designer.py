@@ -16,8 +16,8 @@ from fieldmesh.provision.facts import airtime_s, duration
 from fieldmesh.tasks.field import method, samples, weights
 from fieldmesh.tasks.field.basis import basis_for, is_automatic
 from fieldmesh.tasks.field.forecast import MOST_GAIN, Forecast, describe
-from fieldmesh.tasks.field.history import History, past_readings
-from fieldmesh.tasks.field.modelling import Modelled, history_warnings, modelled
+from fieldmesh.tasks.field.history import History, describe_history, past_readings
+from fieldmesh.tasks.field.modelling import Modelled, modelled
 from fieldmesh.tasks.field.models import model_for
 from fieldmesh.tasks.field.params import FitScalars, GatherScalars, PaperScalars, model_of, scalars_of
 from fieldmesh.tasks.field.rehearsal import rehearse
@@ -42,8 +42,8 @@ _QUANTA_PER_REST = 8  # at least, so that rounding to quanta does not look like 
 _WINDOW_MEMORIES = 1.3  # rest must last a little longer than the running mean takes to catch up
 _ABSOLUTE_SLOWNESS = 12  # how much longer that mean is under the absolute cost, which creeps to its answer
 _STANDBY_MARGIN = 1.1  # on the rounds without a node, which go as 1 / sqrt(gap)
-_GUARD_ERRORS = 2.5  # the width of an automatic Huber cost, in errors of the usual node's prediction
-_ROUNDED_CORNER = 8  # under a prior, the absolute cost is Huber's with the usual error over this as its width
+_GUARD_RESIDUALS = 3  # the width of an automatic Huber cost, in the usual node's residuals
+_ROUNDED_CORNER = 4  # under a prior, the absolute cost is Huber's with the usual residual over this as width
 _KEENEST = 300  # no prediction is expected to be better than the spread over this
 _MOST_FOR_ABSOLUTE = 20  # nodes, beyond which the absolute cost under sums leaves some readings unsettled
 _GATHER_TRIALS = 6
@@ -128,9 +128,9 @@ def _common(
         spread=spread,
         rest=tolerance / _REST_MARGIN,
     )
-    guard = _GUARD_ERRORS * expected.usual_error
+    guard = _GUARD_RESIDUALS * expected.usual_residual
     flooding = GatherScalars(
-        guard=min(guard, width) if settings.cost in ("huber", "sparse") else guard,
+        guard=min(guard, width) if cost == "huber" else guard,
         loosest=1e30 if ridge.any() else MOST_GAIN**2,
     )
     others = np.full(len(network), sensing.sum() - 1) if settings.method == "gather" else network.degrees
@@ -153,8 +153,9 @@ def _common(
         warnings=warnings,
         work=Work(begin_us=2000, send_us=80, hear_us=130, step_us=300, neighbour_us=35, result_us=300),
     )
-    warnings += history_warnings(found, network, settings)
     describe(expected, network, blueprint.facts, warnings)
+    if is_automatic(settings) or settings.alarm == "auto":
+        describe_history(found.history, network, blueprint.facts, warnings)
     blueprint.facts |= {
         "Cost": wording,
         "Method": settings.method,
@@ -176,12 +177,12 @@ def _cost(
         width = settings.width
     elif is_automatic(settings):
         least = 0.0 if settings.method == "gather" else spread / _LEAST_WIDTH
-        width = max(_GUARD_ERRORS * expected.usual_error, least)
+        width = max(_GUARD_RESIDUALS * expected.usual_residual, least)
     else:
         width = max(_HUBER_DEVIATIONS * samples.usual_residual(rows, model.basis), spread / _LEAST_WIDTH)
     if cost == "absolute" and model.ridge.any():
-        # Against a prior the cost needs a scale. Its slope is that at which a usual error balances the prior.
-        corner = expected.usual_error / _ROUNDED_CORNER
+        # Against a prior the cost needs a scale. It pulls as a usual residual does under the squared cost.
+        corner = expected.usual_residual / _ROUNDED_CORNER
         return "huber", corner, model.ridge / _ROUNDED_CORNER, f"absolute, rounded within {corner:.2g}"
     return cost, width, model.ridge, settings.cost + (f", width {width:.3g}" if cost == "huber" else "")
 

@@ -45,9 +45,13 @@ class Forecast:
         return np.asarray((self.variance_without > MOST_GAIN**2) & (not self.model.ridge.any()))
 
     @property
-    def usual_error(self) -> float:
-        """Of a node whose noise is 1."""
-        return float(np.median(np.where(self.loose, self.units, self.errors / self.model.noise)))
+    def usual_residual(self) -> float:
+        """Of a node whose noise is 1. It is below the error, since a reading pulls the fit towards itself."""
+        left = 1 - self.variance / self.model.noise**2
+        checked = left > 1 - UNCHECKED
+        return float(
+            np.median((self.units * np.sqrt(np.abs(left)))[checked] if checked.any() else self.units)
+        )
 
     def node_arrays(self, automatic_alarm: bool, others: Ints) -> dict[str, Floats]:
         """What `params` hands to the nodes. Each hears the scores of that many `others`."""
@@ -108,7 +112,7 @@ def forecast(
 def describe(expected: Forecast, network: Network, facts: dict[str, str], warnings: list[str]) -> None:
     """Adds what `design` says of the estimates."""
     if expected.misses is None or not np.isfinite(expected.misses).any():
-        facts["Expected error"] = "unknown: there are no past readings on which to try the basis"
+        facts["Expected error"] = "unknown with no past readings to try; learn_from can name a collected run"
     else:
         rivals = " and ".join(f"{error:.2g} by {name}" for name, error in expected.plain.items())
         error = float(root_mean_square(expected.misses))

@@ -6,11 +6,13 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design import screening
+from fieldmesh.design.prior import has_history
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
 from fieldmesh.tasks.field.settings import Settings
+from fieldmesh.wording import counted
 
 _MOST_ROWS = 1000
 _MOST_READINGS = 120_000
@@ -86,3 +88,17 @@ def _of_run(project: Project, network: Network, name: str, warnings: list[str]) 
             f"{name} holds no reading from any node of this project. Name a run of this network.",
         )
     return past
+
+
+def describe_history(history: History, network: Network, facts: dict[str, str], warnings: list[str]) -> None:
+    """Adds what `design` says of the readings that it could not learn from."""
+    if history.broken.any():
+        names = network.names(np.flatnonzero(history.broken.any(axis=0)))
+        count = counted(int(history.broken.sum()), "past reading")
+        facts["Not learned from"] = f"{count} of {names}, where a sensor seems stuck or far off"
+    unknown = ~has_history(history.sound)
+    if history.teaches and unknown.any():
+        warnings.append(
+            f"No history to learn from for {network.names(np.flatnonzero(unknown))}. The estimates there "
+            "rest on the other nodes' history, and have a larger deviation."
+        )

@@ -4,21 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design import bases, screening
 from fieldmesh.design.prediction import FieldModel
-from fieldmesh.design.prior import has_history
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
-from fieldmesh.tasks.field.basis import is_automatic, relative_noise, sensing_nodes
+from fieldmesh.tasks.field.basis import relative_noise, sensing_nodes
 from fieldmesh.tasks.field.choice import Chooser
 from fieldmesh.tasks.field.forecast import Forecast, forecast
 from fieldmesh.tasks.field.history import History
 from fieldmesh.tasks.field.settings import Settings
-from fieldmesh.wording import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,24 +77,3 @@ def _named(
 
     learn: Callable[[Floats], FieldModel] | None = relearn if name == "learned" else None
     return Modelled(name, sensing, history, forecast(network, model, learn, history, sensing, spread))
-
-
-def history_warnings(found: Modelled, network: Network, settings: Settings) -> list[str]:
-    """What the automatic choices could not learn from."""
-    history = found.history
-    warnings: list[str] = []
-    if not (is_automatic(settings) or settings.alarm == "auto"):
-        return warnings
-    if history.broken.any():
-        names = network.names(np.flatnonzero(history.broken.any(axis=0)))
-        warnings.append(
-            f"Nothing is learned from {counted(int(history.broken.sum()), 'past reading')} of {names}, "
-            "where a sensor seems stuck or far off."
-        )
-    unknown = ~has_history(history.sound)
-    if history.teaches and unknown.any():
-        warnings.append(
-            f"No history to learn from for {network.names(np.flatnonzero(unknown))}. The estimates there "
-            "rest on the other nodes' history, and have a larger deviation."
-        )
-    return warnings

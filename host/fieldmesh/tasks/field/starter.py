@@ -33,29 +33,35 @@ quantity = "temperature"     # gives the live page and Home Assistant their unit
 
 [task]
 kind = "field"
-basis = "plane"              # constant, plane, quadratic, fourier, graph, learned, or a table
-cost = "huber"               # squared, absolute, huber or sparse
-width = 1.0                  # huber is quadratic up to this residual, in the readings' unit
-alarm = 3.0                  # a residual beyond this raises the node's alarm
-# method = "gather"          # floods the readings: quicker on small networks, and works on sparse ones
+basis = "auto"               # the model that best predicts your readings; or constant, plane, learned, ...
+alarm = "auto"               # thresholds from the history; or a residual, in the readings' unit
+method = "auto"              # gather or sums, whichever costs less on this network
+cost = "huber"               # outvotes a wrong sensor; or squared, absolute, sparse
+# learn_rows = 48            # learn from the first rows only
+# learn_from = "week.run"    # learn from a collected run instead of the table
 
 [board]
 profile = "esp32"
 """
 
 
-def write(folder: Path, columns: int = 4, rows: int = 3, epochs: int = 24, loss: float = 0.1) -> None:
+def write(folder: Path, columns: int = 4, rows: int = 3, epochs: int = 72, loss: float = 0.1) -> None:
     random = np.random.default_rng(7)
     grid = np.array([(x, y) for y in range(rows) for x in range(columns)], float)
     positions = np.round(6 * grid + 2 + random.uniform(-1.2, 1.2, grid.shape), 1)
     ids = [str(number) for number in range(1, len(grid) + 1)]
 
-    # The sun warms one end of the hall and then the other.
-    day = np.arange(epochs)[:, None] / epochs * 2 * np.pi
-    east, north = (positions / positions.max(axis=0) - 0.5).T
-    field = 20 - 3 * np.cos(day) + 4 * np.sin(day) * east + (1.5 - np.cos(day)) * north
-    readings = field + random.normal(0, 0.15, field.shape)
-    readings[:, columns + 2] += np.maximum(0, np.arange(epochs) / epochs - 0.5) * 24  # drifts from midday on
+    # A patch of sun crosses the hall by day, a door in one corner lets the night in, and no day is the same.
+    hour = np.arange(epochs)[:, None]
+    day = hour / 24 * 2 * np.pi
+    east, north = (positions / positions.max(axis=0)).T
+    sunny = np.maximum(0, -np.cos(day)) ** 0.5 * random.uniform(0.7, 1.2, epochs // 24 + 1)[hour // 24]
+    sun = 4 * sunny * np.exp(-((east - 0.5 - 0.35 * np.sin(day)) ** 2 + (north - 0.9) ** 2) / 0.12)
+    door = (1.8 + np.cos(day)) * np.exp(-((east - 1) ** 2 + (north - 0.1) ** 2) / 0.15)
+    field = 20 - 2 * np.cos(day) + sun - door
+    readings = field + random.normal(0, 0.15, len(grid)) + random.normal(0, 0.1, field.shape)
+    # One sensor drifts from the first midday, until it is replaced at midnight.
+    readings[:, columns + 2] += 1.5 * np.maximum(0, hour[:, 0] - 12) * (hour[:, 0] < 24)
     readings[epochs // 4, 1] = readings[epochs // 3, -2] = np.nan
 
     (folder / "fieldmesh.toml").write_text(_PROJECT.format(loss=loss))
@@ -64,4 +70,4 @@ def write(folder: Path, columns: int = 4, rows: int = 3, epochs: int = 24, loss:
         ["id", "x", "y"],
         [(name, *place) for name, place in zip(ids, positions, strict=True)],
     )
-    write_readings(folder / "temperature.csv", ids, readings, step_s=86400 // epochs)
+    write_readings(folder / "temperature.csv", ids, readings, step_s=3600)

@@ -85,6 +85,11 @@ class Task(HostTask):
             "own_weights": 1 + off_diagonal - arrays["row_sums"][0],
         }
 
+    def export_overrides(self, project: Project, design: Design) -> dict[str, Any]:
+        """Where method = "auto" has chosen gather, there are no weights to export."""
+        left_open = project.task_settings(Settings).method == "auto" and design.blueprint.firmware == "gather"
+        return {"task.method": "sums"} if left_open else {}
+
     def figures(self, run: Run) -> dict[str, Any]:
         """`alarms`: for each node that raised one, in how many settled epochs."""
         return {"alarms": {run.design.network.ids[each.node]: each.epochs for each in suspects.alarms(run)}}
