@@ -6,6 +6,8 @@ from scipy import ndimage
 from fieldmesh.arrays import Bools, Floats
 
 _FAR = 4  # times as far as the other nodes ever stray
+_QUARTILES = 6  # times the lower quartile of Gaussian misses covers nearly all of them
+_NEARLY = 0.9
 _LASTING_ROWS = 5
 _STUCK_ROWS = 6
 _STUCK_MOTION = 4  # the others moved by this many times what usually sets a node apart from them
@@ -49,15 +51,17 @@ def broken(history: Floats, least: float) -> Bools:
 
 def mispredicted(misses: Floats, least: float) -> Bools:
     """Readings that a model missed by far more than it ever misses those of the other nodes."""
-    sizes = np.abs(misses)
+    sizes = np.abs(misses - median(misses, 0))
     if np.isfinite(sizes).any(axis=0).sum() < 3:
         return np.zeros(misses.shape, bool)
+    # A wrong reading also spoils the predictions of its neighbours, but by less.
+    worst = sizes >= _NEARLY * np.fmax.reduce(sizes, axis=1)[:, None]
     reach = max(_of_most_nodes(quantile(sizes, 0.99, 0)), least)
-    sizes = sizes / np.fmax(reach, _FAR * median(sizes, 0))
+    # A node may be hard to predict all the time. Its better rows tell that, unspoilt by a fault.
+    sizes = sizes / np.fmax(reach, _QUARTILES * quantile(sizes, 0.25, 0))
     # A miss that lasts need only be half as large.
-    return _far(
-        np.where(ndimage.binary_erosion(sizes > _FAR / 2, np.ones((_LASTING_ROWS, 1))), 2 * sizes, sizes), 1.0
-    )
+    lasting = ndimage.binary_erosion(sizes > _FAR / 2, np.ones((_LASTING_ROWS, 1)))
+    return _far(np.where(worst, np.where(lasting, 2 * sizes, sizes), np.minimum(sizes, _FAR)), 1.0)
 
 
 def _of_most_nodes(values: Floats) -> float:

@@ -167,7 +167,9 @@ def test_an_estimate_that_the_readings_barely_fix_is_marked(tmp_path, method, en
     )
     run = sites.emulate(tmp_path, engine=engine)
     status = np.array([epoch.status for epoch in run.epochs()])
-    assert np.argwhere(status).tolist() == [[1, 5]] and status[1, 5] == record.UNDETERMINED
+    assert np.argwhere(status == record.UNDETERMINED).tolist() == [[1, 5]]
+    # Under sums, so loose a fit is also slow to come to rest at the other nodes.
+    assert not status[[0, 2]].any() and (method == "sums" or not status[1, :5].any())
     assert any("barely fix the estimate at node 5" in warning for warning in run.design.warnings)
 
 
