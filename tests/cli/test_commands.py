@@ -65,8 +65,8 @@ def test_nothing_is_overwritten_unasked(started):
     assert "--overwrite" in refused("emulate", "hall", "--out", "a.run", cwd=started)
     assert "is a run" in refused("report", "a.run", "--out", "a.run", cwd=started)
     assert "already holds" in refused("init", "hall", cwd=started)
-    assert "rows 0 to 23" in refused(
-        "emulate", "hall", "--out", "a.run", "--overwrite", "--first", 24, cwd=started
+    assert "rows 0 to 71" in refused(
+        "emulate", "hall", "--out", "a.run", "--overwrite", "--first", 72, cwd=started
     )
     assert (started / "a.run").read_bytes() == before
 
@@ -78,7 +78,7 @@ def test_bad_input_gets_one_message(started):
 
 
 def test_a_schedule_of_faults_is_read_from_a_file(started):
-    (started / "faults.toml").write_text('[[fault]]\nkind = "death"\nnode = 4\nepoch = 1\nround = 5\n')
+    (started / "faults.toml").write_text('[[fault]]\nkind = "death"\nnode = 4\nepoch = 1\nround = 0\n')
     done = fieldmesh(
         "emulate", "hall", "--out", "f.run", "--epochs", 4, "--faults", "faults.toml", cwd=started
     )

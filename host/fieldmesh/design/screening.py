@@ -60,16 +60,13 @@ def mispredicted(misses: Floats, least: float) -> Bools:
     # A node may be hard to predict all the time. Its better rows tell that, unspoilt by a fault.
     sizes = sizes / np.fmax(reach, _QUARTILES * quantile(sizes, 0.25, 0))
     # A miss that lasts need only be half as large.
-    lasting = ndimage.binary_erosion(sizes > _FAR / 2, np.ones((_LASTING_ROWS, 1)))
+    lasting = ndimage.binary_erosion(worst & (sizes > _FAR / 2), np.ones((_LASTING_ROWS, 1)))
     return _far(np.where(worst, np.where(lasting, 2 * sizes, sizes), np.minimum(sizes, _FAR)), 1.0)
 
 
 def _of_most_nodes(values: Floats) -> float:
-    return (
-        float(np.quantile(values[np.isfinite(values)], 0.75, method="lower"))
-        if np.isfinite(values).any()
-        else 0.0
-    )
+    known = values[np.isfinite(values)]
+    return float(np.quantile(known, 0.75, method="lower")) if len(known) else 0.0
 
 
 def _far(sizes: Floats, reach: float) -> Bools:
