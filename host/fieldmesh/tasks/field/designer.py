@@ -151,7 +151,7 @@ def _common(
         arrays=arrays,
         facts={"Basis": f"{found.name}, rank {model.rank}"},
         warnings=warnings,
-        work=Work(begin_us=2000, send_us=80, hear_us=130, step_us=300, neighbour_us=35, result_us=300),
+        work=Work(begin_us=2000, send_us=160, hear_us=130, step_us=300, neighbour_us=35, result_us=1600),
     )
     describe(expected, network, blueprint.facts, warnings)
     if is_automatic(settings) or settings.alarm == "auto":
