@@ -23,15 +23,16 @@ lint: setup .venv/mpstubs
 	$(BIN)/mypy
 	$(BIN)/mypy --config-file .ci/mypy-firmware.ini
 
+# CAMPAIGN="budget --schedules 500 --workers 8" picks a task, a size and the processes.
 campaign: setup
-	$(BIN)/python -m benchmarks.campaign 1000
+	$(BIN)/python -m benchmarks.campaign $(CAMPAIGN)
 
 intel: setup
 	FIELDMESH_EVERY_ROW=1 $(BIN)/pytest -q -s tests/host/tasks/field/test_field_intel_lab.py
 
 # Each fails if a figure misses its bound. BENCH="engines soak" picks some.
 BENCH ?= engines work subspace_weights kernel_round node_memory soak consensus separation collaboration \
-	collaboration_error collaboration_faults separation_faults precoding prediction reading month virtual_boards
+	collaboration_error precoding prediction reading month virtual_boards
 bench: setup .venv/peers
 	@for name in $(BENCH); do echo; echo "== $$name"; $(BIN)/python -m benchmarks.$$name || exit; done
 

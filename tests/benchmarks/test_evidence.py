@@ -5,13 +5,11 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from benchmarks import campaign
-from benchmarks.support import agreement, fits, sites
+from benchmarks.support import agreement
 from benchmarks.support.bounds import Bounds
 from benchmarks.support.data import data_path
 
@@ -27,29 +25,12 @@ def spoilt(epoch, value):
     return replace(epoch, values=values)
 
 
-def test_the_campaigns_judge_finds_a_spoilt_estimate(tmp_path):
-    positions = sites.grid(3, 2)
-    sites.write_project(tmp_path, positions, sites.field_readings(positions, 1), task={"method": "gather"})
-    with sites.emulate(tmp_path) as run:
-        assert campaign.count(run, fits.plane(positions))["wrong"] == 0
-        epochs = [spoilt(run.epoch(0), value) for value in SPOILT]
-        bad = SimpleNamespace(design=run.design, epochs=lambda: epochs)
-        assert campaign.count(bad, fits.plane(positions))["wrong"] == len(SPOILT)
-
-
 def test_the_judge_of_agreement_finds_a_spoilt_result(tmp_path):
     case = agreement.average(tmp_path, (2, 2))
     with case.emulate(engine="model", epochs=1) as run:
         assert case.miss(run.epoch(0)) < 1e-4
         for value in SPOILT:
             assert case.miss(spoilt(run.epoch(0), value)) > 900
-
-
-def test_the_campaign_keeps_a_design_of_many_rounds(tmp_path, monkeypatch):
-    designs = [SimpleNamespace(timing=SimpleNamespace(rounds=50_000))]
-    monkeypatch.setattr(campaign, "design_for", lambda _: designs.pop())
-    design, _, refused = campaign.random_site(tmp_path, 0)
-    assert (design.timing.rounds, refused) == (50_000, 0)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import campaign
+from benchmarks.campaign import field
 from benchmarks.support import fits, sites
 from fieldmesh import FieldmeshError
 from fieldmesh.report.findings import findings
@@ -22,7 +22,7 @@ def folder(tmp_path_factory):
 
 def under(folder, *faults, overrides=None, **options):
     run = sites.emulate(folder, overrides, faults=faults, **options)
-    assert campaign.count(run, PLANE)["wrong"] == 0
+    assert field.wrong(run, PLANE) == 0
     return run
 
 
@@ -159,17 +159,6 @@ def test_sensor_faults_change_the_readings_and_raise_alarms(folder):
 def test_an_absurd_reading_never_gives_a_wrong_estimate_nor_outlasts_its_epoch(folder, cost):
     absurd = Fault.of("stuck", node=4, value=1e9, epoch=1, epochs=1)
     assert story(under(folder, absurd, overrides={"task.cost": cost}, epochs=5))[-2:] == ["all", "all"]
-
-
-@pytest.mark.parametrize("site", range(4))
-def test_random_schedules_leave_nothing_wrong_and_no_fault_leaves_nothing_marked(tmp_path, site):
-    first = site * campaign.SCHEDULES_PER_NETWORK
-    for seed in range(first, first + 3):
-        total, faults = campaign.run_schedule(tmp_path, seed)
-        assert total["estimates"] > 0
-        assert total["wrong"] == 0, [str(fault) for fault in faults]
-    calm, _ = campaign.run_schedule(tmp_path, first, faulty=False)
-    assert (calm["epochs"], calm["marked"], calm["wrong"]) == (campaign.EPOCHS, 0, 0)
 
 
 @pytest.mark.parametrize(

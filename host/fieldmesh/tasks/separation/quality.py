@@ -105,25 +105,29 @@ class Recovered:
 
 def recovered_from(run: Run) -> Recovered | None:
     """From the last epoch with settled weights; failing that, from the last with any."""
-    design, method = run.design, method_of(run.design.blueprint)
     for settled in (True, False):
         for number in reversed(run.numbers):
-            epoch = run.epoch(number)
-            use = epoch.settled if settled else (epoch.status >= 0) & (epoch.status != record.LEFT_OUT)
-            # The weight of a node that gave no signal never met the mixtures, and must not be applied.
-            mute = np.isin(np.arange(len(use)), epoch.without[use])
-            if design.blueprint.names[-1] == "range":
-                mute |= epoch.values[:, -1] == 0
-            values = np.nan_to_num(epoch.values, posinf=0, neginf=0)
-            found = method.demixers(design.network, design.blueprint, values, use | mute) if use.any() else []
-            found = [
-                Demixer(each.weights * ~mute, each.node)
-                for each in found
-                if each.node is None or use[each.node]
-            ]
-            if found:
-                return Recovered(design, epoch, found, settled)
+            if found := recovered_in(run.design, run.epoch(number), settled):
+                return found
     return None
+
+
+def recovered_in(design: Design, epoch: Epoch, settled: bool) -> Recovered | None:
+    """From the epoch's settled results, or else from all of them."""
+    use = epoch.settled if settled else (epoch.status >= 0) & (epoch.status != record.LEFT_OUT)
+    if not use.any():
+        return None
+    # The weight of a node that gave no signal never met the mixtures, and must not be applied.
+    mute = np.isin(np.arange(len(use)), epoch.without[use])
+    if design.blueprint.names[-1] == "range":
+        mute |= epoch.values[:, -1] == 0
+    values = np.nan_to_num(epoch.values, posinf=0, neginf=0)
+    found = [
+        Demixer(each.weights * ~mute, each.node)
+        for each in method_of(design.blueprint).demixers(design.network, design.blueprint, values, use | mute)
+        if each.node is None or use[each.node]
+    ]
+    return Recovered(design, epoch, found, settled) if found else None
 
 
 def figures(recovered: Recovered | None) -> dict[str, Any]:

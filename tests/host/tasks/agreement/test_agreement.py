@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from benchmarks.campaign import EPOCHS, random_schedule
 from benchmarks.support import agreement
 from benchmarks.support.agreement import BareNodes
 from fieldmesh.contract.lookup import task_for, task_named
@@ -109,13 +108,6 @@ def test_a_reboot_and_a_death_are_marked_and_then_ridden_out(lossy):
     assert not epochs[1].settled.any()
     assert epochs[4].settled[:5].all()
     assert (epochs[4].without[:5] == 5).all()
-
-
-def test_random_faults_leave_every_result_right_or_marked(lossy):
-    seed = lossy.design.timing.rounds
-    with lossy.emulate(epochs=EPOCHS - 2, faults=random_schedule(lossy.design, seed), seed=seed) as run:
-        assert run.summary.wrong == 0
-        assert run.summary.settled + run.summary.unsettled > 6
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,51 @@
 import numpy as np
 import pytest
 
-from benchmarks.collaboration_faults import HISTORY, ONSET, WRONG_DEVIATIONS, generated, misses, results
+from benchmarks.campaign.collaboration import HISTORY, PAST_FLAWS, WRONG_DEVIATIONS, Sensors
+from benchmarks.campaign.data import DataFault
 from fieldmesh.design.collaboration import fit_sensor_model
+from fieldmesh.project import load_project
+from fieldmesh.provision import make_design
 from fieldmesh.runs import Run
-from fieldmesh.tasks.collaboration.model import DEVIATION
+from fieldmesh.tasks.collaboration.accuracy import fused_results_of
+from fieldmesh.tasks.collaboration.model import DEVIATION, ESTIMATE
+from fieldmesh.tasks.starters import write_csv, write_readings
+from fieldmesh_hil.emulator.engines import emulate
 
-FIRST = ONSET - HISTORY
+FIRST = 6
+ONSET = HISTORY + FIRST
+
+
+def generated(fault, seed, nodes, size):
+    """Readings and truth. A fault is at the first sensor, unless it is named for "all" or "most"."""
+    random, (who, _, kind) = np.random.default_rng(seed), fault.rpartition(" ")
+    sensors = Sensors(random, nodes, fault if fault in PAST_FLAWS else None)
+    hit = tuple(range({"all": nodes, "most": nodes // 2 + 1}.get(who, 1)))
+    spoilt = None if fault in ("none", *PAST_FLAWS) else DataFault(kind, hit, ONSET, size)
+    return sensors.history(random, size, HISTORY + 24, spoilt)
+
+
+def results(folder, readings, truth, engine="model", **task):
+    """Designs from the history, and runs the epochs after it. The run is `folder / "faults.run"`."""
+    ids = [str(number) for number in range(1, readings.shape[1] + 1)]
+    write_csv(folder / "nodes.csv", ["id"], [[name] for name in ids])
+    write_readings(folder / "log.csv", ids, readings, 60, digits=3)
+    write_readings(folder / "truth.csv", ["value"], truth[:, None], 60, digits=4)
+    (folder / "fieldmesh.toml").write_text(
+        '[network]\nnodes = "nodes.csv"\nloss = 0\n[sensor]\nreplay = "log.csv"\n[task]\n'
+        f'kind = "collaboration"\ntruth = "truth.csv"\nlearn_rows = {HISTORY}\nrounds = 4\n'
+    )
+    project = load_project(folder, {f"task.{key}": value for key, value in task.items()})
+    emulate(
+        project, make_design(project), folder / "faults.run", engine=engine, first=HISTORY, overwrite=True
+    )
+    with Run(folder / "faults.run") as run:
+        return fused_results_of(run)
+
+
+def misses(found):
+    """Each estimate's distance from the truth, in its own deviations."""
+    return np.asarray(np.abs(found.values[:, ESTIMATE] - found.truth[:, 0]) / found.values[:, DEVIATION])
 
 
 def told(folder):
@@ -21,11 +60,11 @@ def told(folder):
     ("fault", "most_marked", "words"),
     [
         ("none", 0, "They agree|It takes"),
-        ("step", 1, "followed the readings"),
-        ("drift", 1, "followed the readings"),
+        ("all step", 1, "followed the readings"),
+        ("all drift", 1, "followed the readings"),
         ("spike", 0, "node 1 in 1 epoch."),
         ("unit", 0, "node 1 in 18 epochs"),
-        ("stuck", 0, "set aside: node 1"),
+        ("constant", 0, "set aside: node 1"),
         ("copy", 0, "set aside: node"),
         ("twins", 0, "nodes 1 and 2 are twins"),
         ("near twins", 0, "nodes 1 and 2 are twins"),
@@ -41,7 +80,7 @@ def test_the_fusion_node_copes(tmp_path, fault, most_marked, words):
     assert any(each in told(tmp_path) for each in words.split("|"))
 
 
-@pytest.mark.parametrize("fault", ["all stuck", "all copy", "most offsets"])
+@pytest.mark.parametrize("fault", ["all constant", "all copy", "most step"])
 def test_what_cannot_be_told_from_the_truth_is_marked(tmp_path, fault):
     found = results(tmp_path, *generated(fault, 2, 6, 30), engine="firmware")
     assert found.settled[:FIRST].all()
@@ -63,14 +102,14 @@ def test_sensors_that_recover_are_believed_again(tmp_path):
 
 
 def test_readings_beyond_all_range_are_marked_and_the_key_is_named(tmp_path):
-    found = results(tmp_path, *generated("step", 5, 5, 1e6), engine="firmware")
+    found = results(tmp_path, *generated("all step", 5, 5, 1e6), engine="firmware")
     assert not found.settled[FIRST:].any()
     assert "set mean and variance" in told(tmp_path)
 
 
 @pytest.mark.parametrize("keys", [{}, {"senders": [2, 3]}, {"channel": "analogue", "energy": 0.1}])
 def test_both_engines_treat_a_step_and_a_faulty_sensor_alike(tmp_path, keys):
-    readings, truth = generated("step", 6, 6, 100)
+    readings, truth = generated("all step", 6, 6, 100)
     readings[HISTORY + 2 :, 0] += 60
     one, other = (results(tmp_path, readings, truth, engine, **keys) for engine in ("firmware", "model"))
     assert one.settled.tolist() == other.settled.tolist()
@@ -92,7 +131,9 @@ def test_a_fit_predicts_the_error_of_twins(likeness):
     assert made < 0.53  # four independent sensors give 0.5
 
 
-@pytest.mark.parametrize(("fault", "nodes"), [("all stuck", 5), ("all stuck", 2), ("unit", 5), ("spike", 2)])
+@pytest.mark.parametrize(
+    ("fault", "nodes"), [("all constant", 5), ("all constant", 2), ("unit", 5), ("spike", 2)]
+)
 def test_a_fault_within_the_history_is_not_learnt_as_usual(tmp_path, fault, nodes):
     found = results(tmp_path, *generated(fault, 7, nodes, 30), learn_rows=1000)
     assert found.settled[:FIRST].all()

@@ -5,7 +5,7 @@ from array import array
 import numpy as np
 import pytest
 
-from benchmarks.support.separation_faults import FAULTS, case
+from benchmarks.campaign.mixtures import FAULTS, case
 from fieldmesh.design.separation import clip
 from fieldmesh.tasks.separation.quality import recovered_from
 from fieldmesh_hil.emulator.narrow import NarrowFirmware

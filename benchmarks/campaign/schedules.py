@@ -1,0 +1,33 @@
+"""Random faults of the radio and the nodes."""
+
+from fieldmesh_hil.emulator.faults import KINDS, Fault
+
+_MORE_OFTEN = ("reboot", "death", "death", "partition", "loss")
+_EARLY_ROUNDS = 12
+
+
+def random_faults(design, random, count, epochs, unfit=()):
+    """Of any kinds but the `unfit`, each starting within the first `epochs`."""
+    network, rounds = design.network, design.timing.rounds
+    faults = []
+    for kind in random.choice([kind for kind in (*KINDS, *_MORE_OFTEN) if kind not in unfit], count):
+        link = random.integers(len(network.senders))
+        most = {"partition": len(network) // 2, "death": len(network) // 2, "reboot": 2}.get(kind, 1)
+        values = {
+            "nodes": random.choice(network.ids, random.integers(max(most, 1)) + 1, replace=False).tolist(),
+            "link": [network.ids[network.senders[link]], network.ids[network.receivers[link]]],
+            "share": float(random.uniform(0.1, 0.7)),
+            "burst": float(random.choice([1, 3, 15])),
+            "ppm": float(random.uniform(-2000, 2000)),
+            "value": float(random.normal(0, 10)),
+        }
+        needed, optional = KINDS[kind]
+        keys = {key: values[key] for key in (*needed, *optional) if key in needed or random.random() < 0.4}
+        if "link" in keys:
+            keys.pop("nodes", None)
+        lengths = [{}, {"epochs": random.integers(1, 3)}, {"rounds": random.integers(rounds) + 1}]
+        # Most of an epoch's work is done in its first rounds, and a later fault would often miss it.
+        round = random.integers(random.choice([rounds, min(rounds, _EARLY_ROUNDS)]))
+        when = {"epoch": random.integers(epochs), "round": round}
+        faults.append(Fault.of(str(kind), **keys, **when, **lengths[random.integers(3)]))
+    return faults

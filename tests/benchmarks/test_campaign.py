@@ -1,0 +1,86 @@
+"""A few schedules of every task, and proof that the campaign's judges can fail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.campaign import __main__ as driver
+from benchmarks.campaign import solvers, trial
+from fieldmesh_hil.sweep.store import Store
+
+# One quick site of each kind.
+SITES = [
+    ("field", 1),
+    ("average", 1),
+    ("regression", 5),
+    ("regression", 1),
+    ("regression", 4),
+    ("budget", 0),
+    ("budget", 3),
+    ("collaboration", 1),
+    ("separation", 0),
+    ("precoding", 0),
+]
+
+
+@pytest.mark.parametrize(("task", "number"), SITES)
+def test_schedules_leave_nothing_wrong_and_the_judge_finds_what_is_spoilt(tmp_path, task, number):
+    site, _ = trial.draw_site(tmp_path, task, number)
+    for index in (1, 2, 0):
+        run, faults, onset = trial.emulate(site, np.random.default_rng(index), faulty=index > 0)
+        with run:
+            found, epoch = trial.count(site, run, onset), run.epoch(0)
+        assert found["results"] and not found["wrong"] and not found["causeless"], faults
+    settled = sum(settled for settled, _ in site.judge(epoch))
+    assert settled
+    blueprint = site.design.blueprint
+    slightly = {"collaboration": 20, "separation": 0.5, "precoding": 1e-3}.get(task, 4 * blueprint.tolerance)
+    for error in (np.nan, slightly):
+        values = epoch.values.copy()
+        values[:, 0] += error
+        assert list(site.judge(replace(epoch, values=values))).count((True, False)) == settled
+
+
+def test_the_judges_solvers_agree_with_cvxpy():
+    cp = pytest.importorskip("cvxpy")
+    random = np.random.default_rng(0)
+    rows, targets, x = random.normal(size=(9, 3)), random.standard_cauchy(9), cp.Variable(3)
+    weights, residuals = np.array([0.5, 2, 4]), rows @ x - targets
+
+    def best(cost, *rules):
+        cp.Problem(cp.Minimize(cost), list(rules)).solve(cp.CLARABEL)
+        return pytest.approx(x.value, abs=1e-4)
+
+    assert solvers.huber(rows, targets, 0.5, weights) == best(
+        cp.sum(cp.huber(residuals, 0.5)) + weights @ x**2
+    )
+    assert solvers.lasso(rows, targets, weights) == best(cp.sum_squares(residuals) / 2 + weights @ cp.abs(x))
+    shares = solvers.shares(np.array([1, 0.4, 3]), weights, 0.1, 1.0, 1.6, False)
+    assert shares == best(weights @ (x - [1, 0.4, 3]) ** 2, x >= 0.1, x <= 1, cp.sum(x) == 1.6)
+
+
+def test_where_many_fits_are_best_the_judges_know_their_range():
+    rows, targets = np.ones((4, 1)), np.array([0.0, 1, 10, 12])
+    assert solvers.huber_range(rows, targets, 2, np.zeros(1), rows[0]) == pytest.approx([3, 8])
+    assert solvers.absolute_range(rows, targets, rows[0]) == pytest.approx([1, 10], abs=1e-3)
+
+
+class ThreeEach:
+    """A pool whose sites give three schedules each."""
+
+    def __init__(self):
+        self.submitted = []
+
+    def submit(self, number, *_):
+        self.submitted.append(number)
+
+    def results(self):
+        return ((number, {"counts": {"schedules": 3}}) for number in self.submitted)
+
+
+def test_a_campaign_runs_just_enough_sites_and_resumes(tmp_path):
+    for wanted, new in ((14, [0, 1, 2, 3, 4]), (14, []), (20, [5, 6])):
+        pool = ThreeEach()
+        found = dict(driver.run(pool, Store(tmp_path / "store"), "field", range(99), wanted))
+        assert (pool.submitted, len(found)) == (new, -(-wanted // 3))
