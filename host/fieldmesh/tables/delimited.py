@@ -40,6 +40,12 @@ def _separator(lines: list[str]) -> str:
         texts = [re.sub(r"[,;]\t", ",", line).strip() for line in body] if separator == "\t" else body
         return sum(separator in line for line in texts) * 2 >= max(len(body), 1)
 
+    # Under a header that one mark divides as it does every row, any other mark is part of a cell.
+    for separator in "|,":
+        names = bare[0].split(separator)
+        evenly = len({line.count(separator) for line in bare}) == 1
+        if evenly and len(names) > 1 and all(map(headers.is_known, names)):
+            return separator
     for separator in "\t;|":
         if usual(separator) and sum(separator in line for line in bare) >= min(2, len(bare)):
             return separator

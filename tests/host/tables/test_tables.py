@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -196,6 +196,7 @@ def test_lines_stay_right_across_pieces(tmp_path, monkeypatch):
     separator=st.sampled_from(",;\t|"),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
+@example(rows=[("Aé;0", 0.0), ("Aé;;0", 1e-05)], separator=",", encoding="utf-8")
 def test_whatever_the_csv_module_writes_is_read_back(tmp_path_factory, rows, separator, encoding):
     text = io.StringIO()
     csv.writer(text, delimiter=separator).writerows([("name", "value"), *rows])
