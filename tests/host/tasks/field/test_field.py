@@ -175,3 +175,15 @@ def test_design_states_the_airtime_of_both_methods(tmp_path):
 def test_a_lone_node_reports_its_own_reading(tmp_path):
     sites.write_project(tmp_path, np.zeros((1, 2)), READINGS[:, :1], task={"basis": "constant"})
     assert_right(sites.emulate(tmp_path), READINGS[:, :1])
+
+
+def test_a_large_network_is_steered_from_the_absolute_cost_under_sums_to_what_settles(tmp_path):
+    positions = sites.grid(7, 3)
+    readings = sites.field_readings(positions, epochs=2)
+    task = {"cost": "absolute", "width": None, "standby": False}
+    folder = sites.write_project(tmp_path, positions, readings, task=task)
+    assert any('Set method = "auto"' in warning for warning in design_of(folder).warnings)
+
+    run = sites.emulate(folder, {"task.method": "auto"})
+    assert not any("creeps" in warning for warning in run.design.warnings)
+    assert sites.estimates(run)[1].all()
