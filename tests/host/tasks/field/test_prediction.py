@@ -14,6 +14,7 @@ from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
 from fieldmesh.runs.export import export_csv
 from fieldmesh_node import record
+from support.boards import run_on_boards
 
 AUTO = {"basis": "auto", "alarm": "auto", "method": "auto", "width": None, "standby": False}
 PAST = 90
@@ -225,3 +226,20 @@ def test_the_automatic_method_is_sums_where_gather_does_not_fit(tmp_path):
     (tmp_path / "small.toml").write_text(f'version = 1\nchip = "esp32"\nheap_bytes = {roomy + 500}\n')
     small = make_design(load_project(tmp_path, {"board.profile": "small.toml", "task.method": "auto"}))
     assert small.blueprint.facts["Method"] == "sums, since gather does not fit the boards' memory"
+
+
+def test_virtual_boards_predict_a_node_that_has_no_reading(tmp_path, program):
+    program("micropython")
+    positions = scattered(5)
+    truth = weather(positions, PAST + 4)
+    readings = truth.copy()
+    readings[PAST:, 2] = np.nan
+    folder = site(tmp_path, positions, readings)
+    with run_on_boards(folder, epochs=2, first=PAST) as run:
+        deviation = run.design.blueprint.names.index("deviation")
+        settled = [epoch for epoch in run.epochs() if epoch.settled[2] and epoch.number < len(truth)]
+        assert settled
+        for epoch in settled:
+            miss = abs(epoch.values[2, 0] - truth[epoch.number, 2])
+            assert miss < 3 * epoch.values[2, deviation] < 3 * plain_mean_error(truth)
+        assert run.summary.wrong == 0
