@@ -119,7 +119,8 @@ def deploy(
         sent = f"{board.sent_bytes / 1000:.1f} kB sent" if board.sent_bytes else "up to date"
         source = "" if board.compiled else ", as source"
         kept = f"; its main.py is kept as {board.saved_main}" if board.saved_main else ""
-        screen.print(f"{board.port}: node {board.node} ({board.mac}), {sent}{source}{kept}")
+        reads = f"; reads {board.reading}" if board.reading else ""
+        screen.print(f"{board.port}: node {board.node} ({board.mac}), {sent}{source}{kept}{reads}")
     warn(outcome.warnings)
     report_failures(outcome.failed, "Not deployed")
     screen.print(f"Deployed design {design.id} to {len(outcome.boards)} of {len(design.network)} nodes.")

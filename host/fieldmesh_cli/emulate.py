@@ -63,7 +63,7 @@ def emulate(
     if rig and engine == Engine.model:
         raise FieldmeshError("The engine model has no frames and no kernels. Use --engine firmware.")
     inputs = engines.replayed(loaded, design, task_for(loaded))
-    left = len(inputs.values) - first
+    left, warned = len(inputs.values) - first, len(loaded.warnings)
     if epochs and inputs.times is not None and 0 < left < epochs:
         warn([f"The readings end at row {first + left - 1}, so the run has {left} epochs, not {epochs}."])
         epochs = left
@@ -87,6 +87,7 @@ def emulate(
         if out.exists():
             err.print(f"{out} holds the epochs done so far.")
         raise
+    warn(loaded.warnings[warned:])
     results.show_outcome(out)
     screen.print(f"Wrote {out}. Next: fieldmesh report {out} --out {out.with_suffix('.html')}")
 

@@ -13,7 +13,8 @@ from typer.testing import CliRunner
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.project.network import Network
-from fieldmesh.project.profiles import load_profile, sensor_config
+from fieldmesh.project.profiles import load_profile
+from fieldmesh.project.sensors import sensor_config
 from fieldmesh_cli.main import app
 from fieldmesh_hil.emulator.faults import read_schedule
 from support.boards import wait_for

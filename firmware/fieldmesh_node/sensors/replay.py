@@ -47,7 +47,7 @@ class Driver:
             raise ValueError("replay version %d" % version)
         self.values = array("f", [0.0] * width)
 
-    def measure(self, epoch: int) -> None:
+    def measure(self, epoch: int) -> "array[float]":
         row = epoch % self._rows
         size = 4 * len(self.values)
         # Not held open: an open file keeps a cache in the heap, and nothing ever closes a sensor.
@@ -55,3 +55,4 @@ class Driver:
             file.seek(_HEADER_BYTES + row * (size + 4))
             if file.readinto(self.values) != size or file.read(4) != _checksum(self.values, row):
                 raise ValueError("row %d is damaged" % row)
+        return self.values

@@ -18,6 +18,7 @@ from fieldmesh.runs import RunWriter
 from fieldmesh.runs.schema import Row
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.firmware_engine import Emulator
+from fieldmesh_hil.emulator.own_sensors import own_readings
 from fieldmesh_node import frame, record
 
 _TRACED_ROUNDS = 60  # per traced epoch
@@ -26,7 +27,7 @@ _PROGRESS_ROUNDS = 25
 
 
 def replayed(project: Project, design: Design, task: HostTask) -> Inputs:
-    inputs = task.inputs(project, design)
+    inputs = task.inputs(project, design) or own_readings(project, design)
     if inputs is None:
         raise project.problem("sensor.replay", "there are no readings to emulate. Name a table of them here.")
     return inputs

@@ -1,9 +1,11 @@
 """A test's network in the emulator, some of whose nodes may be boards on cables."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
+from fieldmesh.errors import FieldmeshError
 from fieldmesh_hil.emulator.engines import open_run, recorded_emulator
 from fieldmesh_hil.emulator.faults import Fault
+from fieldmesh_hil.emulator.own_sensors import own_readings
 from fieldmesh_hil.emulator.station import Reading
 from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
 
@@ -15,6 +17,8 @@ class Emulated(Backend):
         super().__init__(setup)
         project, design, task = setup.project, setup.design, setup.task
         inputs = task.inputs(project, design)  # with none, a node reads only what it is fed
+        with suppress(FieldmeshError):  # so it does if its sensor needs a board
+            inputs = inputs or own_readings(project, design)
         self._traced: set[int] = set()
         with ExitStack() as stack:
             attach = stack.enter_context(setup.rig.opened(project, design))

@@ -29,8 +29,8 @@ A `VirtualBoard` has:
     serial      reboot_on_open(deaf_s), never_answer(), unplug(), replug(), set_baud(baud), drop_dtr_first(),
                 flip_byte("to_board" | "to_host", after, mask), bytes_to_board, bytes_to_host
     radio       hear(sender, message), tear_read(), jam_send(), send_jammed
-    sensors     attach("sht3x" | "bme280" | device, address, pins), detach(),
-                set_weather(temperature, humidity, pressure)
+    sensors     attach(name of an I2C driver | device, address, pins), detach(),
+                set_weather(temperature, humidity, pressure, co2)
     pins        drive(gpio, level), set_voltage(gpio, volts), set_pulse(gpio, width_us), output(gpio),
                 pwm(gpio), connect(gpio, Dht() | Ds18b20() | NeoPixels(count)), disconnect(device)
 

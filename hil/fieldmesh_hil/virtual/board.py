@@ -222,7 +222,7 @@ class VirtualBoard:
     def attach(
         self, driver: str | I2cDevice, address: int | None = None, pins: tuple[int, int] | None = None
     ) -> None:
-        """Wire an "sht3x", a "bme280" or an I2C device to the (SCL, SDA) `pins`; by default, to any."""
+        """Wire a chip, like "sht3x", or an I2C device to the (SCL, SDA) `pins`; by default, to any."""
         self._call(self._soc.wiring.attach, driver, address, pins)
 
     def detach(self, address: int | None = None) -> None:
@@ -230,12 +230,16 @@ class VirtualBoard:
         self._call(self._soc.wiring.detach, address)
 
     def set_weather(
-        self, temperature: float | None = None, humidity: float | None = None, pressure: float | None = None
+        self,
+        temperature: float | None = None,
+        humidity: float | None = None,
+        pressure: float | None = None,
+        co2: float | None = None,
     ) -> None:
-        """What the chips measure, in degrees Celsius, percent and hectopascals."""
-        given = {"temperature": temperature, "humidity": humidity, "pressure": pressure}
+        """What all its sensors measure, in degrees Celsius, percent, hectopascals and ppm."""
+        given = {"temperature": temperature, "humidity": humidity, "pressure": pressure, "co2": co2}
         values = {name: _finite(name, value) for name, value in given.items() if value is not None}
-        self._call(self._soc.wiring.weather.update, values)
+        self._call(self._soc.wiring.set_weather, values)
 
     def set_voltage(self, gpio: int, volts: float) -> None:
         """What the ADC, or a digital input, reads on that pin."""

@@ -1,20 +1,30 @@
 """Virtual boards that stand for a project's nodes."""
 
+import ast
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from fieldmesh.contract.board_code import read_project_code
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.project.imports import imports_of
 from fieldmesh.project.profiles import load_profile
+from fieldmesh.project.sensors import node_sensors
+from fieldmesh_hil.virtual.board import VirtualBoard
 from fieldmesh_hil.virtual.boards import DEFAULT_HEAP_KB, MOST_BOARDS, VirtualBoards
 from fieldmesh_hil.virtual.guest.protocol import LONGEST_FRAME
-from fieldmesh_hil.virtual.wiring import I2C_DRIVERS
+from fieldmesh_hil.virtual.wiring import I2C_DRIVERS, PIN_DRIVERS
 
 if TYPE_CHECKING:
     from fieldmesh.project import Project
 
 _ADC_VOLTS = 1.0
+_HINTS = {driver: driver.removesuffix("x") for driver in I2C_DRIVERS} | {
+    "aht20": "aht",
+    "dht22": "dht",
+    "ds18b20": "ds18",
+}
 
 
 @contextmanager
@@ -44,8 +54,7 @@ def project_boards(
         )
     profiles = [name or settings.board.profile for name in nodes.boards[:count]]
     chips = {name: load_profile(name, project.folder) for name in set(profiles)}
-    sensor = settings.sensor
-    pins = None if sensor.scl is None or sensor.sda is None else (sensor.scl, sensor.sda)
+    sensors = node_sensors(project)
     with VirtualBoards(
         count,
         delivery=project.links[:count, :count],
@@ -60,9 +69,29 @@ def project_boards(
         frame_bytes=frame_bytes,
         slowness=[chips[name].slowness * chip_speed for name in profiles],
     ) as boards:
-        for board in boards:
-            if sensor.driver in I2C_DRIVERS:
-                board.attach(str(sensor.driver), sensor.address, pins)
-            elif sensor.driver == "adc" and sensor.pin is not None:
-                board.set_voltage(sensor.pin, _ADC_VOLTS)
+        for board, sensor, name in zip(boards, sensors, profiles, strict=False):
+            if sensor["driver"] != "own":
+                _wire(board, sensor["driver"], sensor)
+                continue
+            # A user's own may leave the pins to its code, and then finds its chip on any.
+            keys = {key: sensor["keys"][key] for key in ("pin", "address") if key in sensor["keys"]}
+            drivers = _wrapped_drivers(project, sensor["keys"]["driver"])
+            for driver in drivers or ["adc"] * (keys.get("pin") in chips[name].adc):
+                _wire(board, driver, keys)
         yield boards
+
+
+def _wire(board: VirtualBoard, driver: str, keys: dict[str, Any]) -> None:
+    if driver in I2C_DRIVERS:
+        board.attach(driver, keys.get("address"), (keys["scl"], keys["sda"]) if "scl" in keys else None)
+    elif driver in PIN_DRIVERS and "pin" in keys:
+        board.connect(keys["pin"], PIN_DRIVERS[driver]())
+    elif driver == "adc":
+        board.set_voltage(keys["pin"], _ADC_VOLTS)
+
+
+def _wrapped_drivers(project: "Project", file: str) -> list[str]:
+    """The chips that a user's sensor evidently reads, by the names of the modules that it imports."""
+    code = read_project_code(project, [file])
+    names = [*code, *(name for path, text in code.items() for name in imports_of(ast.parse(text), path))]
+    return [driver for driver, hint in _HINTS.items() if hint in " ".join(names).lower()]

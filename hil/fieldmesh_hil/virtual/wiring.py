@@ -6,19 +6,33 @@ from typing import Any, TypeVar
 
 from fieldmesh.errors import ArgumentError
 from fieldmesh_hil.virtual.devices import Dht, Ds18b20, I2cDevice, NeoPixels, PinDevice
-from fieldmesh_hil.virtual.guest.chips import Bme280, Sht3x
+from fieldmesh_hil.virtual.guest import chips
 
-_DRIVERS: dict[str, tuple[type[Sht3x | Bme280], int]] = {"sht3x": (Sht3x, 0x44), "bme280": (Bme280, 0x76)}
+_DRIVERS: dict[str, tuple[Any, int]] = {
+    "aht20": (chips.Aht20, 0x38),
+    "bme280": (chips.Bme280, 0x76),
+    "bmp280": (chips.Bmp280, 0x76),
+    "scd4x": (chips.Scd41, 0x62),
+    "sht3x": (chips.Sht3x, 0x44),
+    "sht4x": (chips.Sht4x, 0x44),
+}
 I2C_DRIVERS = tuple(_DRIVERS)
+PIN_DRIVERS: dict[str, type[Dht | Ds18b20]] = {"dht22": Dht, "ds18b20": Ds18b20}
 
 T = TypeVar("T")
 
 
 class Wiring:
     def __init__(self) -> None:
-        self.weather = {"temperature": 21.0, "humidity": 45.0, "pressure": 1013.25}
+        self.weather = {"temperature": 21.0, "humidity": 45.0, "pressure": 1013.25, "co2": 600.0}
         self._chips: dict[int, tuple[I2cDevice, tuple[int, int] | None]] = {}
         self._devices: list[tuple[int, PinDevice]] = []
+
+    def set_weather(self, values: dict[str, float]) -> None:
+        self.weather.update(values)
+        for _, device in self._devices:
+            for name in values.keys() & vars(device).keys():
+                setattr(device, name, values[name])
 
     def connect(self, gpio: int, device: PinDevice) -> None:
         device.power_up()
@@ -48,7 +62,7 @@ class Wiring:
     def power_up(self) -> None:
         for address, (chip, pins) in self._chips.items():
             for name, (model, _) in _DRIVERS.items():
-                if isinstance(chip, model):
+                if type(chip) is model:
                     self.attach(name, address, pins)
         for _, device in self._devices:
             device.power_up()

@@ -2,15 +2,18 @@
 
 import ast
 import importlib.util
+import os
 import re
 import subprocess
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from pathlib import Path
 
 import fieldmesh_node
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.project import Project
+from fieldmesh.project.imports import with_imported
 
 _FIRMWARE = Path(fieldmesh_node.__file__).parent
 
@@ -40,13 +43,39 @@ _CUT_DOWN = {
 _CATCH_A_LACK = {"ImportError", "AttributeError", "Exception", "BaseException"}
 
 
-def read_board_code(path: Path, file: str) -> str:
+def read_project_code(project: Project, files: Iterable[str]) -> dict[str, str]:
+    """By path on a board: those files of a project, and all of it that they import, checked."""
+    paths: dict[str, Path] = {}
+    for file in files:
+        entry = project.resolve(file)
+        if is_stock(entry.stem) or entry.stem == _FIRMWARE.name or "." in entry.stem:
+            raise FieldmeshError(
+                f"{file}: a board cannot import it as {entry.stem}, which is taken or has a dot. Rename it."
+            )
+        for name, path in with_imported(entry, project.folder).items():
+            if not paths.setdefault(name, path).samefile(path):
+                raise FieldmeshError(f"{path} and {paths[name]} would both be {name} on a board. Rename one.")
+    project.count_as_read(paths.values())
+    beside = {"", *(name.partition("/")[0].removesuffix(".py") for name in paths)}  # "" is a relative import
+    return {
+        name: read_board_code(path, os.path.relpath(path, project.folder), beside)
+        for name, path in sorted(paths.items())
+    }
+
+
+def is_stock(module: str) -> bool:
+    return bool({module, module.removeprefix("u")} & set(_STOCK.split()))
+
+
+def read_board_code(path: Path, file: str, beside: Collection[str] = ()) -> str:
     """The source at `path`, checked. `file` is its name in messages."""
     try:
         source = path.read_text("utf-8-sig")
     except UnicodeDecodeError:
         raise FieldmeshError(f"{file}: is not UTF-8 text. Save it as UTF-8.") from None
-    check_board_code(file, source)
+    except OSError as error:
+        raise FieldmeshError(f"{file}: cannot be read ({error.strerror}). Name a file of Python.") from None
+    check_board_code(file, source, beside)
     return source
 
 
@@ -109,7 +138,6 @@ def _uses(node: ast.AST, aliases: dict[str, str]) -> Iterator[tuple[str, str]]:
 
 def _lack(module: str, name: str, beside: Collection[str]) -> str:
     top, *inner = module.split(".")
-    stock = _STOCK.split()
     if top == _FIRMWARE.name:
         path = _FIRMWARE.joinpath(*inner)
         found = path.is_dir() or path.with_suffix(".py").is_file()
@@ -118,10 +146,11 @@ def _lack(module: str, name: str, beside: Collection[str]) -> str:
         return f"imports {module}, which runs only on the host. A board has fieldmesh_node."
     if top in beside:
         return ""
-    if not (top in stock or top.removeprefix("u") in stock):
+    if not is_stock(top):
+        mend = "put its file in the project" if beside else "copy what you need into this file"
         return (
-            f"imports {module}, which stock MicroPython lacks. Do without it, or copy what you need into "
-            "this file. If your boards do have it, import it within try and except ImportError."
+            f"imports {module}, which stock MicroPython lacks. Do without it, or {mend}. "
+            "If your boards do have it, import it within try and except ImportError."
         )
     if module in _CUT_DOWN and name not in ("", "*", *_CUT_DOWN[module].split()):
         return f"uses {module}.{name}, which MicroPython's {module} lacks. Do without it."

@@ -39,6 +39,14 @@ class Design:
     warnings: list[str] = field(default_factory=list)
     id: str = ""  # 16 hex digits, from all that reaches the nodes
     slowness: dict[str, float] = field(default_factory=dict)  # per profile; 1 for any that is absent
+    sensors: list[dict[str, Any]] = field(default_factory=list)  # per node, if not as in `boards`
+    code: dict[str, str] = field(
+        default_factory=dict
+    )  # by path on a board: the project's files that run there
+
+    def board(self, node: int) -> dict[str, Any]:
+        """The `board` part of that node's config."""
+        return self.boards[self.profiles[node]] | ({"sensor": self.sensors[node]} if self.sensors else {})
 
     def costs(self, node: int) -> NodeCosts:
         """What that node's work takes on its chip."""
@@ -63,6 +71,7 @@ class Design:
             | {"work": asdict(blueprint.work)},
             "timing": asdict(self.timing),
             "slowness": self.slowness,
+            **{name: getattr(self, name) for name in _IF_ANY if getattr(self, name)},
         }
         arrays = {f"task.{name}": np.asarray(values) for name, values in blueprint.arrays.items()}
         arrays["slots"] = self.slots
@@ -129,10 +138,12 @@ class Design:
             slots=arrays["slots"],
             slowness=text.get("slowness", {}),
             **{name: text[name] for name in _PLAIN},
+            **{name: text[name] for name in _IF_ANY if name in text},
         )
 
 
 _PLAIN = ("id", "kind", "profiles", "boards", "firmware_source", "heap_bytes", "warnings")
+_IF_ANY = ("sensors", "code")
 
 
 def _plain(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """The code that a board needs: the modules that its program imports, compiled where its version allows."""
 
-import ast
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from threading import Lock
 
@@ -9,52 +8,40 @@ import fieldmesh_node
 from fieldmesh.contract import board_code
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet.repl import parse
+from fieldmesh.project.imports import imports_of, paths_of
 
 FIRMWARE = Path(fieldmesh_node.__file__).parent
 
 _compiling = Lock()  # boards are served in parallel, and mostly need the same
 
 
-def _path_of(module: str) -> str | None:
-    if module.partition(".")[0] != FIRMWARE.name:
-        return None
-    stem = module.replace(".", "/")
-    return next(
-        (path for path in (f"{stem}.py", f"{stem}/__init__.py") if (FIRMWARE.parent / path).is_file()), None
-    )
+def sources(
+    modules: Iterable[str], own: Mapping[str, str] | None = None, project: Mapping[str, str] | None = None
+) -> dict[str, str]:
+    """By path: those modules, a user's `own` files, and all that they import.
 
-
-def _imports(node: ast.AST) -> Iterator[str]:
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from _imports(child)
-
-
-def sources(modules: Iterable[str], own: Mapping[str, str] | None = None) -> dict[str, str]:
-    """By path: those modules, a user's `own` files, and all of the firmware that they import."""
+    A module is one of the firmware or of `project`, which is a design's `code`.
+    """
     found: dict[str, str] = {}
     wanted = list(modules)
 
     def take(path: str, text: str) -> None:
         found[path] = text
         try:
-            wanted.extend(_imports(parse(text)))
+            wanted.extend(imports_of(parse(text), path))
         except SyntaxError as error:
             raise FieldmeshError(f"{path}, line {error.lineno}: {error.msg}. Mend that file.") from error
 
     for name, text in (own or {}).items():
         take(name, text)
     while wanted:
-        module = wanted.pop()
-        if "." in module:
-            wanted.append(module.rpartition(".")[0])
-        path = _path_of(module)
-        if path and path not in found:
-            take(path, (FIRMWARE.parent / path).read_text("utf-8"))
+        for path in paths_of(wanted.pop()):
+            if path in found:
+                continue
+            if project and path in project:
+                take(path, project[path])
+            elif path.startswith(f"{FIRMWARE.name}/") and (FIRMWARE.parent / path).is_file():
+                take(path, (FIRMWARE.parent / path).read_text("utf-8"))
     return dict(sorted(found.items()))
 
 

@@ -1,5 +1,6 @@
 """Gives each board its node's release, all at once, and starts them together."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,6 +13,7 @@ from fieldmesh.fleet.install import Installer, Release, has_foreign_main, stored
 from fieldmesh.fleet.link import BoardError, NoAnswer, distinct, on_each
 from fieldmesh.fleet.remote import AtPrompt, Remote
 from fieldmesh.fleet.roster import Roster
+from fieldmesh.fleet.sensor_trial import try_sensor
 from fieldmesh.fleet.session import HOME, Session, stopped_boards
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
@@ -19,6 +21,7 @@ from fieldmesh.project.profiles import load_profile
 from fieldmesh.provision import network_key, node_config
 from fieldmesh.provision.deployed import keep_design
 from fieldmesh.provision.limits import require_board_channel
+from fieldmesh.provision.sensing import notice_ms
 from fieldmesh_node import config, contract, ticks
 from fieldmesh_node.sensors import replay
 
@@ -36,6 +39,7 @@ class Deployed:
     sent_bytes: int
     compiled: bool
     saved_main: str  # where somebody else's main.py was kept, if there was one
+    reading: str = ""  # what its sensor gave when tried, like "temperature 21.5"
 
 
 @dataclass
@@ -73,23 +77,25 @@ class Releases:
         module = contract.module_of(config.decode(node_config(design, self._task, 0)).task)
         own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
         self._sources = {}
-        for profile, board in design.boards.items():
-            driver = board["sensor"]["driver"] if board["sensor"] else "replay"
-            self._sources[profile] = bundle.sources(
-                [_PROGRAM, module, f"fieldmesh_node.sensors.{driver}"], own
-            )
-            bundle.for_board(self._sources[profile], 0)
+        for modules in set(map(self._modules, range(len(design.network)))):
+            self._sources[modules] = bundle.sources([_PROGRAM, module, *modules], own, design.code)
+            bundle.for_board(self._sources[modules], 0)
         self.key = network_key(project.folder)
 
+    def _modules(self, node: int) -> tuple[str, ...]:
+        """Those that the node's config names, which no import leads to."""
+        sensor = self._design.board(node)["sensor"] or {"driver": "replay"}
+        own = [sensor["module"]] if "module" in sensor else []
+        return f"fieldmesh_node.sensors.{sensor['driver']}", *own
+
     def of(self, node: int, mpy_version: int) -> Release:
-        design, profile = self._design, self._design.profiles[node]
-        board = design.boards[profile]
+        design, board = self._design, self._design.board(node)
         data = {"config": node_config(design, self._task, node), "key": self.key}
         if board["sensor"] is None and self._inputs is not None:
             values = self._inputs.values[:, node]
             data["replay"] = replay.encode(len(values), values.shape[1], values.astype("<f4").tobytes())
         about = {"design": design.id, "node": design.network.ids[node]}
-        code = bundle.for_board(self._sources[profile], mpy_version)
+        code = bundle.for_board(self._sources[self._modules(node)], mpy_version)
         return Release(_PROGRAM, code, data, about, 1024 * board["log_kb"])
 
 
@@ -203,9 +209,16 @@ def deploy_boards(
         installer = Installer(session, partial(count, session.port))
         installer.install(release, first)
         session.repl.evaluate(f"open('{HOME}/hold','w').close()")
+        reading = try_sensor(session, design, node, outcome.warnings)
         compiled = any(path.endswith(".mpy") for path in release.code)
         return Deployed(
-            session.port, session.identity.mac, name, installer.sent_bytes, compiled, installer.saved_main
+            session.port,
+            session.identity.mac,
+            name,
+            installer.sent_bytes,
+            compiled,
+            installer.saved_main,
+            reading,
         )
 
     def abandon() -> None:
@@ -233,6 +246,9 @@ def deploy_boards(
         outcome.failed |= failed
         whole = len(remotes) == len(design.network)
         if start:
+            # A slow sensor has been started at boot, and so is ready for the first epoch.
+            nodes_up = [design.network.ids.index(names[port]) for port in remotes]
+            time.sleep(max((notice_ms(design, node) for node in nodes_up), default=0) / 1000)
             outcome.failed |= on_each({port: partial(r.start, not whole) for port, r in remotes.items()})[1]
     outcome.boards = [board for port, board in done.items() if port not in outcome.failed]
     if first is not None and outcome.boards and not whole:

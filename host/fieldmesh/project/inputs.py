@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.project.imports import with_imported
 from fieldmesh.project.project import FILE_NAME, Project
+from fieldmesh.project.sensors import node_drivers
 from fieldmesh.shipped import shipped
 
 KEY_FILE = "network.key"
@@ -26,12 +28,15 @@ def named_files(project: Project, absolute_in_code: bool = True) -> list[Path]:
     names = [*_texts(project.settings.model_dump(exclude_unset=True))]
     with suppress(FieldmeshError):  # whatever is wrong is reported when the project is designed
         names += filter(None, project.nodes.boards if project.settings.network.nodes else ())
+        names += node_drivers(project) if project.settings.network.nodes else ()
     if project.kind.endswith(".py"):
         with suppress(FieldmeshError, OSError, SyntaxError, ValueError):
             tree = ast.parse(project.resolve(project.kind).read_bytes())
             literals = _texts([node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)])
             names += [text for text in literals if absolute_in_code or not os.path.isabs(text)]
-    _resolved(project, list(dict.fromkeys(names)))
+    for path in _resolved(project, list(dict.fromkeys(names))):
+        if path.suffix == ".py":
+            project.count_as_read(with_imported(path, project.folder).values())
     return [*project.files, *project.folder.glob("boards/*.toml")]
 
 

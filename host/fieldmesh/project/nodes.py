@@ -68,6 +68,14 @@ class Nodes:
             return None
         return self._table.numbers(found, rows=self._kept)[self._kept]
 
+    def cells(self, column: str) -> list[tuple[str, str]]:
+        """Each node's place in the node table and its cell of a further column; empty if there is none."""
+        found = None if self._table is None else self._table.find(column)
+        if self._table is None or found is None or found == self._id_column:
+            return []
+        cells = self._table.text(found)
+        return [(self._table.place(row), cells[row]) for row in np.flatnonzero(self._kept).tolist()]
+
     def match(self, names: Sequence[str], account: Account | None = None, titles: bool = False) -> Ints:
         """The index of each name, or EXCLUDED, or UNKNOWN. `titles` are headers or file names."""
         roster = self._roster

@@ -222,7 +222,7 @@ def _describe(fault: dict[str, Any], key: str, owner: type[BaseModel]) -> str:
         return "this project file is of a later format. Upgrade Fieldmesh."
     text, value = str(fault["msg"]), fault["input"]
     if fault["type"] == "value_error":
-        return text.removeprefix("Value error, ").rstrip(".") + "."
+        return text.removeprefix("Value error, ").rstrip(".") + "." * (not text.endswith("?"))
     for theirs, ours in _WORDING.items():
         text = text.replace(theirs, ours)
     text = text.partition(" or instance of")[0]

@@ -3,9 +3,21 @@
 from typing import Annotated, Any, Literal, get_args, get_origin
 from unicodedata import normalize
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializeAsAny,
+    ValidationInfo,
+    WrapValidator,
+    field_validator,
+)
 
+from fieldmesh.project.drivers import DRIVERS, USUAL, is_own
 from fieldmesh.tables.clock import parse_zone
+from fieldmesh.wording import quoted, suggestion
 
 
 def _options(annotation: Any) -> list[Any]:
@@ -95,6 +107,39 @@ class NetworkSettings(TableKeys):
         return links
 
 
+def driver_named(name: str | None) -> str:
+    """A built-in driver in its own spelling, or a user's file."""
+    word = normalize("NFKC", name or "").strip().lower()
+    if name and (is_own(name) or word in DRIVERS):
+        return name.strip() if is_own(name) else word
+    fault = f"{quoted(name)} is unknown.{suggestion(word, DRIVERS)}" if name else "none is set."
+    raise ValueError(
+        f'{fault} Choose one of {", ".join(DRIVERS)}, or name your own file, like "my_sensor.py"'
+    )
+
+
+def _quantity_named(name: str, info: ValidationInfo) -> str:
+    """A user's own sensor may measure anything, and so may an analogue input."""
+    driver, word = info.data.get("driver"), normalize("NFKC", name).strip().lower()
+    if word in USUAL and not is_own(driver):
+        return word
+    if word and (is_own(driver) or driver == "adc" or not (driver or info.data.get("replay"))):
+        return name.strip()
+    raise ValueError(f"must be one of {', '.join(USUAL)}, not {quoted(name)}.{suggestion(word, USUAL)}")
+
+
+def _by_quantity(value: Any, handler: Any) -> Any:
+    try:
+        return handler(value)
+    except ValueError:
+        raise ValueError("must be a number, or one for each quantity, like { humidity = 1.5 }") from None
+
+
+Driver = Annotated[str, AfterValidator(driver_named)]
+Quantity = Annotated[str, AfterValidator(_quantity_named)]
+ByQuantity = Annotated[float | dict[str, float], WrapValidator(_by_quantity)]
+
+
 class SensorSettings(TableKeys):
     replay: str | None = None
     missing: Texts = []
@@ -103,16 +148,14 @@ class SensorSettings(TableKeys):
     columns: Columns = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     zone: str | None = None
-    driver: Literal["adc", "sht3x", "bme280"] | None = None
+    driver: Driver | None = None
     pin: int | None = Field(None, ge=0)
     scl: int | None = Field(None, ge=0)
     sda: int | None = Field(None, ge=0)
     address: Annotated[int | None, BeforeValidator(_any_base)] = Field(None, ge=0, le=127)
-    quantity: Literal["temperature", "humidity", "pressure"] | None = (
-        None  # the driver's first, if there is one
-    )
-    scale: float = 1.0
-    offset: float = 0.0
+    quantity: Quantity | None = None  # the driver's first, if there is one
+    scale: ByQuantity = 1.0
+    offset: ByQuantity = 0.0
     typical: float | None = None
     spread: float | None = Field(None, gt=0)
 
@@ -131,6 +174,16 @@ class SensorSettings(TableKeys):
         return zone
 
 
+class _OwnSensorSettings(SensorSettings):
+    model_config = ConfigDict(extra="allow")
+
+
+def sensor_settings(keys: Any) -> SensorSettings:
+    """With a driver of the user's own, [sensor] may hold any further keys."""
+    own = isinstance(keys, dict) and is_own(keys.get("driver"))
+    return (_OwnSensorSettings if own else SensorSettings).model_validate(keys)
+
+
 class BoardSettings(Section):
     profile: str = "esp32"
     slot_ms: int | None = Field(None, gt=0)
@@ -141,6 +194,8 @@ class BoardSettings(Section):
 class Settings(Section):
     version: Literal[1] = 1
     network: NetworkSettings = NetworkSettings.model_validate({})
-    sensor: SensorSettings = SensorSettings.model_validate({})
+    sensor: Annotated[SerializeAsAny[SensorSettings], BeforeValidator(sensor_settings)] = (
+        SensorSettings.model_validate({})
+    )
     task: dict[str, Any] = {}
     board: BoardSettings = BoardSettings.model_validate({})

@@ -22,10 +22,12 @@ from fieldmesh.files import drafting
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
-from fieldmesh.project.profiles import Profile, load_profile, sensor_config, shipped_profiles
+from fieldmesh.project.profiles import Profile, load_profile, shipped_profiles
+from fieldmesh.project.sensors import node_sensors
 from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.limits import channel_warnings
 from fieldmesh.provision.rehearsal import rehearse
+from fieldmesh.provision.sensing import sensor_code, with_time_for_sensors
 from fieldmesh.provision.timing import lay_out
 
 STATE_FOLDER = ".fieldmesh"
@@ -61,7 +63,10 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     network.require_connected(project)
     names = [name or project.settings.board.profile for name in project.nodes.boards]
     profiles = {name: load_profile(name, project.folder) for name in dict.fromkeys(names)}
-    boards = {name: _board_settings(project, profile) for name, profile in profiles.items()}
+    sensors, code = node_sensors(project), sensor_code(project)
+    boards = {
+        name: _board_settings(project, sensors[names.index(name)] if sensors else None) for name in profiles
+    }
 
     blueprint = task.plan(project, network, progress)
     source = None
@@ -70,9 +75,13 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     colours = slots(network.delivery)
     untimed = Timing(**{each.name: 0 for each in fields(Timing)})  # type: ignore[arg-type]
     design = Design(project.kind, network, blueprint, untimed, colours, names, boards, source)
+    design.code = code
+    if any(sensor != boards[name]["sensor"] for name, sensor in zip(names, sensors, strict=False)):
+        design.sensors = sensors
     design.slowness = {name: profile.slowness for name, profile in profiles.items()}
     try:
         design.timing = lay_out(project, network, blueprint, int(colours.max()) + 1)
+        design.timing = with_time_for_sensors(project, design)
     except FieldmeshError as error:
         design.warnings = [*project.warnings, *blueprint.warnings]
         raise BoardLimit(str(error), design) from error
@@ -85,12 +94,8 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     return design
 
 
-def _board_settings(project: Project, profile: Profile) -> dict[str, Any]:
+def _board_settings(project: Project, sensor: dict[str, Any] | None) -> dict[str, Any]:
     settings = project.settings
-    try:
-        sensor = sensor_config(profile, settings.sensor) if settings.sensor.driver else None
-    except FieldmeshError as error:
-        raise FieldmeshError(f"{project.path}: {error}") from error
     board = {"channel": settings.network.channel, "log_kb": settings.board.log_kb, "sensor": sensor}
     return board | settings.board.model_dump(include={"tx_power_dbm"}, exclude_none=True)
 

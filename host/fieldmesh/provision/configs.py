@@ -39,7 +39,7 @@ def node_config(design: Design, task: HostTask, node: int) -> bytes:
         **{name: value for name, value in asdict(design.timing).items() if name not in _HOST_ONLY},
         "slot_us": design.timing.slot_us(int(design.slots[node])),
         "staleness": staleness.mean() if len(staleness) else 0.0,
-        "board": design.boards[design.profiles[node]],
+        "board": design.board(node),
         "neighbours": neighbours.astype(np.uint16),
         "costs": np.minimum(np.rint(4 / both_ways), 255).astype(np.uint8),
         "spare": np.array([other in design.spare for other in (*neighbours, node)], np.uint8),

@@ -12,7 +12,7 @@ from fieldmesh.contract.board_code import imported_modules
 from fieldmesh.contract.own_node import load_node_half
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
-from fieldmesh.project.profiles import usual_range
+from fieldmesh.project.sensors import usual_range
 from fieldmesh.provision.configs import node_config
 from fieldmesh_node import config, frame
 
@@ -47,7 +47,7 @@ def _readings(project: Project, design: Design, task: HostTask) -> Floats:
     inputs = task.inputs(project, design)
     if inputs is not None and len(inputs.values):
         return np.array(inputs.row(0), np.float32).astype(float)
-    typical, spread = usual_range(project.settings.sensor) if project.settings.sensor.driver else (1.0, 0.5)
+    typical, spread = usual_range(project) or (1.0, 0.5)
     return typical + spread * np.linspace(-0.5, 0.5, len(design.network))[:, None]
 
 

@@ -11,10 +11,12 @@ from fieldmesh.contract.board_code import read_board_code
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.network import Network
-from fieldmesh.project.profiles import load_profile, sensor_config
+from fieldmesh.project.profiles import load_profile
 from fieldmesh.project.project import Project, open_project_file
+from fieldmesh.project.sensors import node_sensors, sensor_config
 from fieldmesh.project.settings import Settings
 from fieldmesh.provision.build import make_design
+from fieldmesh.provision.sensing import sensor_code
 from fieldmesh.tables.account import Account
 from fieldmesh.tables.arrays import read_arrays
 from fieldmesh.tables.wav import read_wav
@@ -71,18 +73,25 @@ def _readings(project: Project) -> str:
     )
 
 
-def _check_boards(project: Project, names: tuple[str | None, ...], review: Review) -> None:
+def _check_boards(project: Project, have_nodes: bool, review: Review) -> None:
+    names, loaded = project.nodes.boards if have_nodes else (None,), []
     for name in dict.fromkeys(name or project.settings.board.profile for name in names):
         with review.noting():
             try:
-                profile = load_profile(name, project.folder)
+                loaded.append(load_profile(name, project.folder))
             except FieldmeshError as error:
                 raise project.problem(
                     "network.nodes" if name in names else "board.profile", str(error)
                 ) from None
+    if len(loaded) < len({name or project.settings.board.profile for name in names}):
+        return
+    with review.noting():
+        if have_nodes:
+            sensor_code(project)
+            node_sensors(project)
+        elif project.settings.sensor.driver:
             try:
-                if project.settings.sensor.driver:
-                    sensor_config(profile, project.settings.sensor)
+                sensor_config(loaded[0], project.settings.sensor)
             except FieldmeshError as error:
                 raise project.problem("sensor", str(error)) from None
 
@@ -121,7 +130,7 @@ def review_project(path: str | Path) -> Review:
     with review.noting():
         review.summary["Nodes"] = _nodes(project)
     have_nodes = "Nodes" in review.summary
-    _check_boards(project, project.nodes.boards if have_nodes else (None,), review)
+    _check_boards(project, have_nodes, review)
 
     def without(*keys: str) -> Project:
         """Without a sound list of nodes, each other table is checked by the ids that it uses itself."""

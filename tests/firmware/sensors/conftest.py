@@ -7,11 +7,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from fieldmesh.project.drivers import DRIVERS
+from fieldmesh_node import sensors
+
 
 class Bench:
     def __init__(self):
         self.now = 0
-        self.air = {"temperature": 21.5, "humidity": 40.0, "pressure": 990.0}
+        self.air = {"temperature": 21.5, "humidity": 40.0, "pressure": 990.0, "co2": 812.0}
         self.chips = {}
         self.before_transfer = lambda: None
 
@@ -31,8 +34,11 @@ class Bench:
     def writeto(self, address, data):
         self._chip(address).write(bytes(data))
 
-    def readfrom_into(self, address, buffer):
-        buffer[:] = self._chip(address).read(len(buffer))
+    def scan(self):
+        return sorted(self.chips)
+
+    def readfrom(self, address, count):
+        return self._chip(address).read(count)
 
     def writeto_mem(self, address, register, data):
         self.writeto(address, bytes([register]) + data)
@@ -48,6 +54,8 @@ def bench(monkeypatch):
     bench.machine = SimpleNamespace(Pin=int, I2C=lambda bus, scl, sda, freq: bench)
     monkeypatch.setitem(sys.modules, "machine", bench.machine)
     monkeypatch.setattr(time, "sleep_ms", bench.sleep_ms, raising=False)
+    monkeypatch.setattr(time, "ticks_ms", lambda: bench.now & 0x3FFFFFFF, raising=False)
     yield bench
-    for driver in "adc", "sht3x", "bme280":
+    for driver in "i2c", *DRIVERS:
         sys.modules.pop(f"fieldmesh_node.sensors.{driver}", None)
+        vars(sensors).pop(driver, None)

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from fieldmesh_hil.virtual.guest.chips import Bme280, Sht3x
+from fieldmesh_hil.virtual.guest.chips import Bme280, Bmp280, Sht3x, Sht4x
 from fieldmesh_node.sensors import open_sensor
 
-CHIPS = {"sht3x": (Sht3x, 0x44), "bme280": (Bme280, 0x76)}
+CHIPS = {"sht3x": (Sht3x, 0x44), "bme280": (Bme280, 0x76), "sht4x": (Sht4x, 0x44), "bmp280": (Bmp280, 0x76)}
 each_chip = pytest.mark.parametrize("driver", CHIPS)
 
 
@@ -63,6 +63,10 @@ def test_bme280_registers_of_a_real_chip(bench, quantity, expected):
     [
         ("sht3x", "temperature", 0.002),
         ("sht3x", "humidity", 0.001),
+        ("sht4x", "temperature", 0.005),
+        ("sht4x", "humidity", 0.005),
+        ("bmp280", "temperature", 0.005),
+        ("bmp280", "pressure", 0.02),
         ("bme280", "temperature", 0.005),
         ("bme280", "humidity", 0.02),
         ("bme280", "pressure", 0.02),
@@ -80,13 +84,14 @@ def test_readings_follow_the_air_over_the_whole_range(bench, driver, quantity, t
 def test_bme280_loses_nothing_in_single_precision(bench, monkeypatch, quantity):
     bench.plug(Bme280, 0x76)
     opened = sensor("bme280", quantity)
-    module = sys.modules["fieldmesh_node.sensors.bme280"]
+    modules = [sys.modules[f"fieldmesh_node.sensors.{name}"] for name in ("bme280", "bmp280")]
     for air in np.random.default_rng(1).uniform((-39, 1, 301), (84, 99, 1099), (50, 3)).tolist():
         bench.air = dict(zip(("temperature", "humidity", "pressure"), air, strict=True))
         double = opened.read(0)[0]
         with monkeypatch.context() as patch:
             # Every float in the driver descends from a call of float(), and float32 is contagious.
-            patch.setattr(module, "float", np.float32, raising=False)
+            for module in modules:
+                patch.setattr(module, "float", np.float32, raising=False)
             assert opened.read(0)[0] == pytest.approx(double, abs=5e-4)
 
 
@@ -94,10 +99,13 @@ def test_bme280_loses_nothing_in_single_precision(bench, monkeypatch, quantity):
 def test_second_address_scale_and_offset(bench, driver):
     model, address = CHIPS[driver]
     bench.plug(model, address + 1)
-    assert sensor(driver).read(0) is None
-    assert sensor(driver, address=address + 1, scale=1.8, offset=32).read(0)[0] == pytest.approx(
-        70.7, abs=0.01
+    named = sensor(driver, address=address)
+    assert named.read(0) is None
+    assert (
+        f"no {driver} answers at {address:#x} on SCL 18 and SDA 19; a chip answers at {address + 1:#x}"
+        in named.fault
     )
+    assert sensor(driver, scale=1.8, offset=32).read(0)[0] == pytest.approx(70.7, abs=0.01)
 
 
 @each_chip
@@ -110,19 +118,21 @@ def test_unplugging_at_any_transfer_costs_only_that_reading(bench, driver):
         if opened.read(0) is not None:
             break
         assert opened.read(1) is None
-        assert "OSError" in opened.fault
+        assert "check its wires and power" in opened.fault
         bench.plug(*CHIPS[driver])
         assert opened.read(2)[0] == pytest.approx(21.5, abs=0.01)
         assert not opened.fault
-    assert cut >= 4
+    assert cut >= 3
 
 
-@each_chip
-@pytest.mark.parametrize("quantity", ["temperature", "humidity"])
+@pytest.mark.parametrize(
+    ("driver", "quantity"),
+    [*itertools.product(("sht3x", "sht4x", "bme280"), ("temperature", "humidity")), ("bmp280", "pressure")],
+)
 def test_a_dip_in_power_at_any_transfer_never_gives_a_wrong_reading(bench, driver, quantity):
     bench.air["humidity"] = 12.0  # far from what the registers' reset pattern works out to
     missing = 0
-    for dip in range(16):
+    for dip in range(20):
         bench.plug(*CHIPS[driver])
         transfers = itertools.count()
         bench.before_transfer = lambda dip=dip, n=transfers: next(n) == dip and bench.plug(*CHIPS[driver])
@@ -138,7 +148,7 @@ def test_sht3x_notices_every_flipped_bit(bench):
     for bit in range(48):
         chip.read = lambda count, bit=bit: (int.from_bytes(honest(count)) ^ 1 << bit).to_bytes(count)
         assert opened.read(0) is None
-        assert "CRC" in opened.fault
+        assert "wrong checksum" in opened.fault
 
 
 @each_chip

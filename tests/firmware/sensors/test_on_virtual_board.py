@@ -12,6 +12,7 @@ from fieldmesh_node import sensors
 from fieldmesh_node.sensors.replay import encode
 
 I2C = {"scl": 18, "sda": 19}
+FILES = ("__init__", "i2c", "sht3x", "bmp280", "bme280", "adc", "replay")
 SETTINGS = [
     {"driver": "sht3x", **I2C},
     {"driver": "bme280", "quantity": "pressure", **I2C},
@@ -31,7 +32,7 @@ print(json.dumps([values and values[-1] for values in readings]))
 def test_every_driver(program, tmp_path):
     program("micropython")
     (tmp_path / "readings").write_bytes(encode(2, 2, struct.pack("<4f", 1, 2, 3, 4.5)))
-    sources = Path(sensors.__file__).parent.glob("*.py")
+    sources = [Path(sensors.__file__).with_name(f"{name}.py") for name in FILES]
     with VirtualBoards(1) as boards:
         boards[0].attach("sht3x")
         boards[0].attach("bme280")

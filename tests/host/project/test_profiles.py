@@ -1,15 +1,15 @@
 import json
-from types import SimpleNamespace
 
 import pytest
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project.profiles import load_profile, sensor_config, shipped_profiles, usual_range
+from fieldmesh.project.profiles import load_profile, shipped_profiles
+from fieldmesh.project.sensors import sensor_config
+from fieldmesh.project.settings import SensorSettings
 
 
 def section(**given):
-    keys = ("driver", "pin", "scl", "sda", "address", "quantity", "scale", "offset")
-    return SimpleNamespace(**(dict.fromkeys(keys) | given))
+    return SensorSettings.model_construct(**given)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,8 @@ def test_absent_profile(tmp_path):
         ("esp32", {"driver": "sht3x", "quantity": "pressure"}, "measures temperature, humidity"),
         ("esp32", {"driver": "sht3x", "pin": 4}, "Remove pin"),
         ("esp32", {"driver": "adc", "pin": 32, "scl": 0}, "Remove scl"),
-        ("esp32", {"driver": "sht31"}, "Did you mean sht3x"),
+        ("esp32", {"driver": "ds18b20"}, "which GPIO"),
+        ("esp32", {"driver": "dht22", "pin": 34}, "an input only"),
         ("esp32", {}, "none is set"),
         ("esp32", {"driver": "sht3x", "scale": 0}, "scale"),
         ("esp32", {"driver": "sht3x", "offset": float("nan")}, "offset"),
@@ -142,8 +143,3 @@ def test_pin_zero_is_a_pin(tmp_path):
     profile = load_profile("c3", tmp_path)
     assert sensor_config(profile, section(driver="adc", pin=0))["pin"] == 0
     assert sensor_config(profile, section(driver="sht3x", scl=0))["scl"] == 0
-
-
-def test_usual_range_follows_the_users_unit():
-    assert usual_range(section(driver="sht3x", scale=1.8, offset=32)) == (68, 9)
-    assert usual_range(section(driver="adc", scale=-2))[1] > 0

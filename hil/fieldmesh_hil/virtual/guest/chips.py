@@ -2,7 +2,7 @@
 
 `write(data)` and `read(count)` are one transfer each, and raise OSError where the chip would not acknowledge.
 `measure()` gives what there is to sense: "temperature" in degrees Celsius, "humidity" in percent and
-"pressure" in hectopascals. `now_ms()` is a clock in milliseconds, which may wrap as `ticks_ms` does.
+"pressure" in hectopascals, and "co2" in ppm. `now_ms()` counts milliseconds, and may wrap as `ticks_ms` does.
 """
 
 import errno
@@ -34,13 +34,13 @@ class _SensorChip:
         return self._needs_ms > 0
 
 
-def _with_crc(word: int) -> bytes:
-    """A word as Sensirion sends it: the remainder by x^8 + x^5 + x^4 + 1 follows, from a start of 0xFF."""
-    remainder = (word ^ 0xFF00) << 8
-    for shift in range(15, -1, -1):
+def _with_crc(word: int, size: int = 2) -> bytes:
+    """As Sensirion and Aosong send it: the remainder by x^8 + x^5 + x^4 + 1 follows, from a start of 0xFF."""
+    remainder = (word ^ 0xFF << 8 * size - 8) << 8
+    for shift in range(8 * size - 1, -1, -1):
         if remainder >> (shift + 8):
             remainder ^= 0x131 << shift
-    return struct.pack(">HB", word, remainder)
+    return word.to_bytes(size, "big") + bytes([remainder])
 
 
 def _counts(fraction: float) -> int:
@@ -126,6 +126,117 @@ class Sht3x(_SensorChip):
             raise OSError(errno.ENODEV)
         reply, self._reply = self._reply, b""
         return (reply + b"\xff" * count)[:count]
+
+
+class _Answering(_SensorChip):
+    """A Sensirion chip that acknowledges nothing while it works, and gives each answer once."""
+
+    def _reset(self) -> None:
+        self._reply = b""
+
+    def _obey(self, command: bytes) -> None:
+        raise NotImplementedError
+
+    def write(self, data: bytes) -> None:
+        if self._busy():
+            raise OSError(errno.ENODEV)
+        if data:
+            self._reply = b""
+            self._obey(bytes(data))
+
+    def read(self, count: int) -> bytes:
+        if self._busy() or not self._reply:
+            raise OSError(errno.ENODEV)
+        reply, self._reply = self._reply, b""
+        return (reply + b"\xff" * count)[:count]
+
+
+class Sht4x(_Answering):
+    """Measurement at three precisions, the serial number and reset. The heater is not modelled."""
+
+    def _obey(self, command: bytes) -> None:
+        duration_ms = {b"\xfd": 9, b"\xf6": 5, b"\xe0": 2, b"\x89": 1, b"\x94": 1}.get(command)
+        if duration_ms is None:
+            raise OSError(errno.ENODEV)
+        self._take(duration_ms)
+        air = self._measure()
+        if command == b"\x89":
+            self._reply = _with_crc(0x0F1E) + _with_crc(0x2D3C)
+        elif command != b"\x94":
+            # The inverse of the maker's conversion to thousandths in fixed point.
+            self._reply = _with_crc(_counts((1000 * air["temperature"] + 45000) * 8192 / 21875 / 65535))
+            self._reply += _with_crc(_counts((1000 * air["humidity"] + 6000) * 8192 / 15625 / 65535))
+
+
+class Scd41(_Answering):
+    """Single and periodic measurement. Calibration, the low-power modes and settings are not modelled."""
+
+    _SINGLE_SHOT = True
+
+    def _reset(self) -> None:
+        self._reply = self._held = b""
+        self._since_ms: "float | None" = None  # the start of the period that is running
+
+    def _sample(self, co2: bool = True) -> bytes:
+        air = self._measure()
+        words = (
+            min(40000, round(air["co2"])) if co2 else 0,
+            _counts((1000 * air["temperature"] + 45000) * 8192 / 21875 / 65535),
+            _counts(1000 * air["humidity"] * 8192 / 12500 / 65535),
+        )
+        return b"".join(_with_crc(word) for word in words)
+
+    def _obey(self, command: bytes) -> None:
+        code, running = int.from_bytes(command, "big"), self._since_ms is not None
+        if self._since_ms is not None and (gone_ms := (self._now_ms() - self._since_ms) % (1 << 30)) >= 5000:
+            self._held, self._since_ms = self._sample(), self._now_ms() - gone_ms % 5000
+        if code == 0xE4B8:
+            self._reply = _with_crc(0x8006 if self._held else 0x8000)
+            self._take(1)
+        elif code == 0xEC05:
+            self._reply, self._held = self._held, b""
+            self._take(1)
+        elif code == 0x3F86:
+            self._since_ms = None
+            self._take(500)
+        elif code == 0x21B1 and not running:
+            self._since_ms = self._now_ms()
+        elif code in (0x219D, 0x2196) and self._SINGLE_SHOT and not running:
+            self._held = self._sample(co2=code == 0x219D)
+            self._take(5000 if code == 0x219D else 50)
+        else:
+            raise OSError(errno.ENODEV)
+
+
+class Scd40(Scd41):
+    """It lacks the single measurement. That it refuses the command is an assumption."""
+
+    _SINGLE_SHOT = False
+
+
+class Aht20(_SensorChip):
+    """Status, calibration, measurement and reset. While it works, it answers with the previous values."""
+
+    def _reset(self) -> None:
+        self._calibrated, self._old, self._new = False, 0, 0
+
+    def write(self, data: bytes) -> None:
+        if data == b"\xba":
+            self._reset()
+            self._take(20)
+        elif data == b"\xbe\x08\x00":
+            self._calibrated = True
+            self._take(10)
+        elif data == b"\xac\x33\x00" and not self._busy():
+            air = self._measure()
+            shares = air["humidity"] / 100, (air["temperature"] + 50) / 200
+            humidity, temperature = (min(0xFFFFF, max(0, round(share * (1 << 20)))) for share in shares)
+            self._old, self._new = self._new, humidity << 20 | temperature
+            self._take(80)
+
+    def read(self, count: int) -> bytes:
+        status, values = (0x90, self._old) if self._busy() else (0x10, self._new)
+        return (_with_crc((status | 8 * self._calibrated) << 40 | values, 6) + b"\xff" * count)[:count]
 
 
 # Temperature and pressure are trimmed as in the maker's worked example. The example has no humidity.
@@ -242,3 +353,20 @@ class Bme280(_SensorChip):
             raw = min(raw + step // 2, 0xFFFFF) // step * step if samples else 0x80000
             self._registers[register : register + 3] = struct.pack(">I", raw << 4)[1:]
         self._registers[0xFD:0xFF] = struct.pack(">H", humidity if self._samples[2] else 0x8000)
+
+
+class Bmp280(Bme280):
+    """The same without humidity: another id, and nothing in those registers."""
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._registers[0xD0], self._registers[0xA1] = 0x58, 0
+        self._registers[0xE1:0xE8], self._registers[0xFD:0xFF] = bytes(7), bytes(2)
+
+    def _store(self, register: int, value: int) -> None:
+        if register != 0xF2:
+            super()._store(register, value)
+
+    def _convert(self) -> None:
+        super()._convert()
+        self._registers[0xFD:0xFF] = bytes(2)

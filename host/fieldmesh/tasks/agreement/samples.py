@@ -4,7 +4,7 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.project import Project
-from fieldmesh.project.profiles import usual_range
+from fieldmesh.project.sensors import usual_range
 from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 WIDEST = 20  # spreads: designs have rounds for readings that lie this far to either side
@@ -24,7 +24,7 @@ def past_readings(project: Project) -> Floats:
 def typical_and_spread(project: Project, rows: Floats) -> tuple[float, float]:
     """From the project file, else from the readings, else from what the sensor usually measures."""
     sensor = project.settings.sensor
-    typical, spread = usual_range(sensor) if sensor.driver else (0.0, 1.0)
+    typical, spread = usual_range(project) or (0.0, 1.0)
     if len(rows):
         low, typical, high = np.nanquantile(rows, [0.16, 0.5, 0.84])
         spread = (high - low) / 2 or float(np.nanstd(rows)) or abs(typical) / 100 or 1.0

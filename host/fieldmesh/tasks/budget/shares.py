@@ -8,6 +8,7 @@ from fieldmesh.design.schedule import diameter
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
+from fieldmesh.project.sensors import node_drivers
 from fieldmesh.tasks.agreement import tuning
 from fieldmesh.tasks.agreement.model import AgreeingModel, usable
 from fieldmesh.tasks.agreement.params import link_params
@@ -88,7 +89,7 @@ def _read_nodes(project: Project, network: Network, settings: Settings) -> dict[
 
     require(weight > 0, "the weight is not above 0. Use a small one for a node that gives way easily.")
     require(low <= high, "min is above max. Mend one of them.")
-    if project.nodes.numbers("demand") is None and not (sensor.replay or sensor.driver):
+    if project.nodes.numbers("demand") is None and not (sensor.replay or node_drivers(project)):
         raise project.problem(
             "task.kind",
             'a budget needs each node\'s demand. Add a column "demand" to the node table, or name readings '

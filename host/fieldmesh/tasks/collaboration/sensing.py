@@ -9,7 +9,7 @@ from fieldmesh.design.collaboration import SensorModel, fit_sensor_model
 from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
-from fieldmesh.project.profiles import usual_range
+from fieldmesh.project.sensors import usual_range
 from fieldmesh.tables.table import Table
 from fieldmesh.tables.time_columns import time_columns
 from fieldmesh.tables.times import TimeReader
@@ -109,7 +109,7 @@ def sensing_of(project: Project, settings: Settings, network: Network) -> Sensin
                 "table as replay under [sensor].",
             )
         sensor = project.settings.sensor
-        typical, spread = usual_range(sensor) if sensor.driver else (0.0, 1.0)
+        typical, spread = usual_range(project) or (0.0, 1.0)
         gains = _filled(gains, 1)
         usual = (typical if sensor.typical is None else sensor.typical, (sensor.spread or spread) ** 2, 0.0)
     elif given and not np.isnan(noise).any() and variance is not None and correlation is not None:

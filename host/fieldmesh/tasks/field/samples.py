@@ -5,7 +5,7 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design.fit import central_fit
 from fieldmesh.project import Project
-from fieldmesh.project.profiles import usual_range
+from fieldmesh.project.sensors import usual_range
 
 _SCREENED_READINGS = 100_000  # rows times nodes that are searched for hard cases
 _TRIED_NODES = 2000  # samples times nodes that are then run
@@ -14,7 +14,7 @@ _TRIED_NODES = 2000  # samples times nodes that are then run
 def typical_and_spread(project: Project, past: Floats | None) -> tuple[float, float]:
     """From the project file, else from the readings, else from what the sensor usually measures."""
     sensor = project.settings.sensor
-    typical, spread = usual_range(sensor) if sensor.driver else (0.0, 1.0)
+    typical, spread = usual_range(project) or (0.0, 1.0)
     values = np.zeros(0) if past is None else past[np.isfinite(past)]
     if len(values):
         low, typical, high = np.quantile(values, [0.16, 0.5, 0.84])

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from fieldmesh.project import Project, Section
+from fieldmesh.project.sensors import node_drivers
 from fieldmesh.project.settings import Texts
 
 _PRINTED = tuple(f"algorithm{number}" for number in range(8, 15))
@@ -70,7 +71,7 @@ def checked_settings(project: Project) -> Settings:
     if settings.method == "algorithm13" and settings.consensus == "averaging":
         raise project.problem("task.consensus", "averaging serves only algorithm14. Use amm or fusion.")
     driver = project.settings.sensor.driver
-    if driver not in (None, "adc"):
+    if set(node_drivers(project)) - {"adc", "none"}:
         raise project.problem(
             "sensor.driver",
             "separation needs samples taken at the same instants on every node, which only adc is quick "
