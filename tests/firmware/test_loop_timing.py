@@ -80,7 +80,7 @@ def chip(monkeypatch):
         POLLIN=1, poll=lambda: SimpleNamespace(register=lambda *_: None, ipoll=made.ipoll)
     )
     loop.Radio, loop.gc = lambda *_: made, SimpleNamespace(collect=lambda: made.spend(2000))
-    loop.open_sensor = lambda _: SimpleNamespace(read=lambda epoch: [20.0])
+    loop.open_sensor = lambda _: SimpleNamespace(read=lambda epoch: [20.0], notice_ms=0)
     yield made
     for name in set(sys.modules) - before:
         if name.startswith(("fieldmesh_node.board.", "fieldmesh_node.sensors")):

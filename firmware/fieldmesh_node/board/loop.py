@@ -115,6 +115,8 @@ class Board:
 
         # A board too slow ever to have time to spare still answers, once a round.
         if spoke or self._until_speaking_us() > _SPARE_US:
+            if self.sensor.notice_ms:
+                self._prepare_sensor()
             self.cable.serve(self._commands, self)
             passed = self._pass_on(spoke)
             if self.cable.print_next() or passed:
@@ -124,6 +126,15 @@ class Board:
             self.cable.wait(min((wait_us - _TICK_US) // 1000, _LONGEST_WAIT_MS))
         elif wait_us > 0:
             time.sleep_us(min(wait_us, _NAP_US))
+
+    def _prepare_sensor(self) -> int:
+        """Has a slow sensor work ahead of the epoch. Returns the ms until it needs this again."""
+        node, config = self.node, self.node.config
+        if not node.joined:  # the first epoch may come at any moment
+            return self.sensor.prepare(-1, True)
+        rounds, start = node._length - node.round, node._start
+        ahead_ms = (rounds - config.prepare_rounds) * (config.round_us // 100) // 10
+        return self.sensor.prepare(max(0, ahead_ms - ticks.diff(now_us(), start) // 1000), not node.working)
 
     def _until_speaking_us(self) -> int:
         """The time left before the node must turn to its own frame, which it makes ahead of its slot."""

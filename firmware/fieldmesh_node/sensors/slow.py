@@ -58,7 +58,7 @@ class Sensor(sensors.Sensor):
     def prepare(self, left_ms: int, idle: bool) -> int:
         """Does what is due `left_ms` before a reading, and returns the time until more may be.
 
-        What blocks is done only while the node is `idle`.
+        What blocks is done only while the node is `idle`. If `left_ms` is not known, it is -1.
         """
         if left_ms > self.notice_ms:
             if left_ms > self.notice_ms + _OUTDATED_MS:
@@ -71,7 +71,7 @@ class Sensor(sensors.Sensor):
         if self.conversion_ms and (age_ms < 0 or outdated):
             self.start()
             left_ms -= self.busy_ms
-        elif fetch_ms and left_ms <= fetch_ms:
+        elif fetch_ms and 0 <= left_ms <= fetch_ms:
             if self._converting():
                 return self.conversion_ms - age_ms
             self.fetch()
