@@ -45,6 +45,8 @@ def write_project(folder, positions, readings, columns=None, ids=None, **section
     }
     if sections.get("task", {}).get("kind", "field") != "field":
         settings["task"] = {}
+    if "power" in sections:
+        settings["power"] = {}
     write_settings(folder, {name: keys | sections.get(name, {}) for name, keys in settings.items()})
     return folder
 

@@ -57,6 +57,7 @@ class Config:
     stretch: "array[int]"  # per node, or empty: rounds needed without that node, in eighths of `rounds`
 
     board: "dict[str, Any]"  # for the loop around the kernel: channel, sensor, log size
+    power: "dict[str, Any]"  # only where the network sleeps or reads its batteries; see the package `power`
     params: "dict[str, Any]"
 
     def __init__(self, values: "dict[str, Any]") -> None:

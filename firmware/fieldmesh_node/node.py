@@ -134,6 +134,17 @@ class Node:
         ahead = ticks.diff(self.epoch, epoch)
         return ahead > 0 or (ahead == 0 and not self._begun)
 
+    def resting(self) -> bool:
+        """Whether this node has nothing more to do in this epoch."""
+        return not self._begun and not self._talkative()
+
+    def save(self) -> bytes:
+        """What lasts from one epoch to the next, apart from the time and `resume`."""
+        return bytes((self._proposal & 0xFF, self._proposal >> 8, self._hold))
+
+    def restore(self, data: bytes) -> None:
+        self._proposal, self._hold = data[0] | data[1] << 8, data[2]
+
     def next_round_at(self) -> int:
         """When the round of `deadline` begins; -1 if this node is in it already, and so has stepped."""
         start = self.deadline if self.samples_next() else ticks.add(self.deadline, -self._slot_us)
@@ -264,7 +275,7 @@ class Node:
 
     def _compose(self, phase: int) -> bytes:
         frame = self._frame
-        size = self.task.send(frame, HEADER_SIZE) if self.working else 0
+        size = self.task.send(frame, HEADER_SIZE) if self.working else self._announce(frame, HEADER_SIZE)
         end = HEADER_SIZE + size
         if self.relay.routed:
             end = self.relay.write(frame, end, MAX_SIZE - TAG_SIZE)
@@ -286,6 +297,10 @@ class Node:
             calm,
             size,
         )
+
+    def _announce(self, frame: bytearray, at: int) -> int:
+        """Writes a beacon's payload, and returns its size. Only a network that sleeps has one."""
+        return 0
 
     def _count(self, what: int) -> None:
         if self._counts[what] < 0xFFFF:

@@ -15,6 +15,7 @@ READING = 1  # the epoch has begun; the values are the reading
 RESULT = 2  # the task's result; `round` is when it settled
 HEALTH = 3  # what the radio met in the epoch; `round` is how many rounds of work it had
 BOOT = 4  # the node has started; the status is the reset cause, the epoch the first it may join
+POWER = 15  # how a node on a battery has spent its time since it started
 
 # Status of a result
 SETTLED = 0
@@ -41,6 +42,14 @@ STALE = 4  # authentic frames that were late, repeated or replayed
 STALENESS = 5  # mean square of the rounds since a neighbour was heard, in sixteenths
 DROPPED = 6  # records for which the relay had no room
 HEARD = 7
+
+# Values of a power record. A node that never sleeps gives only the first.
+VOLTS = 0  # of its battery; NaN if it has no pin for that
+PERIODS = 1  # over which the next three are totals
+LISTENING_S = 2
+WAKING_S = 3
+SENDING_S = 4
+START_S = 5  # awake before those periods: finding the others, and trying its sleep clock
 
 MAX_VALUES = 32
 _HEADER = "<BBHIHHH"
@@ -72,7 +81,7 @@ class Record:
     """One record, unpacked. Raises ValueError for bytes that are none."""
 
     def __init__(self, data: bytes) -> None:
-        if len(data) < HEADER_SIZE or not READING <= data[0] <= BOOT:
+        if len(data) < HEADER_SIZE or not (READING <= data[0] <= BOOT or data[0] == POWER):
             raise ValueError("not a record")
         fields: "tuple[int, ...]" = unpack_from(_HEADER, data)
         self.kind, self.status, self.node, self.epoch, self.plan, self.round, self.first = fields

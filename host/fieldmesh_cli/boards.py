@@ -8,26 +8,27 @@ import typer
 from fieldmesh.errors import FieldmeshError
 from fieldmesh_cli.deploy import NodeIds, Ports, Yes, may_replace_main, need_ports, report_failures
 from fieldmesh_cli.projects import Overwrite, ProjectPath
-from fieldmesh_cli.terminal import err, progress_bar, warn
+from fieldmesh_cli.terminal import err, progress_bar, show_table, warn
 from fieldmesh_cli.terminal import out as screen
 
 
-def scan(port: Ports = None) -> None:
+def scan(
+    port: Ports = None,
+    wait: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0, help="The period of boards that may be asleep.")
+    ] = 0,
+) -> None:
     """List the boards that are plugged in. A node keeps running; any other program is restarted."""
     from fieldmesh.fleet.scan import scan_ports
 
-    found = scan_ports(port or ())
+    found = scan_ports(port or (), wait)
     if found.boards:
         rows = [("port", "MAC", "chip", "MicroPython", "node", "design", "state")]
         rows += [
             (b.port, b.mac, b.chip, b.micropython, b.node or "-", b.design or "-", b.state)
             for b in found.boards
         ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows:
-            screen.print(
-                "  ".join(map(str.ljust, row, widths)).rstrip(), style="bold" if row is rows[0] else None
-            )
+        show_table(rows)
     for usb in found.skipped:
         screen.print(
             f"{usb.name} ({usb.description}) does not look like an ESP32. To try it, name it with --port."

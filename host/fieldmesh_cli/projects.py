@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fieldmesh_cli.terminal import out, progress_bar, show_facts, warn
+from fieldmesh_cli.terminal import out, progress_bar, show_facts, show_table, warn
 
 if TYPE_CHECKING:
     from fieldmesh.contract import Design
@@ -105,6 +105,7 @@ def design(
     from fieldmesh.project.outputs import check_output, replacing, sparing
     from fieldmesh.provision.build import BoardLimit
     from fieldmesh.provision.facts import facts
+    from fieldmesh.provision.forecast import forecast, life_table
 
     if export:
         with sparing(project):
@@ -113,6 +114,9 @@ def design(
     try:
         made = _design(loaded)
         show_facts(facts(made))
+        if table := life_table(made, forecast(made)):
+            out.print("\nForecast for each node on a battery, with the millicoulombs by what spends them:")
+            show_table(table)
     except BoardLimit as limit:
         if not export or limit.draft is None:
             raise

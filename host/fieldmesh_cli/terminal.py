@@ -1,6 +1,6 @@
 """Printing: plain text that is never read as markup, tables of facts, and progress bars."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -27,6 +27,13 @@ def show_facts(facts: Mapping[str, str]) -> None:
     for name, value in facts.items():
         table.add_row(name, value)
     out.print(table, soft_wrap=False)
+
+
+def show_table(rows: Sequence[Sequence[str]]) -> None:
+    """The first row is the heading."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        out.print("  ".join(map(str.ljust, row, widths)).rstrip(), style="bold" if row is rows[0] else None)
 
 
 @contextmanager

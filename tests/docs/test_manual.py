@@ -20,7 +20,7 @@ import typer.main
 
 from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.fleet import link
-from fieldmesh.project.settings import BoardSettings, NetworkSettings, SensorSettings
+from fieldmesh.project.settings import BoardSettings, NetworkSettings, PowerSettings, SensorSettings
 from fieldmesh_cli.main import app
 from fieldmesh_hil.virtual import VirtualBoards
 from support.pages import PAGES, ROOT
@@ -163,7 +163,9 @@ def test_the_serial_protocol_lists_every_command_that_a_node_answers():
 
 def test_the_project_file_has_the_keys_that_its_page_lists():
     keys = {
-        key for section in (NetworkSettings, SensorSettings, BoardSettings) for key in section.model_fields
+        key
+        for section in (NetworkSettings, SensorSettings, BoardSettings, PowerSettings)
+        for key in section.model_fields
     }
     assert PAGES["docs/project-file.md"].keys == keys
 

@@ -30,6 +30,7 @@ def identity(design: str, name: str) -> "list[Any]":
 
 class Cable:
     def __init__(self, design: str) -> None:
+        self.spoken_to = False  # set by each command
         self._design = design
         self._input: "Any" = sys.stdin.buffer
         self._output: "Any" = sys.stdout.buffer
@@ -74,6 +75,7 @@ class Cable:
         command = self._command()
         if not isinstance(command, list) or len(command) < 2:
             return
+        self.spoken_to = True
         error: "str | None" = "no such command"
         value = None
         for function in table:
@@ -96,6 +98,10 @@ class Cable:
             self._unread = time.ticks_diff(time.ticks_ms(), began) > _STALL_MS
             self._text = b"" if self._unread else self._text[count:]
             self._in_fifo, self._written_at = min(waiting + count, _FIFO_BYTES), began
+
+    def is_idle(self) -> bool:
+        """Whether all has been printed, and no input waits."""
+        return not self._text and self._printed == self._used and not self.wait(0)
 
     def has_room(self, size: int) -> bool:
         """Whether `put` can take a record of that size without waiting for the line."""

@@ -46,14 +46,17 @@ class History:
                 self.resume, self.boots = resume, boots
         except (OSError, ValueError):
             pass  # its first boot; a power cut can also leave a new file empty
-        self.boots = (self.boots + 1) & 0xFFFF
-        self._write_mark(self.resume)
+        self._boot()
         # The mark may be ahead of the network, which must not be pulled forward: listen for that much longer.
         ahead = wear.pace(self._epoch_ms, 0, 0)[0] - 1 if self.boots > 1 else 0
         self.lead_us = 1000 * self._epoch_ms * ahead
         numbers = [int(name) for name in os.listdir(folder + "/log") if name.isdigit()] or [0]
         self._oldest, self._newest = min(numbers), max(numbers)
         self._used = self._size(self._newest)
+
+    def _boot(self) -> None:
+        self.boots = (self.boots + 1) & 0xFFFF
+        self._write_mark(self.resume)
 
     def save(self, resume: int) -> None:
         """Notes that the epoch before `resume` has begun. Short epochs are marked several in advance."""

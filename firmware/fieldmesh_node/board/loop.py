@@ -42,6 +42,9 @@ def _follow(estimate: int, sample: int) -> int:
 class Board:
     """`release` names the files in `home`. The public attributes are there for the `commands`."""
 
+    kernel: "type[Node]" = Node  # a board with a battery has others
+    keeper: "type[History]" = History
+
     def __init__(self, home: str, release: "dict[str, Any]", commands: "tuple[Any, ...]") -> None:
         self._commands = commands
         self._watchdog = machine.WDT(timeout=_WATCHDOG_MS)
@@ -56,11 +59,11 @@ class Board:
         epoch_ms = (
             (settings.period_rounds or settings.rounds + settings.idle_rounds) * settings.round_us // 1000
         )
-        self.history = History(
+        self.history = self.keeper(
             home + release["history"], settings.design, release["first"], own["log_kb"], epoch_ms
         )
         self.cable = Cable(settings.design)
-        self.node = Node(settings, key, self._read, now_us(), self.history.resume)
+        self.node = self.kernel(settings, key, self._read, now_us(), self.history.resume)
         self.node.deadline = ticks.add(self.node.deadline, self.history.lead_us)
         self.fed: "dict[int, Sequence[float] | None]" = {}  # readings that replace the sensor's, by epoch
         self.spool: "Any" = None  # of the kernel's inputs, while they are logged

@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from typing import Any
 
 
-def run(home: str, release: "dict[str, Any]") -> None:
+def run(home: str, release: "dict[str, Any]", kind: "type[Board]" = Board) -> None:
     gc.collect()  # what the imports left would otherwise lie between the node's arrays
-    board = Board(home, release, commands.TABLE)
+    board = kind(home, release, commands.TABLE)
     board.anchor = heap.grow()
     print("fieldmesh: node %s of design %s" % (board.node.config.name, board.node.config.design))
     try:

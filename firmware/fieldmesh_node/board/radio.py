@@ -28,9 +28,14 @@ class Radio:
         self._channel, self._tx_power_dbm = channel, tx_power_dbm
         self._senders = self.driver.peers_table
         self._failures = 0
-        self._start()
+        self.start()
 
-    def _start(self) -> None:
+    def stop(self) -> None:
+        """Wi-Fi must be off before any sleep."""
+        self.driver.active(False)
+        network.WLAN(network.STA_IF).active(False)
+
+    def start(self) -> None:
         # A soft reset leaves Wi-Fi as it was: perhaps joined to an access point, on its channel, dozing.
         self.driver.active(False)
         station: "Any" = network.WLAN(network.STA_IF)
@@ -100,4 +105,4 @@ class Radio:
             self.restarts += 1
             if self._failures >= _MOST_FAILURES:
                 machine.reset()
-            self._start()
+            self.start()

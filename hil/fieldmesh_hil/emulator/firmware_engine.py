@@ -13,6 +13,7 @@ from fieldmesh.contract import Blueprint, Design, HostTask, Inputs
 from fieldmesh.contract.own_node import load_node_half
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision import node_config
+from fieldmesh_hil.emulator.battery import Battery
 from fieldmesh_hil.emulator.faults import FRAME_KINDS, LINK_KINDS, SENSOR_KINDS, Fault
 from fieldmesh_hil.emulator.radio import Impairment, Radio
 from fieldmesh_hil.emulator.station import Station
@@ -20,6 +21,7 @@ from fieldmesh_hil.emulator.tampering import Tampering
 from fieldmesh_node import config, record, ticks
 from fieldmesh_node.frame import EPOCH, HEADER_SIZE, PAYLOAD_SIZE, PHASE, ROUND, TAG_SIZE, Seal
 from fieldmesh_node.node import Node
+from fieldmesh_node.power.sleeper import SleepingNode
 
 _REBOOT_US = 700_000
 _CRYSTAL_PPM = 50
@@ -74,10 +76,18 @@ class Emulator:
         ]
         for station in self.stations:
             station.costs = design.costs(station.index)
+            if design.power_of(station.index):
+                station.battery = Battery(design, station.index, Random(random.random()))
             self.at(random.randrange(design.timing.listen_us), partial(self._power_on, station))
 
     def _boot(self, node: int, read: Any, now: int, resume: int) -> Node:
-        return Node(config.decode(self.configs[node]), self.key, read, now, resume)
+        battery = self.stations[node].battery
+        if battery is None:
+            return Node(config.decode(self.configs[node]), self.key, read, now, resume)
+        kernel = battery.kernel(config.decode(self.configs[node]), self.key, read, now, resume)
+        if "pin" in kernel.config.power:
+            kernel.volts = lambda: battery.volts(self.now)
+        return kernel
 
     # Running
 
@@ -106,7 +116,7 @@ class Emulator:
         return any(not (station.outages or station.stalls) for station in self.stations)
 
     def _note_progress(self, station: Station) -> None:
-        node = station.node
+        node = station.node or (station.battery.sleeper if station.battery else None)
         if station.outages or station.stalls or (node is not None and node.is_past(self._last)):
             self._unfinished.discard(station.index)
 
@@ -131,6 +141,8 @@ class Emulator:
             end = self.radio.send(station.index, len(frame), now)
             heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))
             self.on_frame(now, station.index, frame)
+            if station.battery:
+                station.battery.note_sending(now, end)
         self._attend(station, node)
 
     def _set_alarm(self, station: Station, time: int) -> None:
@@ -158,6 +170,37 @@ class Emulator:
                 self._begin(node.epoch)
         elif not node.working and self.epoch >= self._last:
             self._note_progress(station)
+        if station.battery and not node.working:
+            self._rest(station)
+
+    def _rest(self, station: Station) -> None:
+        """Puts a station to sleep if its kernel allows that, once it has done and printed all."""
+        node, battery, now = station.node, station.battery, self.now
+        if battery is None or not isinstance(node, SleepingNode) or station.stalls or now < battery.idle_at:
+            return
+        station.catch_up()
+        if not (asked_ms := node.sleep_ms(station.ticks(now))):
+            return
+        idle_at = max(station.busy_until, battery.sent_at, station.printing[-1] if station.printing else 0)
+        if idle_at > now:
+            battery.idle_at = idle_at
+            self.at(idle_at, partial(self._rest, station))
+            return
+        station.power_off()
+        station.epoch = -1
+        self.at(battery.sleep(node, now, asked_ms), partial(self._rouse, station, node))
+
+    def _rouse(self, station: Station, node: SleepingNode) -> None:
+        battery = station.battery
+        if battery is None or battery.sleeper is not node:
+            return  # it has lost its power meanwhile
+        if battery.supply.sleep == "deep":
+            station.power_on(self.now, 0)
+        else:
+            station.node, station.busy_until = node, self.now
+        assert isinstance(station.node, SleepingNode)
+        battery.wake(station.node, self.now, station.ticks(self.now))
+        self._attend(station, station.node)
 
     def _arrive(self, sent: tuple[int, bytes, int]) -> None:
         sender, frame, began = sent
@@ -235,6 +278,8 @@ class Emulator:
         if station.node is None and not station.outages:
             station.power_on(self.now, ticks.MASK - self._random.randrange(20_000_000))
             assert station.node is not None
+            if station.battery:
+                station.battery.switch_on(self.now)
             self._attend(station, station.node)
 
     # Faults
@@ -294,6 +339,8 @@ class Emulator:
             station.outages += sign
             if sign > 0:
                 station.power_off()
+                if station.battery:
+                    station.resume = station.battery.cut(self.now, station.resume)
             self._power_on(station)
         elif fault.kind in SENSOR_KINDS and sign < 0:
             del station.sensor_faults[fault]

@@ -7,6 +7,7 @@ from typing import Any
 
 from fieldmesh.contract import Inputs
 from fieldmesh.contract.work import NodeCosts
+from fieldmesh_hil.emulator.battery import Battery
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.radio import RING_OVERHEAD
 from fieldmesh_node import ticks
@@ -25,6 +26,7 @@ class Station:
     __slots__ = (
         "alarm",
         "backlog",
+        "battery",
         "boot",
         "busy_until",
         "costs",
@@ -54,6 +56,7 @@ class Station:
         self.node: Node | None = None  # None while it is off
         self.zero, self.rate = 0, 1 + ppm / 1e6  # its ticks are zero + rate * time
         self.deadline = self.alarm = -1  # the kernel's deadline, and the same in the emulator's time
+        self.battery: Battery | None = None  # only if its kernel knows of one
         self.costs = NodeCosts(0, 0, 0, 0, 0)
         self.busy_until = 0  # when it will have done all the work given to it so far
         self.put_off_us = 0  # work that waits until after its slot

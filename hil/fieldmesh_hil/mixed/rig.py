@@ -86,6 +86,12 @@ class Rig:
         """Opens the ports and files, and gives the function that attaches them to a new emulator."""
         ports = {index_of(design, node): port for node, port in self.wired.items()}
         paths = {index_of(design, node): path for node, path in self.log_inputs.items()}
+        if (ports or paths or self.single_precision) and design.power and design.power.sleeps:
+            raise project.problem(
+                "power.sleep",
+                "wired boards, logs of inputs and single precision need nodes that stay awake. "
+                'Set sleep = "none".',
+            )
         places = [*ports.values(), *paths.values(), *([self.pcap] if self.pcap else [])]
         for place in places:
             if places.count(place) > 1:

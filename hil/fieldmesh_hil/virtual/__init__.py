@@ -23,7 +23,8 @@ A `VirtualBoard` has:
 
     identity    mac (bytes), port, pid
     power       power_off(), power_on(), reset(), wait_until_started(), powered, asleep,
-                resets, soft_resets, watchdog_resets, set_clock(start_ms, ppm)
+                resets, soft_resets, watchdog_resets, set_clock(start_ms, ppm),
+                set_sleep_clock(gain, ppm_per_degree)
     flash       flash_writes, flash_erases, cut_power_at_write(k), save_flash(), load_flash(image)
     loader      enter_bootloader(), in_bootloader, rom
     serial      reboot_on_open(deaf_s), never_answer(), unplug(), replug(), set_baud(baud), drop_dtr_first(),

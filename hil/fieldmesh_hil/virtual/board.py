@@ -4,6 +4,7 @@ import math
 from typing import Literal
 
 from fieldmesh.errors import ArgumentError, FieldmeshError
+from fieldmesh_hil.emulator.sleep_clock import SleepClock
 from fieldmesh_hil.virtual.devices import I2cDevice, PinDevice
 from fieldmesh_hil.virtual.flash_chip import FILESYSTEM_BYTES
 from fieldmesh_hil.virtual.guest.protocol import LONGEST_FRAME
@@ -108,6 +109,12 @@ class VirtualBoard:
     def rom(self) -> RomLoader | None:
         """The loader of the latest download, if there was one. Its flash is the same from one to the next."""
         return self._current().flash.rom
+
+    def set_sleep_clock(self, gain: float, ppm_per_degree: float = 0.0) -> None:
+        """In sleep, time runs fast by the share `gain` at 21 C, and by so much more for each degree above."""
+        if not (abs(gain) <= 0.5 and abs(ppm_per_degree) <= 2000):
+            raise ArgumentError("gain must be within 0.5 of zero, and ppm_per_degree within 2000.")
+        self._soc.sleep_clock = SleepClock(gain, ppm_per_degree / 1e6)
 
     def set_clock(self, start_ms: int = 0, ppm: float = 0.0) -> None:
         """Reset the board with ticks_ms starting at `start_ms`, on a crystal that runs fast by `ppm`."""

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fieldmesh.project import Project
 
 _ADC_VOLTS = 1.0
+_BATTERY_VOLTS = 3.9
 _HINTS = {driver: driver.removesuffix("x") for driver in I2C_DRIVERS} | {
     "aht20": "aht",
     "dht22": "dht",
@@ -70,6 +71,8 @@ def project_boards(
         slowness=[chips[name].slowness * chip_speed for name in profiles],
     ) as boards:
         for board, sensor, name in zip(boards, sensors, profiles, strict=False):
+            if settings.power.battery_pin is not None:
+                board.set_voltage(settings.power.battery_pin, _BATTERY_VOLTS / settings.power.battery_divider)
             if sensor["driver"] != "own":
                 _wire(board, sensor["driver"], sensor)
                 continue

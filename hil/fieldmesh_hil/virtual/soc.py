@@ -7,8 +7,10 @@ import json
 from collections.abc import Callable
 from dataclasses import asdict
 from enum import IntEnum
+from random import Random
 from typing import IO, Any
 
+from fieldmesh_hil.emulator.sleep_clock import SleepClock
 from fieldmesh_hil.virtual.cable import Cable
 from fieldmesh_hil.virtual.families import Family
 from fieldmesh_hil.virtual.flash_chip import FlashChip
@@ -75,6 +77,8 @@ class Soc:
 
         self.powered = False
         self.sleep_depth = 0  # LIGHT or DEEP, while asleep
+        self.sleep_clock = SleepClock.drawn(Random(mac))
+        self._asleep_since, self._sleep_rate = 0, 1.0
         self._woken: tuple[int, list[int]] = 0, []  # the wake reason, and its pins
         self.deaf_after_open_s: float | None = None
         self.resets = self.soft_resets = 0
@@ -237,21 +241,26 @@ class Soc:
         self._sleep(LIGHT, duration_us)
 
     def _sleep(self, depth: int, duration_us: int) -> None:
-        self.sleep_depth = depth
+        self.sleep_depth, self._asleep_since = depth, self.interpreter.now_us()
+        self._sleep_rate = self.sleep_clock.rate(self.wiring.weather["temperature"])
         if waking := self.pins.waking(depth):
             self._wake.set(0, lambda: self._wake_up(waking))
         elif duration_us > 0:
-            self._wake.set(duration_us / 1e6, lambda: self._wake_up((_TIMER_WAKE, [])))
+            self._wake.set(duration_us / 1e6 / self._sleep_rate, lambda: self._wake_up((_TIMER_WAKE, [])))
 
     def _wake_up(self, woken: tuple[int, list[int]]) -> None:
         depth, self.sleep_depth, self._woken = self.sleep_depth, 0, woken
         self._wake.clear()
+        # The board's clocks go on by what the sleep clock has counted.
+        gained_us = round((self.interpreter.now_us() - self._asleep_since) * (self._sleep_rate - 1))
+        for origin in self._kept.keys() & {"boot_us", "calendar_us"} if depth else ():
+            self._kept[origin] -= gained_us
         if depth == DEEP:
             self.reset(Cause.DEEP_SLEEP)
         elif depth and self.interpreter.process:
             self._wifi.doze(False)
             self.watchdog.pause(False)
-            self.interpreter.process.tell(protocol.REPLY, json.dumps(woken).encode())
+            self.interpreter.process.tell(protocol.REPLY, json.dumps([woken, gained_us]).encode())
 
     def _pin_changed(self, gpio: int, level: int, watched: bool) -> None:
         if self.sleep_depth:

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from fieldmesh.arrays import Ints
 from fieldmesh.contract.blueprint import Blueprint
+from fieldmesh.contract.power import Power
 from fieldmesh.contract.timing import Timing
 from fieldmesh.contract.work import NodeCosts, Work
 from fieldmesh.errors import FieldmeshError
@@ -43,10 +44,19 @@ class Design:
     code: dict[str, str] = field(
         default_factory=dict
     )  # by path on a board: the project's files that run there
+    power: Power | None = None  # None if the project says nothing of it
 
     def board(self, node: int) -> dict[str, Any]:
         """The `board` part of that node's config."""
         return self.boards[self.profiles[node]] | ({"sensor": self.sensors[node]} if self.sensors else {})
+
+    @property
+    def reads_batteries(self) -> bool:
+        return self.power is not None and self.power.battery_pin is not None
+
+    def power_of(self, node: int) -> dict[str, Any]:
+        """The `power` of that node's config; empty if it has none."""
+        return self.power.for_node(node, self.profiles[node]) if self.power else {}
 
     def costs(self, node: int) -> NodeCosts:
         """What that node's work takes on its chip."""
@@ -72,6 +82,7 @@ class Design:
             "timing": asdict(self.timing),
             "slowness": self.slowness,
             **{name: getattr(self, name) for name in _IF_ANY if getattr(self, name)},
+            "power": self.power and asdict(self.power),
         }
         arrays = {f"task.{name}": np.asarray(values) for name, values in blueprint.arrays.items()}
         arrays["slots"] = self.slots
@@ -87,6 +98,9 @@ class Design:
         text, arrays = self._parts()
         del text["id"], text["warnings"], text["heap_bytes"], text["slowness"]
         del text["blueprint"]["facts"], text["blueprint"]["warnings"], text["blueprint"]["work"]
+        del text["power"]
+        if self.power_of(0):
+            text["power"] = [self.power_of(node) for node in range(len(self.network))]
         digest = hashlib.sha256(json.dumps(text, sort_keys=True, default=_plain).encode())
         for name, values in sorted(arrays.items()):
             rounded = {"f": np.float32, "c": np.complex64, "i": np.int64}.get(values.dtype.kind, values.dtype)
@@ -137,6 +151,7 @@ class Design:
             timing=Timing(**text["timing"]),
             slots=arrays["slots"],
             slowness=text.get("slowness", {}),
+            power=Power.of(text["power"]) if text.get("power") else None,
             **{name: text[name] for name in _PLAIN},
             **{name: text[name] for name in _IF_ANY if name in text},
         )

@@ -32,6 +32,7 @@ class Epoch:
     status: Ints  # from fieldmesh_node.record; -1 where no result came
     without: Ints  # the node that this one's result leaves out, or -1
     settled_round: Ints  # 0 where it did not settle
+    volts: Floats | None = None  # of each battery, NaN where none came; None if no node has a pin for that
 
     @property
     def settled(self) -> Bools:

@@ -26,6 +26,9 @@ class HostTask:
 
     Settings: ClassVar[type[Section]] = Section  # the keys of [task], less `kind`
     summary: ClassVar[str] = ""  # what the network computes, in a few words
+    sleeps: ClassVar[tuple[str, ...]] = (
+        "light",
+    )  # with "deep" if its nodes need no memory of earlier epochs
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         """Designs the task. The network is known to be connected."""

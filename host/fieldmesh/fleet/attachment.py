@@ -11,7 +11,7 @@ from functools import partial
 
 from fieldmesh.contract import Design
 from fieldmesh.errors import ArgumentError, FieldmeshError
-from fieldmesh.fleet import link
+from fieldmesh.fleet import link, waking
 from fieldmesh.fleet.deploy import boot
 from fieldmesh.fleet.install import config_of
 from fieldmesh.fleet.link import BoardError
@@ -39,6 +39,7 @@ class Attachment:
         if wanted is not None and not re.fullmatch("[0-9a-f]{16}", wanted):
             raise ArgumentError(f"{wanted!r} is not a design's id, which is 16 hex digits. Check --design.")
         self._project, self._known = project, known
+        waking.wake_boards(ports, max(map(waking.sleep_s, known), default=0.0))
         self.running: dict[str, tuple[Remote, Status]]  # by port: the boards that run the design
         self.running, self.failed = link.on_each(
             {port: partial(attach, port, None, _ATTACH_S) for port in ports}

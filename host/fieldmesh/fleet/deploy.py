@@ -8,7 +8,7 @@ from functools import partial
 from fieldmesh.contract import Design
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import ArgumentError, FieldmeshError
-from fieldmesh.fleet import bundle
+from fieldmesh.fleet import bundle, waking
 from fieldmesh.fleet.install import Installer, Release, has_foreign_main, stored_name
 from fieldmesh.fleet.link import BoardError, NoAnswer, distinct, on_each
 from fieldmesh.fleet.remote import AtPrompt, Remote
@@ -25,7 +25,6 @@ from fieldmesh.provision.sensing import notice_ms
 from fieldmesh_node import config, contract, ticks
 from fieldmesh_node.sensors import replay
 
-_PROGRAM = "fieldmesh_node.board.main"
 _BOOT_S = 20.0
 
 Confirm = Callable[[list[str]], bool]  # given the ports whose main.py is somebody else's: replace them?
@@ -55,6 +54,16 @@ class Deployment:
         return self
 
 
+def _program(design: Design, node: int) -> str:
+    """The module that a board runs. It imports only what that kind of board needs."""
+    name = "main"
+    if design.power and design.power.sleeps:
+        name = "deep_sleep" if design.power_of(node)["sleep"] == "deep" else "sleep"
+    elif design.power_of(node):
+        name = "battery"
+    return f"fieldmesh_node.board.{name}"
+
+
 class Releases:
     """Makes each node's release. What can be refused without a board is refused on construction."""
 
@@ -78,15 +87,15 @@ class Releases:
         own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
         self._sources = {}
         for modules in set(map(self._modules, range(len(design.network)))):
-            self._sources[modules] = bundle.sources([_PROGRAM, module, *modules], own, design.code)
+            self._sources[modules] = bundle.sources([module, *modules], own, design.code)
             bundle.for_board(self._sources[modules], 0)
         self.key = network_key(project.folder)
 
     def _modules(self, node: int) -> tuple[str, ...]:
-        """Those that the node's config names, which no import leads to."""
+        """Those that the node's release and config name, which no import leads to."""
         sensor = self._design.board(node)["sensor"] or {"driver": "replay"}
         own = [sensor["module"]] if "module" in sensor else []
-        return f"fieldmesh_node.sensors.{sensor['driver']}", *own
+        return _program(self._design, node), f"fieldmesh_node.sensors.{sensor['driver']}", *own
 
     def of(self, node: int, mpy_version: int) -> Release:
         design, board = self._design, self._design.board(node)
@@ -96,7 +105,7 @@ class Releases:
             data["replay"] = replay.encode(len(values), values.shape[1], values.astype("<f4").tobytes())
         about = {"design": design.id, "node": design.network.ids[node]}
         code = bundle.for_board(self._sources[self._modules(node)], mpy_version)
-        return Release(_PROGRAM, code, data, about, 1024 * board["log_kb"])
+        return Release(_program(design, node), code, data, about, 1024 * board["log_kb"])
 
 
 def name_boards(
@@ -225,7 +234,7 @@ def deploy_boards(
         for session in sessions.values():
             session.link.abandon()
 
-    with stopped_boards(ports) as (sessions, outcome.failed):
+    with stopped_boards(ports, waking.sleep_s(design)) as (sessions, outcome.failed):
         names = name_boards(roster, ports, chosen, releases.key, sessions, outcome.failed)
         spare_foreign_mains(confirm, sessions, outcome.failed)
         if sessions:
@@ -251,6 +260,7 @@ def deploy_boards(
             time.sleep(max((notice_ms(design, node) for node in nodes_up), default=0) / 1000)
             outcome.failed |= on_each({port: partial(r.start, not whole) for port, r in remotes.items()})[1]
     outcome.boards = [board for port, board in done.items() if port not in outcome.failed]
+    waking.remember([board.port for board in outcome.boards], waking.sleep_s(design))
     if first is not None and outcome.boards and not whole:
         outcome.warnings.append(
             f"The network begins at epoch {first} only if no other node of it is running at a later one."

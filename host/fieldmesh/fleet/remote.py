@@ -23,6 +23,10 @@ class AtPrompt(NoAnswer):
     """MicroPython is there, and runs no program."""
 
 
+class _Refused(BoardError):
+    """The node has no such command, or will not carry it out."""
+
+
 @dataclass(frozen=True)
 class Status:
     mac: str  # 12 hex digits
@@ -109,7 +113,7 @@ class Remote:
                 reply = self._hear(min(0.1, deadline - now))
                 if reply and reply[0] == self._number:
                     if reply[1]:
-                        raise BoardError(self.link.port, f"the node refuses {name}: {reply[1]}.")
+                        raise _Refused(self.link.port, f"the node refuses {name}: {reply[1]}.")
                     return reply[2]
                 if line.strip() in self.link.unread:  # an echo
                     self.link.write(b"\r")
@@ -125,6 +129,13 @@ class Remote:
     def start(self, listen: bool = False) -> None:
         """Ends the wait after `deploy_boards(start=False)`. With `listen`, it seeks a network first."""
         self.command("start", listen)
+
+    def stay(self, seconds: float, timeout_s: float = 10.0) -> float:
+        """Keeps a node that sleeps awake for so long, and returns its period. Any other node returns 0."""
+        try:
+            return float(self.command("stay", seconds, timeout_s=timeout_s))
+        except _Refused:
+            return 0.0
 
     def collect(self, on: bool = True, timeout_s: float = 1.0) -> int:
         """Draws all nodes' records to this one, for two seconds. Returns its count of boots.

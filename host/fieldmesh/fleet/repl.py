@@ -102,7 +102,7 @@ class Repl:
                     self.port,
                     f"{'what answers is not MicroPython' if heard else 'the board does not answer'}. "
                     "Press its RESET (or EN) button and try again. A new board needs MicroPython first: "
-                    "`fieldmesh flash`.",
+                    "`fieldmesh flash`. For one that sleeps, `fieldmesh scan --wait SECONDS` waits.",
                 )
 
     def clear(self) -> None:

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from fieldmesh.fleet import link
+from fieldmesh.fleet import link, waking
 from fieldmesh.fleet.link import Link, NoAnswer
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.fleet.repl import Repl
 from fieldmesh.fleet.session import chip_of, identify, mac_text
 
 _NODE_S = 4.0  # long enough for a node that rebooted as its port opened
+_STAY_S = 60  # for which a node that sleeps is left awake, so that mpremote can reach it
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ def _look(port: str) -> Found:
             pass
         else:
             state = "running" if status.epoch is None else f"running, epoch {status.epoch}"
+            if period_s := remote.stay(_STAY_S):
+                state += f"; wakes every {period_s:.0f} s, and stays awake for the next {_STAY_S} s"
             about = mac_text(status.mac), chip_of(status.machine), status.micropython
             return Found(port, *about, status.node, status.design, state)
         repl = Repl(line)
@@ -56,12 +59,14 @@ def _look(port: str) -> Found:
     return Found(port, board.mac, board.chip, board.micropython, node, design, state)
 
 
-def scan_ports(ports: Sequence[str] = ()) -> Scan:
+def scan_ports(ports: Sequence[str] = (), wait_s: float = 0.0) -> Scan:
     """Looks at those ports, or at every USB port of a kind that ESP32 boards have.
 
     A node keeps running. Any other program is interrupted, and then started again.
+    A silent board is given `wait_s` to wake, or its period if this computer deployed a sleeping node there.
     """
     present = [] if ports else link.usb_ports()
     ports = link.distinct(ports or [usb.name for usb in present if usb.likely])
+    waking.wake_boards(ports, wait_s)
     found, failed = link.on_each({port: partial(_look, port) for port in ports})
     return Scan(list(found.values()), failed, [usb for usb in present if not usb.likely])

@@ -10,6 +10,7 @@ from typing import Any
 
 from fieldmesh.fleet.link import BoardError, Link, distinct, on_each
 from fieldmesh.fleet.repl import CodeError, Repl
+from fieldmesh.fleet.waking import wake_boards
 
 HOME = "/fieldmesh"
 CURRENT = f"{HOME}/current"
@@ -99,8 +100,14 @@ class Session:
 
 
 @contextlib.contextmanager
-def stopped_boards(ports: Sequence[str]) -> Iterator[tuple[dict[str, Session], dict[str, str]]]:
-    """By port, the boards that answer and the others' messages. On leaving, each runs its program again."""
+def stopped_boards(
+    ports: Sequence[str], sleep_s: float = 0.0
+) -> Iterator[tuple[dict[str, Session], dict[str, str]]]:
+    """By port, the boards that answer and the others' messages. On leaving, each runs its program again.
+
+    A silent board is given `sleep_s` to wake.
+    """
+    wake_boards(ports, sleep_s, interrupt=True)
     links: dict[str, Link] = {}
     sessions: dict[str, Session] = {}
 

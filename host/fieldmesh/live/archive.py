@@ -27,7 +27,7 @@ MOST_UNWRITTEN = 100_000  # records that wait for room on the disk
 _RECENT_EPOCHS = 32
 _RETRY_S = 5.0
 _NAME = re.compile(r"(\d+)-([0-9a-f]{16})\.run")
-_PARTS_OF_A_RESULT = (record.READING, record.RESULT)
+_PARTS_OF_A_RESULT = (record.READING, record.RESULT, record.POWER)
 
 
 def served_runs(folder: Path) -> list[tuple[int, str, Path]]:
@@ -67,6 +67,7 @@ class Archive:
         self._changed: set[tuple[int, int]] = set()  # (epoch, node)
         self._unwritten: deque[tuple[Row, str | None]] = deque(maxlen=MOST_UNWRITTEN)
         self._events: deque[tuple[int, int | None, str, str, str]] = deque(maxlen=MOST_UNWRITTEN // 100)
+        self._volts: dict[int, float] = {}  # the latest of each node
         self._lost, self._retry_at = 0, 0.0
         self.path = self._resume()
 
@@ -124,7 +125,12 @@ class Archive:
     def epoch(self, number: int) -> Epoch:
         held, inputs = self._held(number), self.inputs
         block, wide = Block.of(held.rows.values()), inputs.row if inputs else lambda _: None
-        return next(assemble(self.design, self.task, block, [number], lambda _: held.time or "", wide))
+        epoch = next(assemble(self.design, self.task, block, [number], lambda _: held.time or "", wide))
+        if epoch.volts is not None:
+            # A voltage comes only every few epochs, and holds until the next.
+            self._volts |= {node: volts for node, volts in enumerate(epoch.volts.tolist()) if volts == volts}
+            epoch.volts[list(self._volts)] = list(self._volts.values())
+        return epoch
 
     def take_changes(self) -> dict[int, list[int]]:
         """By epoch, the nodes of which a reading or a result has come since the last call."""

@@ -31,8 +31,8 @@ class Result:
 
 
 def battery_volts(design: Design, epoch: Epoch, node: int) -> float | None:
-    """The voltage of a node's battery, if the run holds it. No record carries one."""
-    return None
+    """The voltage of a node's battery, if the run holds it."""
+    return None if epoch.volts is None or math.isnan(epoch.volts[node]) else float(epoch.volts[node])
 
 
 def quantities_of(design: Design, task: HostTask, epoch: Epoch, node: int) -> dict[str, float]:

@@ -15,6 +15,10 @@ _FORMAT = 1
 # Each description completes the sentence "it must be ...".
 _Text = Annotated[str, Field(strict=True, min_length=1, description="text in quotes")]
 _Whole = Annotated[int, Field(strict=True, ge=0, description="a whole number, 0 or more")]
+_Amount = Annotated[float, Field(strict=True, ge=0, le=10_000, description="a number from 0 to 10000")]
+_Current = Annotated[
+    float, Field(strict=True, ge=1e-4, le=10_000, description="a number from 0.0001 to 10000")
+]
 _Pins = Annotated[tuple[_Whole, ...], Field(description="a list of GPIO numbers")]
 
 
@@ -35,6 +39,14 @@ class _ProfileKeys(BaseModel):
     adc_shared: _Pins = Field(alias="pins.adc_shared")  # analogue inputs that the radio takes
     scl: _Whole = Field(alias="pins.scl")
     sda: _Whole = Field(alias="pins.sda")
+    # An unknown chip is taken to draw as much as the hungriest known one.
+    listening_ma: _Current = Field(100.0, alias="power.listening_ma")
+    sending_ma: _Current = Field(354.0, alias="power.sending_ma")
+    light_sleep_ma: _Current = Field(0.8, alias="power.light_sleep_ma")
+    deep_sleep_ma: _Current = Field(0.025, alias="power.deep_sleep_ma")
+    boot_ma: _Current = Field(66.0, alias="power.boot_ma")
+    boot_s: _Amount = Field(0.635, alias="power.boot_s")  # MicroPython's own, before any import
+    board_ma: _Amount = Field(0.0, alias="power.board_ma")  # regulator, LED, USB bridge and sensor
 
 
 class Profile(_ProfileKeys):

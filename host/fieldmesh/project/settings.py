@@ -191,6 +191,14 @@ class BoardSettings(Section):
     tx_power_dbm: float | None = Field(None, ge=2, le=20)
 
 
+class PowerSettings(Section):
+    sleep: Literal["none", "light", "deep", "auto"] = "none"
+    battery_mah: float | None = Field(None, gt=0, le=1e9)
+    mains: Texts = []
+    battery_pin: int | None = Field(None, ge=0)
+    battery_divider: float = Field(2.0, ge=1, le=100)
+
+
 class Settings(Section):
     version: Literal[1] = 1
     network: NetworkSettings = NetworkSettings.model_validate({})
@@ -199,3 +207,4 @@ class Settings(Section):
     )
     task: dict[str, Any] = {}
     board: BoardSettings = BoardSettings.model_validate({})
+    power: PowerSettings = PowerSettings.model_validate({})

@@ -26,6 +26,7 @@ from fieldmesh.project.profiles import Profile, load_profile, shipped_profiles
 from fieldmesh.project.sensors import node_sensors
 from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.limits import channel_warnings
+from fieldmesh.provision.power import plan_power
 from fieldmesh.provision.rehearsal import rehearse
 from fieldmesh.provision.sensing import sensor_code, with_time_for_sensors
 from fieldmesh.provision.timing import lay_out
@@ -82,6 +83,7 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     try:
         design.timing = lay_out(project, network, blueprint, int(colours.max()) + 1)
         design.timing = with_time_for_sensors(project, design)
+        plan_power(project, design, task, profiles)
     except FieldmeshError as error:
         design.warnings = [*project.warnings, *blueprint.warnings]
         raise BoardLimit(str(error), design) from error

@@ -46,6 +46,8 @@ def node_config(design: Design, task: HostTask, node: int) -> bytes:
         "spare_below": max(design.spare, default=-1) + 1,
         "stretch": np.array([min(255, math.ceil(8 * factor)) for factor in blueprint.stretch], np.uint8),
     }
+    if power := design.power_of(node):
+        values["power"] = power
     values |= {f"task.{name}": value for name, value in task.node_params(design, node).items()}
     scalars, arrays = {}, {}
     for name, value in values.items():

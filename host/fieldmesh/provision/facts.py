@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from fieldmesh.contract import Design
+from fieldmesh.provision.forecast import power_facts
 from fieldmesh.provision.limits import flash_forecast
 from fieldmesh.provision.timing import frame_bytes, most_heard
 from fieldmesh_node.frame import airtime_us
@@ -56,6 +57,7 @@ def facts(design: Design) -> dict[str, str]:
         if blueprint.firmware
         else "none: this method has no firmware",
         **({"Flash": flash_forecast(design)} if blueprint.firmware else {}),
+        **power_facts(design),
         "Survives the death of": blueprint.facts.get("Survives the death of", spare),
         "Design id": design.id,
     }

@@ -10,6 +10,7 @@ from fieldmesh.report.convergence import convergence
 from fieldmesh.report.findings import Finding, findings
 from fieldmesh.report.layout import places
 from fieldmesh.report.page import Page
+from fieldmesh.report.power import power_parts
 from fieldmesh.report.timeline import Timeline
 from fieldmesh.runs import Run
 
@@ -38,6 +39,7 @@ def page_for(run: Run, others: Sequence[Run] = ()) -> Page:
             *results,
             radio.delivery(run, where),
             radio.airtime(run),
+            *power_parts(run),
             events_part(run),
             Part("Design", "\n".join(design.warnings), table=[[], *map(list, facts(design).items())]),
             _origin(run),

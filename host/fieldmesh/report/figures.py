@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fieldmesh.report.power import power_figures
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS
 
@@ -42,5 +43,6 @@ def run_figures(run: Run) -> dict[str, Any]:
             name: int(counts.sum()) for name, counts in health.counters.items() if name != "airtime_ms"
         },
         "advice": None if advice is None else {"loss": advice[0], "burst": advice[1]},
+        **power_figures(run),
         **run.task.figures(run),
     }

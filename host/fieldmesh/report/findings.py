@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.design.schedule import components
+from fieldmesh.report.power import power_finding
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS
 
@@ -23,7 +24,8 @@ def findings(run: Run) -> list[Finding]:
     if not run.summary.epochs:
         return [Finding("The run holds no finished epoch.", False)]
     own = [Finding(text, good) for text, good in run.task.findings(run)]
-    return [*_convergence(run), *own, *_nodes(run), *_radio(run)]
+    batteries = [Finding(text, True)] if (text := power_finding(run)) else []
+    return [*_convergence(run), *own, *_nodes(run), *_radio(run), *batteries]
 
 
 def _convergence(run: Run) -> list[Finding]:

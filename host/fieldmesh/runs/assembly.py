@@ -48,6 +48,11 @@ def assemble(
     status[got < count] = -1  # part of a long result never came
     values[status < 0] = np.nan
 
+    volts = np.full(shape, np.nan) if design.reads_batteries else None
+    if volts is not None:
+        for at, data in block.by_size(wanted & (block.kind == record.POWER) & (block.size > 0)):
+            volts[row[at], block.node[at]] = data.view("<f4")[:, record.VOLTS]
+
     too_wide = states == record.TOO_WIDE
     begun, any_too_wide = (states >= 0) & ~too_wide, too_wide.any(axis=1)
     for i, number in enumerate(numbers):
@@ -57,4 +62,14 @@ def assemble(
             read[too_wide[i], : wide.shape[1]] = wide[too_wide[i]]
             begun[i] |= too_wide[i]
         named = task.refined(design, number, values[i])
-        yield Epoch(number, time_of(number), begun[i], read, named, status[i], without[i], settled_round[i])
+        yield Epoch(
+            number,
+            time_of(number),
+            begun[i],
+            read,
+            named,
+            status[i],
+            without[i],
+            settled_round[i],
+            volts=None if volts is None else volts[i],
+        )

@@ -47,6 +47,8 @@ def _rows(run: Run, everything: bool) -> Iterator[tuple[int, str, str, str, str]
         left_out = set(epoch.without[epoch.settled].tolist())
         for node, name in enumerate(names):
             rows = list(task.quantities(design, epoch, node))
+            if epoch.volts is not None and np.isfinite(epoch.volts[node]):
+                rows.append(("battery", epoch.volts[node]))
             if central is not None:
                 rows += task.extra_quantities(design, epoch, node)
                 rows += [("central", central[node])] if np.isfinite(central[node]) else []

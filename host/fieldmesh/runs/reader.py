@@ -13,10 +13,12 @@ from fieldmesh.arrays import Floats
 from fieldmesh.contract import Design, Epoch, HostTask
 from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.provision.forecast import Life
 from fieldmesh.runs import salvage, schema
 from fieldmesh.runs.assembly import assemble
 from fieldmesh.runs.blocks import Block
 from fieldmesh.runs.health import Health, tally
+from fieldmesh.runs.power import lives, volts
 from fieldmesh.runs.score import Score, Summary, score, summarise, unscored
 from fieldmesh_node import record
 
@@ -126,7 +128,8 @@ class Run:
         return self._kept.get(number) or next(self._read([number]))
 
     def _read(self, numbers: list[int]) -> Iterator[Epoch]:
-        block = Block.read(self._db, int(numbers[0]), int(numbers[-1]), record.RESULT)
+        last_kind = record.POWER if self.design.reads_batteries else record.RESULT
+        block = Block.read(self._db, int(numbers[0]), int(numbers[-1]), last_kind)
         for epoch in assemble(self.design, self.task, block, numbers, self.time_of, self._wide_readings):
             if self._room > 0:
                 self._room -= 1500 + 25 * len(epoch.status) + epoch.readings.nbytes + 2 * epoch.values.nbytes
@@ -189,6 +192,17 @@ class Run:
     def health(self) -> Health:
         query = "SELECT node, first, plan, round, data FROM records NOT INDEXED WHERE kind = ?"
         return tally(self.design.network, self._db.execute(query, (record.HEALTH,)))
+
+    @cached_property
+    def lives(self) -> list[Life]:
+        """Of the nodes that sleep and have given an account of their time."""
+        query = "SELECT node, data FROM records WHERE kind = ? ORDER BY epoch"
+        return lives(self.design, self._db.execute(query, (record.POWER,))) if self.design.power else []
+
+    def latest_volts(self) -> dict[int, float]:
+        """By node, of those that have reported their battery's."""
+        query = "SELECT node, data, max(epoch) FROM records WHERE kind = ? GROUP BY node"
+        return volts((node, data) for node, data, _ in self._db.execute(query, (record.POWER,)))
 
     def silent_at_end(self) -> list[int]:
         """The nodes that no neighbour heard in the last epoch of which most nodes reported."""

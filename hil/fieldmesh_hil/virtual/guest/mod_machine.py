@@ -85,7 +85,8 @@ def deepsleep(duration_ms: int = 0) -> None:
 def lightsleep(duration_ms: int = 0) -> None:
     """The supervisor answers when the sleep ends, so nothing runs meanwhile, not even a callback."""
     global _woken
-    _woken = _link.request("light_sleep", _sleep_us(duration_ms))
+    _woken, gained_us = _link.request("light_sleep", _sleep_us(duration_ms))
+    _time._advance(gained_us)
     _network._state["channel"] = 1  # MicroPython's manual has programs set it again
     _network._publish()
 

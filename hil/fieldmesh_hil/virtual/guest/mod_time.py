@@ -39,6 +39,13 @@ def _deadline(duration_us: int) -> int:
     return _runtime.now_us() + duration_us - duration_us * _ppb // (1_000_000_000 + _ppb)
 
 
+def _advance(gained_us: int) -> None:
+    """After a light sleep, in which the sleep clock has gained so much."""
+    global _boot_us, _calendar_us
+    _boot_us -= gained_us
+    _calendar_us -= gained_us
+
+
 def _set_calendar(microseconds: int) -> None:
     global _calendar_us
     _calendar_us = _runtime.now_us() - microseconds

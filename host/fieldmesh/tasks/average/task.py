@@ -22,6 +22,7 @@ from fieldmesh.tasks.average.model import MODELS, AverageModel
 class Task(AgreementTask):
     Settings = Settings
     summary = "the mean or the median of the readings present, at every node"
+    sleeps = ("light", "deep")
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         return designer.make_blueprint(project, network, progress)

@@ -26,6 +26,7 @@ def _is_exchange(design: Design) -> bool:
 class Task(AgreementTask):
     Settings = Settings
     summary = "each node's share of a total, by its own cost and limits"
+    sleeps = ("light", "deep")
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         settings = project.task_settings(Settings)

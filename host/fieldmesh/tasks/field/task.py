@@ -23,6 +23,7 @@ from fieldmesh.tasks.field.settings import Settings
 class Task(HostTask):
     Settings = Settings
     summary = "the field at every node, fitted to all readings"
+    sleeps = ("light", "deep")
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         return designer.make_blueprint(project, network, progress)

@@ -27,6 +27,7 @@ from fieldmesh.tasks.regression.settings import Settings
 class Task(AgreementTask):
     Settings = Settings
     summary = "a least-squares model of data that no node holds whole"
+    sleeps = ("light", "deep")
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         return designer.make_blueprint(project, network, progress)

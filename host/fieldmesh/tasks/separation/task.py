@@ -24,6 +24,7 @@ from fieldmesh.tasks.separation.settings import Settings
 class Task(HostTask):
     Settings = Settings
     summary = "the weights that separate mixed sources"
+    sleeps = ()  # its nodes sample on a common clock, which sleep would lose
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
         progress("Trying the design out", 0, 1)
