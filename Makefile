@@ -31,7 +31,7 @@ intel: setup
 	FIELDMESH_EVERY_ROW=1 $(BIN)/pytest -q -s tests/host/tasks/field/test_field_intel_lab.py
 
 # Each fails if a figure misses its bound. BENCH="engines soak" picks some.
-BENCH ?= engines work subspace_weights kernel_round node_memory soak consensus separation collaboration \
+BENCH ?= engines work slots subspace_weights kernel_round node_memory soak consensus separation collaboration \
 	collaboration_error precoding prediction reading month virtual_boards
 bench: setup .venv/peers
 	@for name in $(BENCH); do echo; echo "== $$name"; $(BIN)/python -m benchmarks.$$name || exit; done

@@ -20,8 +20,10 @@ from fieldmesh.fleet.selftest import example
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
 from fieldmesh_node import record
+from fieldmesh_node.frame import RING_BYTES
 
 NEIGHBOURS = 16
+BOARD_SHARE = 0.72  # of these figures, on a 32-bit build with single-precision floats
 
 
 def prepare(folder: Path) -> int:
@@ -98,6 +100,7 @@ def main(bounds: Bounds) -> None:
     live = figures["live"]
     half = len(live) // 2
     needed = heap - figures["stand_ins"]
+    on_a_board = round(BOARD_SHARE * needed) + RING_BYTES
     table = {
         "Rounds": f"{figures['rounds']:,} in {figures['results']:,} epochs, {figures['heard']:,} frames in",
         "Live memory, first half": f"{min(live[:half]):,} to {max(live[:half]):,} bytes",
@@ -105,6 +108,7 @@ def main(bounds: Bounds) -> None:
         "Of that, kernel and task": f"{kernel:,} bytes",
         "Heap in which it ran": f"{heap:,} bytes, of which {figures['stand_ins']:,} hold this benchmark",
         "Heap needed": f"{needed:,} bytes",
+        "On a board, with its ring": f"{on_a_board:,} bytes",
         "The design allows for": f"{allowed:,} bytes",
         "Flash log": f"{figures['log_bytes']:,} bytes",
     }
@@ -114,6 +118,8 @@ def main(bounds: Bounds) -> None:
     bounds.at_most("live bytes", max(live), 80_000)
     bounds.at_most("the bytes of kernel and task", kernel, 55_000)
     bounds.at_most("the heap needed", needed, 100_000)
+    bounds.at_least("the heap that the design allows for", allowed, on_a_board)
+    bounds.at_most("the heap that the design allows for", allowed, 1.15 * on_a_board)
 
 
 if __name__ == "__main__":

@@ -98,10 +98,9 @@ if not rounds:
     print("=", live() - before)
     sys.exit()
 
-from fieldmesh_node.board import commands  # noqa: E402
-from fieldmesh_node.board.loop import Board  # noqa: E402
+from fieldmesh_node.board.main import start  # noqa: E402
 
-board = hardware.board = Board(home, release, commands.TABLE)
+board = hardware.board = start(home, release)
 done = epoch = 0
 for sample in range(len(samples)):
     # Sampled at the same point of an epoch, since records wait in memory for part of one.

@@ -17,8 +17,10 @@ import numpy as np
 import fieldmesh_node
 from benchmarks.support.bounds import Bounds
 from fieldmesh.contract.lookup import task_for, task_named
+from fieldmesh.contract.work import DRIVER_US, ERASE_US, GARBAGE_US, LINE_US, NodeCosts, Work
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
+from fieldmesh.provision.timing import frame_bytes
 from fieldmesh_hil.emulator.firmware_engine import Emulator
 from fieldmesh_node import config
 from fieldmesh_node.node import Node
@@ -53,6 +55,7 @@ class Taped(Node):
 
         super().__init__(config.decode(stored), key, sense, now, resume)
         self.calls = tape["calls"]
+        self.relay.collect(tape["collecting"], self.epoch)
         tape.update(key=key.hex(), boot=now, config=stored.hex())
 
     def poll(self, now):
@@ -64,10 +67,11 @@ class Taped(Node):
         return super().accept(header, frame, now)
 
 
-def measure(project, design):
+def measure(project, design, collecting=False):
     """For each part of the busiest node's work, the time of every call on an ESP32."""
     task, node = task_for(project), int(design.network.degrees.argmax())
     emulator, tape = Emulator(design, task, task.inputs(project, design)), {"calls": [], "readings": []}
+    tape["collecting"] = collecting
     emulator.stations[node].boot = lambda *given: Taped(tape, emulator.configs[node], emulator.key, *given)
     emulator.run_through(0)
     calls = tape.pop("calls")
@@ -89,10 +93,10 @@ def measure(project, design):
     return {name: values * scale for name, values in times.items()}
 
 
-def compare(title, declared, measured, bounds):
+def compare(title, declared, measured, bounds, share=LEAST_SHARE):
     print(f"{title:40}" + "".join(f"{declared[name]:>9.0f} {measured[name]:<8.0f}" for name in declared))
     for name, value in declared.items():
-        least = LEAST_SHARE * measured[name] - NOISE_US
+        least = share * measured[name] - NOISE_US
         bounds.at_least(f"{title}: the time declared for {name}", value, least)
 
 
@@ -111,13 +115,44 @@ def check_task(title, project, bounds):
     compare(f"{title}, {neighbours} neighbours", declared, measured, bounds)
 
 
+def check_kernel(project, bounds):
+    """The kernel's own share of each call: the whole, less what the task took of it."""
+    design = make_design(project)
+    size = frame_bytes(design.blueprint.payload_bytes)
+    costs = NodeCosts.of(Work(0, 0, 0, 0, 0, 0), size, len(design.blueprint.names), 0, 1)
+    times, relaying = measure(project, design), measure(project, design, collecting=True)
+    usual = {name: np.median(values) for name, values in times.items()}
+    long_us = costs.finish_us - ERASE_US - 2 * LINE_US + costs.send_us - DRIVER_US
+    declared = {
+        "frame": costs.frame_us - DRIVER_US - GARBAGE_US,
+        "own frame": costs.send_us - DRIVER_US,
+        "trailer": costs.trailer_us,
+        "records": long_us,
+        "line": LINE_US,
+    }
+    measured = {
+        "frame": usual["receive"] - usual["hear"],
+        "own frame": usual["poll"] - usual["send"],
+        "trailer": max(np.median(relaying[name]) - usual[name] for name in ("receive", "poll")),
+        "records": max(*times["poll"], *times["receive"]) - min(usual["begin"], usual["result"]),
+        "line": np.quantile(relaying["line"], 0.95),
+    }
+    print(f"{'':40}" + "".join(f"{name:^18}" for name in declared))
+    compare("the kernel", declared, measured, bounds, share=1)
+
+
 def main(bounds):
-    if unknown := set(sys.argv[1:]) - set(CASES):
-        sys.exit(f"There is no task {min(unknown)}. Choose from {', '.join(CASES)}.")
+    kinds = sys.argv[1:] or [*CASES, "kernel"]
+    if unknown := set(kinds) - {*CASES, "kernel"}:
+        sys.exit(f"There is no task {min(unknown)}. Choose from {', '.join(CASES)} and kernel.")
     parts = ("begin", "send", "hear", "step", "result")
     print(f"{'Microseconds: declared, measured':40}" + "".join(f"{name:^18}" for name in parts))
-    for kind in sys.argv[1:] or CASES:
+    for kind in kinds:
         with tempfile.TemporaryDirectory() as folder:
+            if kind == "kernel":
+                task_named("field").write_starter(Path(folder))
+                check_kernel(load_project(folder, {"task.method": "sums"}), bounds)
+                continue
             task_named(kind).write_starter(Path(folder))
             for keys in CASES[kind]:
                 project = load_project(folder, {f"task.{key}": value for key, value in keys.items()})

@@ -7,7 +7,7 @@ from time import ticks_us
 
 sys.path.insert(0, sys.argv[1])
 
-from fieldmesh_node import config
+from fieldmesh_node import config, record
 from fieldmesh_node.node import Node
 
 REPEATS = 6
@@ -25,6 +25,11 @@ def timed(name, action, *arguments):
     ended = ticks_us()
     print(name, repeat, ended - began)
     return value
+
+
+def make_line(design, data):
+    record.Record(data)
+    return (record.to_line(design, data) + "\r\n").encode()
 
 
 class TimedTask:
@@ -47,6 +52,7 @@ def replay(by_part):
         tape = json.loads(file.readline())
         readings, settings = tape["readings"], config.decode(bytes.fromhex(tape["config"]))
         node = Node(settings, bytes.fromhex(tape["key"]), lambda epoch: readings.pop(0), tape["boot"])
+        node.relay.collect(tape["collecting"], node.epoch)
         if by_part:
             node.task = TimedTask(node.task)
         for line in file:
@@ -57,6 +63,8 @@ def replay(by_part):
             else:
                 timed(*call, int(now))
             if not frame:
+                for data in node.records if by_part else ():
+                    timed("line", make_line, settings.design, data)
                 node.records.clear()
                 gc.collect()  # which is a cost of its own
 

@@ -52,8 +52,8 @@ SENDING_S = 4
 START_S = 5  # awake before those periods: finding the others, and trying its sleep clock
 
 MAX_VALUES = 32
-_HEADER = "<BBHIHHH"
-HEADER_SIZE = calcsize(_HEADER)
+HEADER = "<BBHIHHH"
+HEADER_SIZE = calcsize(HEADER)
 _PREFIX = "@fm1 "
 
 TYPE_CHECKING = False
@@ -72,7 +72,7 @@ def encode(
     records = []
     for first in range(0, len(values) or 1, MAX_VALUES):
         part = values[first : first + MAX_VALUES]
-        layout = _HEADER + _code(kind) * len(part)
+        layout = HEADER + _code(kind) * len(part)
         records.append(pack(layout, kind, status, node, epoch, plan, round, first, *part))
     return records
 
@@ -83,7 +83,7 @@ class Record:
     def __init__(self, data: bytes) -> None:
         if len(data) < HEADER_SIZE or not (READING <= data[0] <= BOOT or data[0] == POWER):
             raise ValueError("not a record")
-        fields: "tuple[int, ...]" = unpack_from(_HEADER, data)
+        fields: "tuple[int, ...]" = unpack_from(HEADER, data)
         self.kind, self.status, self.node, self.epoch, self.plan, self.round, self.first = fields
         code = _code(self.kind)
         count, rest = divmod(len(data) - HEADER_SIZE, calcsize(code))

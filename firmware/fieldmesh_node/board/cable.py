@@ -70,11 +70,11 @@ class Cable:
             self._length += 1
         return None
 
-    def serve(self, table: "tuple[Any, ...]", subject: object) -> None:
-        """If a command has come, answers with what the function of that name makes of `subject`."""
+    def serve(self, table: "tuple[Any, ...]", subject: object) -> bool:
+        """Answers a command with what the function of that name makes of `subject`. False if none came."""
         command = self._command()
         if not isinstance(command, list) or len(command) < 2:
-            return
+            return False
         self.spoken_to = True
         error: "str | None" = "no such command"
         value = None
@@ -86,6 +86,7 @@ class Cable:
                     error = str(refusal)
         self._text += message.to_line(message.REPLY, [command[0], error, value])
         self._write(_FIFO_BYTES)
+        return True
 
     def _write(self, most: int) -> None:
         """Writes what text fits into a buffer of `most` bytes that drains at the line's speed."""
@@ -101,11 +102,11 @@ class Cable:
 
     def is_idle(self) -> bool:
         """Whether all has been printed, and no input waits."""
-        return not self._text and self._printed == self._used and not self.wait(0)
+        return self.is_free() and not self.wait(0)
 
-    def has_room(self, size: int) -> bool:
-        """Whether `put` can take a record of that size without waiting for the line."""
-        return self._used - self._printed + 1 + size <= _QUEUE_BYTES
+    def is_free(self) -> bool:
+        """Whether all text has gone to the UART, so that `put` need not wait for the line."""
+        return not self._text and self._printed == self._used
 
     def put(self, data: bytes) -> None:
         while self._used + 1 + len(data) > _QUEUE_BYTES:

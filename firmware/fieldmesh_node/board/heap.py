@@ -10,16 +10,19 @@ if TYPE_CHECKING:
     from typing import Any
 
 
-def grow() -> "Any":
+def grow(limit: int) -> "Any":
     """Returns a piece of the new room, which must be kept: MicroPython gives an empty area back.
 
     The heap grows only when an allocation fails after a collection. A node that just fits would never
-    make it grow, and would collect garbage all the time.
+    make it grow, and would collect garbage all the time. `limit` is the heap that the board's profile
+    counts on. An eighth of it is left for the collector's tables and for holes, so that a limit equal to
+    the first heap takes nothing from Wi-Fi.
     """
     gc.collect()
+    most = min(gc.mem_alloc() + _ROOM_BYTES, limit - limit // 8)
     chain: "Any" = (None, None)
     try:
-        for _ in range(_ROOM_BYTES // _PIECE_BYTES):
+        while gc.mem_alloc() + 2 * _PIECE_BYTES < most:
             chain = (chain, bytearray(_PIECE_BYTES))
     except MemoryError:
         pass

@@ -4,7 +4,7 @@ import gc
 import os
 import time
 from random import getrandbits
-from struct import pack
+from struct import pack, unpack_from
 
 import machine
 
@@ -76,7 +76,10 @@ class Board:
         self.anchor: "Any" = None  # keeps the heap grown
         self._held = -1  # when the frame in the radio's buffer arrived, if it is still to be handled
         self._frame_us = self._step_us = self._send_us = 0  # what these take on this chip, as measured
-        self._litter = 0  # frames since the last garbage collection
+        self._litter = 0  # frames since the last garbage collection; a record counts as two
+        self._frames = 0  # handled since the node last spoke
+        self._lines = 0  # that it may still print in this round, with time to spare or without
+        self._sifted = 0  # records at the head of the node's list that `_keep_own` has seen
         self._announce_boot(home)
 
     def _announce_boot(self, home: str) -> None:
@@ -112,18 +115,28 @@ class Board:
         spoke = self._until_speaking_us() <= 0 and self._speak()
         if node.resume != self.history.resume:
             self.history.save(node.resume)
+        if len(node.records) > self._sifted:
+            self._keep_own()
         if self.lease is not None and ticks.diff(now_us(), self.lease) > 0:
             self.lease = None
             node.relay.collect(False, node.epoch)
 
-        # A board too slow ever to have time to spare still answers, once a round.
-        if spoke or self._until_speaking_us() > _SPARE_US:
+        # A board too slow ever to have time to spare still answers a command each round, or prints two lines.
+        roomy = self._has_time()
+        if spoke or roomy:
             if self.sensor.notice_ms:
                 self._prepare_sensor()
-            self.cable.serve(self._commands, self)
-            passed = self._pass_on(spoke)
-            if self.cable.print_next() or passed:
-                return
+            served = self.cable.serve(self._commands, self)
+            if spoke:
+                self._lines = 0 if served else 2
+            roomy = self._has_time()
+        if roomy and self._litter >= 2 * _FRAMES_PER_COLLECTION:  # many records, or rounds without speaking
+            self._collect_garbage()
+            return
+        may_print = roomy or (self._lines and (spoke or self._until_speaking_us() > _SPARE_US))
+        if may_print and (self.cable.print_next() or self._pass_on()):
+            self._lines = max(0, self._lines - 1)
+            return
         wait_us = self._until_speaking_us()
         if wait_us > _TICK_US + 2000 and not (node.working or node.relay.routed):
             self.cable.wait(min((wait_us - _TICK_US) // 1000, _LONGEST_WAIT_MS))
@@ -150,6 +163,11 @@ class Board:
         # The step takes time too, but must wait for the last frames of this round.
         return left_us if start < 0 else max(left_us - self._step_us, ticks.diff(start, now))
 
+    def _has_time(self) -> bool:
+        """Whether a command or a record fits before the slot, beside the frames that are still to come."""
+        coming_us = max(0, len(self.node.config.neighbours) - self._frames) * self._frame_us
+        return self._until_speaking_us() - coming_us > max(_SPARE_US, 3 * self._frame_us)
+
     def _speak(self) -> bool:
         node, began = self.node, now_us()
         round, steps = node.round, node.next_round_at() >= 0
@@ -169,11 +187,15 @@ class Board:
         if not self.silent:
             self.radio.send(frame)
             self.sent = ticks.add(self.sent, 1)
+        self._frames = 0
         self._litter += 1
         if self._litter >= _FRAMES_PER_COLLECTION:  # now, when the next slot is furthest off
-            self._litter = 0
-            gc.collect()
+            self._collect_garbage()
         return True
+
+    def _collect_garbage(self) -> None:
+        self._litter = 0
+        gc.collect()
 
     def _listen(self) -> None:
         node = self.node
@@ -197,6 +219,7 @@ class Board:
                 continue
             self.heard = ticks.add(self.heard, 1)
             self._litter += 1
+            self._frames += 1
             if node.relay.collecting and node.relay.full != (len(node.records) > MOST_WAITING):
                 node.relay.collect(True, node.epoch, not node.relay.full)
             node.receive(self.radio.frame, arrived)
@@ -206,23 +229,32 @@ class Board:
             elif node.working:
                 self._step_us = _follow(self._step_us, spent_us - self._frame_us)
 
-    def _pass_on(self, spoke: bool) -> bool:
-        """Gives waiting records to the cable and the log while there is time. False if it gave none."""
-        records, passed = self.node.records, False
-        while records and (len(records) > _MOST_RECORDS or self.cable.has_room(len(records[0]))):
-            if (passed or not spoke) and self._until_speaking_us() < _SPARE_US:
-                break
-            data, passed = records.pop(0), True
-            try:
-                entry = record.Record(data)
-            except ValueError:
-                continue  # relayed from a faulty node
-            self.cable.put(data)
-            place = entry.epoch, entry.kind, entry.first
+    def _keep_own(self) -> None:
+        """Logs this node's new records at once, since the rounds in which they are made leave time for it."""
+        records, own = self.node.records, self.node.config.node
+        while self._sifted < len(records):
+            data = records[self._sifted]
+            self._sifted += 1
+            kind, _, node, epoch, _, _, first = unpack_from(record.HEADER, data)
             # The relay hands back old records of this node too, when a cable comes or a route turns.
-            if entry.node == self.node.config.node and entry.kind != record.BOOT and place > self._logged:
-                self._logged = place
+            if node == own and kind != record.BOOT and (epoch, kind, first) > self._logged:
+                self._logged = epoch, kind, first
                 self.history.add(data)
-                if entry.kind == record.HEALTH:
+                if kind == record.HEALTH:
                     self.history.flush()
-        return passed
+
+    def _pass_on(self) -> bool:
+        """Gives the cable one record, so that no frame waits for long. False if none can go."""
+        records = self.node.records
+        if not self._sifted or not (len(records) > _MOST_RECORDS or self.cable.is_free()):
+            return False
+        data = records.pop(0)
+        self._sifted -= 1
+        self._litter += 2
+        try:
+            record.Record(data)
+        except ValueError:
+            return True  # relayed from a faulty node
+        self.cable.put(data)
+        self.cable.print_next()
+        return True

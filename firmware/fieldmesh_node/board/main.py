@@ -2,18 +2,26 @@
 
 import gc
 
-from fieldmesh_node.board import commands, heap
-from fieldmesh_node.board.loop import Board
+# While code is loaded, garbage is collected often. It would otherwise leave the heap full of small holes.
+gc.threshold(2048)
+
+from fieldmesh_node.board import commands, heap  # noqa: E402
+from fieldmesh_node.board.loop import Board  # noqa: E402
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 
-def run(home: str, release: "dict[str, Any]", kind: "type[Board]" = Board) -> None:
-    gc.collect()  # what the imports left would otherwise lie between the node's arrays
+def start(home: str, release: "dict[str, Any]", kind: "type[Board]" = Board) -> Board:
     board = kind(home, release, commands.TABLE)
-    board.anchor = heap.grow()
+    gc.threshold(-1)
+    board.anchor = heap.grow(board.node.config.board.get("heap_bytes", 0))
+    return board
+
+
+def run(home: str, release: "dict[str, Any]", kind: "type[Board]" = Board) -> None:
+    board = start(home, release, kind)
     print("fieldmesh: node %s of design %s" % (board.node.config.name, board.node.config.design))
     try:
         while True:

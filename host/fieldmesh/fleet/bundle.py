@@ -1,6 +1,8 @@
 """The code that a board needs: the modules that its program imports, compiled where its version allows."""
 
+import ast
 from collections.abc import Iterable, Mapping
+from functools import cache
 from pathlib import Path
 from threading import Lock
 
@@ -45,12 +47,28 @@ def sources(
     return dict(sorted(found.items()))
 
 
+@cache
+def _folded(text: str) -> str:
+    """A firmware module with its private numbers marked `const`, so that their names take no heap."""
+    lines, tree = text.split("\n"), ast.parse(text)
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    for node in tree.body:
+        match node:
+            case ast.Assign([ast.Name(name) as target], ast.Constant(int(value))) if name.startswith("_"):
+                uses = (each for each in names if each.id == name and each is not target)
+                if all(isinstance(each.ctx, ast.Load) and each.lineno > node.lineno for each in uses):
+                    lines[node.lineno - 1] = f"{name} = const({value})"
+    return "\n".join(lines)
+
+
 def for_board(texts: Mapping[str, str], mpy_version: int) -> dict[str, bytes]:
     """By path, the files for a board that reads that version of bytecode."""
     files = {}
     for path, text in texts.items():
         with _compiling:
-            compiled = board_code.compiled(path, text)
+            compiled = board_code.compiled(
+                path, _folded(text) if path.startswith(f"{FIRMWARE.name}/") else text
+            )
         if compiled and compiled[1] == mpy_version:
             files[path.removesuffix(".py") + ".mpy"] = compiled
         else:

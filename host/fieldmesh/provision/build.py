@@ -38,10 +38,12 @@ _INDEX_VERSION = (
 _KEPT_DESIGNS = 8
 _MOST_NODES = 0xFFFE
 # The kernel, board loop and a task as bytecode, with their objects and the radio's ring. An estimate for
-# a 32-bit chip, from what benchmarks/node_memory.py measures on the 64-bit interpreter.
-_BASE_HEAP_BYTES = 55_000
+# a 32-bit chip: benchmarks/node_memory.py fails if it is below what that measures, or far above.
+_BASE_HEAP_BYTES = 65_000
 _HEAP_PER_NEIGHBOUR = 100
-_DOUBTFUL_BYTES = 9000  # so much over a profile's heap is only warned of, since a heap can often grow further
+# So much over a profile's heap is only warned of, since a heap can often grow further. The first release
+# counted a base of 46,000 bytes, and no project that it took may be refused.
+_DOUBTFUL_BYTES = _BASE_HEAP_BYTES - 46_000 + 1000
 
 
 class BoardLimit(FieldmeshError):
@@ -66,7 +68,9 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     profiles = {name: load_profile(name, project.folder) for name in dict.fromkeys(names)}
     sensors, code = node_sensors(project), sensor_code(project)
     boards = {
-        name: _board_settings(project, sensors[names.index(name)] if sensors else None) for name in profiles
+        name: _board_settings(project, sensors[names.index(name)] if sensors else None)
+        | {"heap_bytes": profile.heap_bytes}
+        for name, profile in profiles.items()
     }
 
     blueprint = task.plan(project, network, progress)

@@ -18,7 +18,7 @@ _SHORTEST_ROUND_US = 30_000  # leaves a board time for its sensor, cable and fla
 _BEACON_US = 5_000_000  # clocks 100 ppm apart part by 0.5 ms in this time
 _LONGEST_ROUND_US = 60_000_000
 _LEVELS = 6
-_MOST_LOAD = 0.8  # of a round; the rest is for records, the cable and the error in the estimates
+_MOST_LOAD = 0.85  # of a round while a host collects; the rest is for commands and bursts of records
 _LARGEST_RECORD = 1 + record.HEADER_SIZE + 4 * record.MAX_VALUES
 
 
@@ -39,9 +39,9 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
     slot_us = _slot_width(project)
     costs = worst_costs(project, network, blueprint)
     # Between the last slot and the first, a node takes in that frame, steps, and makes its own.
-    gap_us = max(STEP_US, _whole_ms(costs.frame_us + costs.step_us + costs.send_us - _GUARD_US))
+    gap_us = max(STEP_US, _whole_ms(costs.round_us(1) + 2 * costs.trailer_us - _GUARD_US))
     least_us = max(_SHORTEST_ROUND_US, STEP_US + slot_count * slot_us)  # for the radio alone
-    busy_us = _whole_ms(costs.round_us(most_heard(network)) / _MOST_LOAD)
+    busy_us = _whole_ms(costs.relaying_round_us(most_heard(network)) / _MOST_LOAD)
     round_us = max(least_us, gap_us + slot_count * slot_us, busy_us)
     if round_us > _LONGEST_ROUND_US:
         raise project.problem(
