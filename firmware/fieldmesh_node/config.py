@@ -58,6 +58,7 @@ class Config:
 
     board: "dict[str, Any]"  # for the loop around the kernel: channel, sensor, log size
     power: "dict[str, Any]"  # only where the network sleeps or reads its batteries; see the package `power`
+    app: "dict[str, Any] | None" = None  # for `app_runner`
     params: "dict[str, Any]"
 
     def __init__(self, values: "dict[str, Any]") -> None:

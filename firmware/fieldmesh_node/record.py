@@ -15,6 +15,7 @@ READING = 1  # the epoch has begun; the values are the reading
 RESULT = 2  # the task's result; `round` is when it settled
 HEALTH = 3  # what the radio met in the epoch; `round` is how many rounds of work it had
 BOOT = 4  # the node has started; the status is the reset cause, the epoch the first it may join
+APP = 5  # from the user's app; it has no values, but a body that `app_runner` lays out
 POWER = 15  # how a node on a battery has spent its time since it started
 
 # Status of a result
@@ -81,13 +82,13 @@ class Record:
     """One record, unpacked. Raises ValueError for bytes that are none."""
 
     def __init__(self, data: bytes) -> None:
-        if len(data) < HEADER_SIZE or not (READING <= data[0] <= BOOT or data[0] == POWER):
+        if len(data) < HEADER_SIZE or not (READING <= data[0] <= APP or data[0] == POWER):
             raise ValueError("not a record")
         fields: "tuple[int, ...]" = unpack_from(HEADER, data)
         self.kind, self.status, self.node, self.epoch, self.plan, self.round, self.first = fields
         code = _code(self.kind)
-        count, rest = divmod(len(data) - HEADER_SIZE, calcsize(code))
-        if rest or count > MAX_VALUES:
+        count, rest = divmod(0 if self.kind == APP else len(data) - HEADER_SIZE, calcsize(code))
+        if rest or count > MAX_VALUES or len(data) > HEADER_SIZE + 4 * MAX_VALUES:
             raise ValueError("not a record")
         self.values: "tuple[float, ...]" = unpack_from("<" + code * count, data, HEADER_SIZE)
 

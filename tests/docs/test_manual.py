@@ -34,6 +34,8 @@ NOT_RUN = {
     "python -m benchmarks.": "takes minutes",
     "fieldmesh flash ESP32": "needs a downloaded image",
     "fieldmesh selftest": "judges the board's timing, which on a virtual board is that of a busy computer",
+    "pytest examples/fan": "is run by the tests of apps",
+    "pytest examples/chargers": "is run by the tests of apps",
     "pytest examples/two-boards": "is run by the tests of its fixture",
     "pytest examples/own-task --mesh=virtual": "is slow, and the plugin's tests run that example there",
 }

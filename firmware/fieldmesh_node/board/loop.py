@@ -25,6 +25,7 @@ _NAP_US = 1000  # while frames are coming, so that they do not pile up
 _MOST_FRAMES = 100  # at a go, so that a flood of them cannot starve the watchdog
 _FRAMES_PER_COLLECTION = 16
 _MOST_RECORDS = 48  # that wait for the cable. Only a node's own can be more, and then the loop waits.
+_LOGGED_ALREADY = record.BOOT, record.APP  # kinds of record that do not come from the kernel
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -80,7 +81,13 @@ class Board:
         self._frames = 0  # handled since the node last spoke
         self._lines = 0  # that it may still print in this round, with time to spare or without
         self._sifted = 0  # records at the head of the node's list that `_keep_own` has seen
+        self.app: "Any" = None
+        if settings.app:  # imported by name, so that only a board with an app is given this code
+            host = __import__("fieldmesh_node.board.app_host", None, None, ("BoardRunner",))
+            self.app = host.BoardRunner(settings, self.history, home + release["history"])
         self._announce_boot(home)
+        if self.app:
+            self.app.boot(self.node)
 
     def _announce_boot(self, home: str) -> None:
         node = self.node
@@ -116,6 +123,8 @@ class Board:
         if node.resume != self.history.resume:
             self.history.save(node.resume)
         if len(node.records) > self._sifted:
+            if self.app:
+                self.app.attend(node)
             self._keep_own()
         if self.lease is not None and ticks.diff(now_us(), self.lease) > 0:
             self.lease = None
@@ -237,7 +246,7 @@ class Board:
             self._sifted += 1
             kind, _, node, epoch, _, _, first = unpack_from(record.HEADER, data)
             # The relay hands back old records of this node too, when a cable comes or a route turns.
-            if node == own and kind != record.BOOT and (epoch, kind, first) > self._logged:
+            if node == own and kind not in _LOGGED_ALREADY and (epoch, kind, first) > self._logged:
                 self._logged = epoch, kind, first
                 self.history.add(data)
                 if kind == record.HEALTH:

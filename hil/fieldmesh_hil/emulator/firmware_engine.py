@@ -13,6 +13,7 @@ from fieldmesh.contract import Blueprint, Design, HostTask, Inputs
 from fieldmesh.contract.own_node import load_node_half
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision import node_config
+from fieldmesh_hil.emulator.app_host import EmulatedApp
 from fieldmesh_hil.emulator.battery import Battery
 from fieldmesh_hil.emulator.faults import FRAME_KINDS, LINK_KINDS, SENSOR_KINDS, Fault
 from fieldmesh_hil.emulator.radio import Impairment, Radio
@@ -78,6 +79,8 @@ class Emulator:
             station.costs = design.costs(station.index)
             if design.power_of(station.index):
                 station.battery = Battery(design, station.index, Random(random.random()))
+            if design.app:
+                station.app = EmulatedApp(design, config.decode(self.configs[station.index]), seed)
             self.at(random.randrange(design.timing.listen_us), partial(self._power_on, station))
 
     def _boot(self, node: int, read: Any, now: int, resume: int) -> Node:
@@ -113,11 +116,11 @@ class Emulator:
         self.now = end
 
     def _any_alive(self) -> bool:
-        return any(not (station.outages or station.stalls) for station in self.stations)
+        return any(not station.down for station in self.stations)
 
     def _note_progress(self, station: Station) -> None:
         node = station.node or (station.battery.sleeper if station.battery else None)
-        if station.outages or station.stalls or (node is not None and node.is_past(self._last)):
+        if station.down or (node is not None and node.is_past(self._last)):
             self._unfinished.discard(station.index)
 
     def _wake(self, station: Station) -> None:
@@ -151,6 +154,9 @@ class Emulator:
 
     def _attend(self, station: Station, node: Node) -> None:
         """Sets the station's alarm for the kernel's deadline, and takes its records."""
+        app_us = self._run_app(station, station.app, node) if station.app else 0
+        if station.node is None:
+            return
         station.deadline = node.deadline
         wait = ticks.diff(node.deadline, station.ticks(self.now))
         self._set_alarm(station, self.now + (int(wait / station.rate) + 2 if wait > 0 else 0))
@@ -161,7 +167,7 @@ class Emulator:
             for data in records:
                 self.on_record(data)
             kinds = {data[0] for data in records if data[2] | data[3] << 8 == station.index}
-            long_us = station.costs.begin_us * (record.READING in kinds)
+            long_us = app_us + station.costs.begin_us * (record.READING in kinds)
             long_us += station.costs.finish_us * (record.RESULT in kinds)
             if long_us:
                 station.busy_until = self.now + long_us
@@ -201,6 +207,23 @@ class Emulator:
         assert isinstance(station.node, SleepingNode)
         battery.wake(station.node, self.now, station.ticks(self.now))
         self._attend(station, station.node)
+
+    def _run_app(self, station: Station, app: EmulatedApp, node: Node) -> int:
+        """Returns the time that it took. A reset takes with it the records that were still waiting."""
+        took_us, resets = app.run(node, self.now)
+        if resets:
+            station.power_off()
+            if station.battery:
+                station.resume = station.battery.cut(self.now + took_us, station.resume)
+            self.at(self.now + took_us + _REBOOT_US, partial(self._power_on, station))
+        elif took_us > app.allowed_us:
+            station.epoch, station.in_app, station.stalls = -1, station.in_app + 1, station.stalls + 1
+            self.at(self.now + took_us, partial(self._leave_app, station))
+        return took_us
+
+    def _leave_app(self, station: Station) -> None:
+        station.in_app -= 1
+        self._switch_station(station, Fault.of("stall", node=self.design.network.ids[station.index]), -1)
 
     def _arrive(self, sent: tuple[int, bytes, int]) -> None:
         sender, frame, began = sent
@@ -275,7 +298,7 @@ class Emulator:
         self.on_epoch(epoch)
 
     def _power_on(self, station: Station) -> None:
-        if station.node is None and not station.outages:
+        if station.node is None and not station.outages and not (station.battery and station.battery.sleeper):
             station.power_on(self.now, ticks.MASK - self._random.randrange(20_000_000))
             assert station.node is not None
             if station.battery:

@@ -7,6 +7,7 @@ from typing import Any
 
 from fieldmesh.contract import Inputs
 from fieldmesh.contract.work import NodeCosts
+from fieldmesh_hil.emulator.app_host import EmulatedApp
 from fieldmesh_hil.emulator.battery import Battery
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.radio import RING_OVERHEAD
@@ -25,6 +26,7 @@ Boot = Callable[[Callable[[int], Reading], int, int], Node]  # (read, now, resum
 class Station:
     __slots__ = (
         "alarm",
+        "app",
         "backlog",
         "battery",
         "boot",
@@ -33,6 +35,7 @@ class Station:
         "deadline",
         "epoch",
         "fed",
+        "in_app",
         "inbox",
         "index",
         "inputs",
@@ -63,6 +66,8 @@ class Station:
         self.backlog = deque[tuple[int, int]]()  # frames in the radio's ring: when each is read, its bytes
         self.printing = deque[int]()  # when each record that waits for the cable will have been printed
         self.outages = self.stalls = 0  # faults that keep it off, or hung
+        self.app: EmulatedApp | None = None
+        self.in_app = 0  # how many of the stalls are its app's, and so will pass
         self.ring: list[bytes] = []
         self.inbox: list[tuple[Any, bytes, int]] = []  # opened frames that can wait, with their arrival
         self.epoch, self.origin = -1, 0  # of its latest frame; by its clock that epoch began after `origin`
@@ -71,6 +76,11 @@ class Station:
         self.sensor_faults: dict[
             Fault, tuple[int, Reading]
         ] = {}  # with the first epoch of each, and its reading
+
+    @property
+    def down(self) -> bool:
+        """Whether a fault keeps it from running."""
+        return bool(self.outages or self.stalls - self.in_app)
 
     def ticks(self, time: int) -> int:
         return (self.zero + int(time * self.rate)) & ticks.MASK

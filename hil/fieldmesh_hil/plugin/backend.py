@@ -1,5 +1,6 @@
 """What the plugin asks of a place where a network runs."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,6 +60,10 @@ class Backend:
 
     def end(self, fault: Fault) -> None:
         raise NotImplementedError
+
+    def pins(self, node: int) -> Mapping[int, Mapping[int, float]] | None:
+        """By epoch and GPIO, what the node drove once its app had returned. None if that cannot be seen."""
+        return None
 
     def close(self) -> None:
         self.closed = True

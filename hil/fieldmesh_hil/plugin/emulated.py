@@ -48,6 +48,10 @@ class Emulated(Backend):
     def feed(self, node: int, epoch: int, reading: Reading) -> None:
         self._emulator.stations[node].fed[epoch] = reading
 
+    def pins(self, node: int) -> dict[int, dict[int, float]]:
+        app = self._emulator.stations[node].app
+        return dict(app.pins) if app else {}
+
     def add(self, fault: Fault) -> None:
         self._emulator.add(fault)
 

@@ -46,7 +46,9 @@ class MeshNetwork:
 
     def run(self, epochs: int = 1) -> NetworkOutcome:
         """Lets the next epochs pass, and returns what they gave."""
-        return NetworkOutcome(self._backend.reader, self._backend.run(whole_number("epochs", epochs, 1)))
+        backend = self._backend
+        span = backend.run(whole_number("epochs", epochs, 1))
+        return NetworkOutcome(backend.reader, span, [backend.pins(node) for node in range(len(self.nodes))])
 
     def wait(self, epochs: int = 1) -> None:
         """`run`, for epochs that are of no interest."""

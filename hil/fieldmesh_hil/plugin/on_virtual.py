@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from fieldmesh_hil.emulator.faults import FRAME_KINDS, LINK_KINDS, SENSOR_KINDS, Fault
 from fieldmesh_hil.plugin.backend import Setup
 from fieldmesh_hil.plugin.on_boards import OnBoards
+from fieldmesh_hil.plugin.pin_watch import PinWatch
 from fieldmesh_hil.virtual import project_boards
 
 __tracebackhide__ = True
@@ -15,9 +16,13 @@ class OnVirtualBoards(OnBoards):
         self._off: set[int] = set()
         with ExitStack() as stack:
             self._boards = stack.enter_context(project_boards(setup.project, seed=setup.seed))
+            self._watches = [PinWatch(self._boards[node], node) for node in range(len(setup.design.network))]
             super().__init__(setup, self._boards.ports, 0.0, setup.design.network.ids)
             stack.push(self._cleanup)
             self._cleanup = stack.pop_all()
+
+    def pins(self, node: int) -> dict[int, dict[int, float]]:
+        return self._watches[node].pins
 
     def _live(self) -> list[int]:
         return [node for node in super()._live() if node not in self._off]

@@ -1,9 +1,11 @@
 """What some epochs of a test's network gave."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytest
 
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.runs.health import tally
@@ -29,7 +31,9 @@ _MARKS = {
 class NetworkOutcome:
     """Arrays are (epochs, nodes), with NaN where no result came. Counters and airtime are (nodes,)."""
 
-    def __init__(self, run: GrowingRun, epochs: range) -> None:
+    def __init__(
+        self, run: GrowingRun, epochs: range, pins: Sequence[Mapping[int, Mapping[int, float]] | None] = ()
+    ) -> None:
         self._design = design = run.design
         held = [run.epoch(number) for number in epochs]
         scores = [run.score(epoch) for epoch in held]
@@ -55,6 +59,19 @@ class NetworkOutcome:
         self.converge_s: float = self.converge_rounds * design.timing.round_us / 1e6
         self.counters: dict[str, Ints] = dict(health.counters)
         self.airtime_s: Floats = self.counters.pop("airtime_ms") / 1000
+        self.logged: dict[str, Floats] = {}
+        for row, number in enumerate(epochs):
+            for node, values in run.logged(number).items():
+                for name, value in values.items():
+                    self.logged.setdefault(name, np.full(self.settled.shape, np.nan))[row, node] = value
+        self.app_faults = [fault for fault in run.app_faults() if fault.epoch in epochs]
+        self._pins = [[driven.get(number, {}) for number in epochs] for driven in pins if driven is not None]
+
+    def pin(self, gpio: int) -> Floats:
+        """What that pin was driven to once the app had returned: 0 or 1, its PWM's duty, or else NaN."""
+        if not self._pins:
+            pytest.skip("a board's pins cannot be seen through its serial port; have the app log them")
+        return np.array([[driven.get(gpio, np.nan) for driven in node] for node in self._pins], float).T
 
     def column(self, node: object) -> int:
         """Where a node is in the arrays."""

@@ -11,8 +11,8 @@ import numpy as np
 
 from fieldmesh.arrays import Sparse
 from fieldmesh.errors import ArgumentError, FieldmeshError
+from fieldmesh_hil.emulator.families import FAMILIES, Family
 from fieldmesh_hil.virtual.board import VirtualBoard
-from fieldmesh_hil.virtual.families import FAMILIES, Family
 from fieldmesh_hil.virtual.flash_chip import FILESYSTEM_BYTES
 from fieldmesh_hil.virtual.guest.protocol import LONGEST_FRAME
 from fieldmesh_hil.virtual.hub import Hub

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fieldmesh_hil.virtual.families import Family
+from fieldmesh_hil.emulator.families import Family
 
 SUPPLY_V = 3.3
 LIGHT, DEEP = 2, 4  # machine.SLEEP and machine.DEEPSLEEP
@@ -38,6 +38,11 @@ class Pins:
     def output(self, gpio: int) -> int | None:
         pad = self._pads.get(gpio, _Pad())
         return pad.latch if pad.mode == _OUT or (pad.mode == _OPEN_DRAIN and not pad.latch) else None
+
+    def outputs(self) -> dict[int, float]:
+        """The level of each driven pin, or the duty of its PWM."""
+        levels = {gpio: float(level) for gpio in self._pads if (level := self.output(gpio)) is not None}
+        return levels | {gpio: wave[1] for gpio, wave in self.pwm.items() if wave}
 
     def set_voltage(self, gpio: int, volts: float | None) -> None:
         self.volts.pop(gpio, None)

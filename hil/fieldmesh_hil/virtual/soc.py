@@ -10,9 +10,9 @@ from enum import IntEnum
 from random import Random
 from typing import IO, Any
 
+from fieldmesh_hil.emulator.families import Family
 from fieldmesh_hil.emulator.sleep_clock import SleepClock
 from fieldmesh_hil.virtual.cable import Cable
-from fieldmesh_hil.virtual.families import Family
 from fieldmesh_hil.virtual.flash_chip import FlashChip
 from fieldmesh_hil.virtual.guest import protocol
 from fieldmesh_hil.virtual.hub import Alarm, Hub

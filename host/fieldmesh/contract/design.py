@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from fieldmesh.arrays import Ints
+from fieldmesh.contract.app import App
 from fieldmesh.contract.blueprint import Blueprint
 from fieldmesh.contract.power import Power
 from fieldmesh.contract.timing import Timing
@@ -45,6 +46,7 @@ class Design:
         default_factory=dict
     )  # by path on a board: the project's files that run there
     power: Power | None = None  # None if the project says nothing of it
+    app: App | None = None
 
     def board(self, node: int) -> dict[str, Any]:
         """The `board` part of that node's config."""
@@ -81,6 +83,7 @@ class Design:
             | {"work": asdict(blueprint.work)},
             "timing": asdict(self.timing),
             "slowness": self.slowness,
+            **({"app": asdict(self.app)} if self.app else {}),
             **{name: getattr(self, name) for name in _IF_ANY if getattr(self, name)},
             "power": self.power and asdict(self.power),
         }
@@ -152,6 +155,7 @@ class Design:
             slots=arrays["slots"],
             slowness=text.get("slowness", {}),
             power=Power.of(text["power"]) if text.get("power") else None,
+            app=App(**text["app"]) if "app" in text else None,
             **{name: text[name] for name in _PLAIN},
             **{name: text[name] for name in _IF_ANY if name in text},
         )

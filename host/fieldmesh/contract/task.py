@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from fieldmesh.arrays import Floats
+from fieldmesh.contract.app import AppValue
 from fieldmesh.contract.blueprint import Blueprint
 from fieldmesh.contract.design import Design
 from fieldmesh.contract.epoch import Epoch, Inputs
@@ -86,6 +87,12 @@ class HostTask:
     def extra_quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
         """Rows that `export --all` adds."""
         return iter(())
+
+    def app_values(self, design: Design, node: int) -> Iterator[AppValue]:
+        """How a node finds the rows of `quantities` and `extra_quantities` for its app."""
+        yield AppValue("reading", -1, "reading", reads=0)
+        for place, name in enumerate(design.blueprint.names):
+            yield AppValue(name, place, "unsettled" if name == "estimate" else f"unsettled {name}")
 
     def export(self, run: Run, path: Path) -> list[Path]:
         """Writes a kind of file other than the CSV of quantities, and returns what it wrote."""

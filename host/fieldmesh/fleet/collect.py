@@ -22,6 +22,8 @@ from fieldmesh.fleet.remote import Remote
 from fieldmesh.project import Project
 from fieldmesh.project.outputs import check_output, sparing
 from fieldmesh.runs import Run, RunWriter
+from fieldmesh.runs.app_records import fault_in
+from fieldmesh.runs.schema import row_of
 from fieldmesh.runs.writer import now
 from fieldmesh_node import record
 
@@ -107,6 +109,7 @@ class Collector:
         self._clocks: dict[str, Answered] = {}  # by MAC: its latest status
         self._lost: set[str] = set()  # MACs
         self._faults: dict[str, str] = {}  # by MAC: what its sensor last reported
+        self._app_faults: dict[tuple[str, str, str], int] = {}  # by node, kind and place: its latest epoch
         self._oldest, self._newest = math.inf, 0
         self._fetching = True
 
@@ -230,10 +233,20 @@ class Collector:
             current = entry.epoch >= self._newest - 1
             text = f"node {self.design.network.ids[entry.node]} restarted ({cause})"
             self._note(entry.epoch, entry.node, "reboot", text, notes, now() if current else "")
+        if entry.kind == record.APP:
+            self._tell_of_app(news.data, notes)
         self._oldest = min(self._oldest, entry.epoch)
         if entry.kind != record.BOOT:
             self._newest = max(self._newest, entry.epoch)
         return [entry]
+
+    def _tell_of_app(self, data: bytes, notes: list[str]) -> None:
+        """A fault that comes in every epoch is told once."""
+        if fault := fault_in(self.design, row_of(data, len(self.design.network))):
+            key = fault.node, fault.kind, fault.place
+            if abs(fault.epoch - self._app_faults.get(key, -2)) > 1:
+                notes.append(f"epoch {fault.epoch}: {fault}")
+            self._app_faults[key] = fault.epoch
 
     def _contradicts_table(self, entry: record.Record) -> bool:
         rows, is_reading = self._unproven_rows, (entry.kind, entry.status) == (record.READING, record.PRESENT)

@@ -25,6 +25,7 @@ from fieldmesh.provision.sensing import notice_ms
 from fieldmesh_node import config, contract, ticks
 from fieldmesh_node.sensors import replay
 
+_APP_HOST = "fieldmesh_node.board.app_host"
 _BOOT_S = 20.0
 
 Confirm = Callable[[list[str]], bool]  # given the ports whose main.py is somebody else's: replace them?
@@ -95,6 +96,7 @@ class Releases:
         """Those that the node's release and config name, which no import leads to."""
         sensor = self._design.board(node)["sensor"] or {"driver": "replay"}
         own = [sensor["module"]] if "module" in sensor else []
+        own += [_APP_HOST, self._design.app.module] if self._design.app else []
         return _program(self._design, node), f"fieldmesh_node.sensors.{sensor['driver']}", *own
 
     def of(self, node: int, mpy_version: int) -> Release:

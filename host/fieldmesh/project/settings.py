@@ -189,6 +189,8 @@ class BoardSettings(Section):
     slot_ms: int | None = Field(None, gt=0)
     log_kb: int = Field(64, ge=0)
     tx_power_dbm: float | None = Field(None, ge=2, le=20)
+    app: str | None = None
+    app_ms: int = Field(100, ge=1, le=5000)
 
 
 class PowerSettings(Section):

@@ -24,6 +24,7 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import Profile, load_profile, shipped_profiles
 from fieldmesh.project.sensors import node_sensors
+from fieldmesh.provision.app import app_heap_bytes, with_app
 from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.limits import channel_warnings
 from fieldmesh.provision.power import plan_power
@@ -67,6 +68,7 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     names = [name or project.settings.board.profile for name in project.nodes.boards]
     profiles = {name: load_profile(name, project.folder) for name in dict.fromkeys(names)}
     sensors, code = node_sensors(project), sensor_code(project)
+    app, code = with_app(project, profiles, code)
     boards = {
         name: _board_settings(project, sensors[names.index(name)] if sensors else None)
         | {"heap_bytes": profile.heap_bytes}
@@ -80,7 +82,7 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     colours = slots(network.delivery)
     untimed = Timing(**{each.name: 0 for each in fields(Timing)})  # type: ignore[arg-type]
     design = Design(project.kind, network, blueprint, untimed, colours, names, boards, source)
-    design.code = code
+    design.app, design.code = app, code
     if any(sensor != boards[name]["sensor"] for name, sensor in zip(names, sensors, strict=False)):
         design.sensors = sensors
     design.slowness = {name: profile.slowness for name, profile in profiles.items()}
@@ -117,7 +119,9 @@ def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict
         return 0
     # Memory follows the number of neighbours, so in a large network the busiest nodes stand for all.
     nodes = np.argsort(-network.degrees, kind="stable")[:1000]
-    fixed = _BASE_HEAP_BYTES + design.blueprint.state_bytes + design.timing.relay_bytes
+    fixed = (
+        _BASE_HEAP_BYTES + design.blueprint.state_bytes + design.timing.relay_bytes + app_heap_bytes(design)
+    )
     needs = {
         int(node): fixed
         + len(node_config(design, task, int(node)))

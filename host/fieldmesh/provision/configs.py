@@ -9,6 +9,7 @@ import numpy as np
 
 from fieldmesh.contract import Design, HostTask
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.provision.app import app_settings
 from fieldmesh_node import config
 
 _HOST_ONLY = ("slot_count", "slot_width_us", "standby", "gap_us")
@@ -48,6 +49,8 @@ def node_config(design: Design, task: HostTask, node: int) -> bytes:
     }
     if power := design.power_of(node):
         values["power"] = power
+    if design.app:
+        values["app"] = app_settings(design, task, node)
     values |= {f"task.{name}": value for name, value in task.node_params(design, node).items()}
     scalars, arrays = {}, {}
     for name, value in values.items():

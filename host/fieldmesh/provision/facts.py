@@ -35,7 +35,7 @@ def _processor(design: Design) -> str:
 
 def facts(design: Design) -> dict[str, str]:
     network, blueprint, timing = design.network, design.blueprint, design.timing
-    degrees = network.degrees
+    degrees, app = network.degrees, design.app
     loss = f"{1 - network.link_delivery.mean():.0%} on average" if len(network) > 1 else "none"
     if network.burst:
         loss += f", in outages of {network.burst:g} rounds"
@@ -51,6 +51,7 @@ def facts(design: Design) -> dict[str, str]:
         "Round": f"{duration(timing.round_us / 1e6)}, with {timing.slot_count} slots",
         "Per reading": f"{timing.rounds} rounds in {duration(timing.work_s)}; {pace}",
         "Processor": _processor(design),
+        **({"App": f"{', '.join(app.paths)}; up to {app.allowed_ms} ms an epoch"} if app else {}),
         "Frame": f"{frame_bytes(blueprint.payload_bytes)} bytes",
         "Airtime": f"{duration(airtime)} per node and reading ({airtime / timing.epoch_s:.2%} of the time)",
         "Memory": f"about {design.heap_bytes / 1000:.0f} kB of heap per node"

@@ -15,6 +15,7 @@ from fieldmesh.project.profiles import load_profile
 from fieldmesh.project.project import Project, open_project_file
 from fieldmesh.project.sensors import node_sensors, sensor_config
 from fieldmesh.project.settings import Settings
+from fieldmesh.provision.app import with_app
 from fieldmesh.provision.build import make_design
 from fieldmesh.provision.sensing import sensor_code
 from fieldmesh.tables.account import Account
@@ -131,6 +132,9 @@ def review_project(path: str | Path) -> Review:
         review.summary["Nodes"] = _nodes(project)
     have_nodes = "Nodes" in review.summary
     _check_boards(project, have_nodes, review)
+    with review.noting():
+        if app := with_app(project, {}, {})[0]:
+            review.summary["App"] = ", ".join(app.paths)
 
     def without(*keys: str) -> Project:
         """Without a sound list of nodes, each other table is checked by the ids that it uses itself."""

@@ -49,8 +49,11 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
         )
 
     record_bytes = _record_bytes(network, blueprint)
+    board, finish_us = project.settings.board, costs.finish_us
+    if board.app:
+        record_bytes, finish_us = record_bytes + _LARGEST_RECORD, finish_us + 1000 * board.app_ms
     least_idle = _idle_rounds(network, blueprint, record_bytes)
-    finish_rounds, prepare_rounds = (math.ceil(us / round_us) for us in (costs.finish_us, costs.begin_us))
+    finish_rounds, prepare_rounds = (math.ceil(us / round_us) for us in (finish_us, costs.begin_us))
     idle_rounds = least_idle - 2 + finish_rounds + prepare_rounds
     period_rounds, period_s = 0, project.settings.sensor.period_s
     if period_s:

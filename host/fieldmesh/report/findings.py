@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmesh.design.schedule import components
+from fieldmesh.report.app_findings import app_findings
 from fieldmesh.report.power import power_finding
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS
@@ -21,11 +22,12 @@ def _count(number: int, noun: str) -> str:
 
 
 def findings(run: Run) -> list[Finding]:
+    app = [Finding(text, good) for text, good in app_findings(run)]
     if not run.summary.epochs:
-        return [Finding("The run holds no finished epoch.", False)]
+        return [Finding("The run holds no finished epoch.", False), *app]
     own = [Finding(text, good) for text, good in run.task.findings(run)]
     batteries = [Finding(text, True)] if (text := power_finding(run)) else []
-    return [*_convergence(run), *own, *_nodes(run), *_radio(run), *batteries]
+    return [*_convergence(run), *own, *app, *_nodes(run), *_radio(run), *batteries]
 
 
 def _convergence(run: Run) -> list[Finding]:

@@ -45,6 +45,7 @@ def _rows(run: Run, everything: bool) -> Iterator[tuple[int, str, str, str, str]
         time = as_text(epoch.time)
         central = run.score(epoch).central[:, 0] if everything else None
         left_out = set(epoch.without[epoch.settled].tolist())
+        logged = run.logged(epoch.number)
         for node, name in enumerate(names):
             rows = list(task.quantities(design, epoch, node))
             if epoch.volts is not None and np.isfinite(epoch.volts[node]):
@@ -55,3 +56,5 @@ def _rows(run: Run, everything: bool) -> Iterator[tuple[int, str, str, str, str]
                 rows += [("left_out", 1)] if node in left_out else []
             for quantity, value in rows:
                 yield epoch.number, time, name, as_text(quantity), value_text(design, value)
+            for quantity, value in logged.get(node, {}).items():
+                yield epoch.number, time, name, f"app {quantity}", str(np.float32(value))

@@ -15,6 +15,7 @@ from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision.forecast import Life
 from fieldmesh.runs import salvage, schema
+from fieldmesh.runs.app_records import AppFault, fault_in, logged_in
 from fieldmesh.runs.assembly import assemble
 from fieldmesh.runs.blocks import Block
 from fieldmesh.runs.health import Health, tally
@@ -212,6 +213,16 @@ class Run:
             if 2 * health.epochs.sum() >= len(health.epochs):
                 return health.silent_nodes()
         return self.health.silent_nodes()
+
+    def logged(self, number: int) -> dict[int, dict[str, float]]:
+        """By node, the values that its app logged in that epoch."""
+        query = f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE epoch = ? AND kind = ? AND NOT status"
+        return {row[2]: logged_in(row) for row in self._db.execute(query, (number, record.APP))}
+
+    def app_faults(self) -> list[AppFault]:
+        query = f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE kind = ? AND status"
+        rows = sorted(self._db.execute(query, (record.APP,)))
+        return [fault for row in rows if (fault := fault_in(self.design, row))]
 
     def events(self) -> list[Event]:
         return [Event(*row) for row in self._db.execute("SELECT * FROM events ORDER BY epoch, rowid")]

@@ -9,6 +9,7 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint, Design, Epoch, HostTask
+from fieldmesh.contract.app import AppValue
 from fieldmesh.contract.parts import Part
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
@@ -70,6 +71,13 @@ class Task(HostTask):
                 yield name, value
         if model.set_aside(design.blueprint, epoch.values[fusion])[node]:
             yield "set aside", 1.0
+
+    def app_values(self, design: Design, node: int) -> Iterator[AppValue]:
+        for value in super().app_values(design, node):
+            if "revised" in value.name or "distortion" in value.name:
+                value = value._replace(every=scalars_of(design.blueprint)["steps"])
+            if "forecast" not in value.name and "set aside" not in value.name:
+                yield value
 
     def provisions(self, design: Design) -> dict[str, Any]:
         estimator, nodes = Estimator(design.blueprint), len(design.network)

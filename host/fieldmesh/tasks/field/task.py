@@ -9,6 +9,7 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
+from fieldmesh.contract.app import AppValue
 from fieldmesh.contract.model import Model
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
@@ -71,6 +72,16 @@ class Task(HostTask):
             yield "alarm", epoch.values[node, 2]
         if "deviation" in design.blueprint.names and epoch.status[node] == 0:
             yield "deviation", epoch.values[node, 3]
+
+    def app_values(self, design: Design, node: int) -> Iterator[AppValue]:
+        blueprint = design.blueprint
+        yield AppValue("reading", -1, "reading", reads=0)
+        yield AppValue("estimate", 0, "unsettled")
+        if scalars_of(blueprint)["cost"] != "squared":
+            yield AppValue("anomaly", 1, reads=0)
+        if has_alarm(blueprint):
+            yield AppValue("alarm", 2)
+        yield AppValue("deviation", 3)
 
     def provisions(self, design: Design) -> dict[str, Any]:
         network, arrays = design.network, design.blueprint.arrays

@@ -9,6 +9,7 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Blueprint, Design, Epoch, HostTask, Inputs
+from fieldmesh.contract.app import AppValue
 from fieldmesh.contract.model import Model
 from fieldmesh.contract.parts import Part
 from fieldmesh.errors import FieldmeshError
@@ -19,6 +20,17 @@ from fieldmesh.runs import Run
 from fieldmesh.tasks.separation import designer, files, quality, starter
 from fieldmesh.tasks.separation.designer import method_of
 from fieldmesh.tasks.separation.settings import Settings
+
+
+def _exported(design: Design, node: int, name: str) -> tuple[str, float] | None:
+    """A weight is named for the node whose signal it multiplies, and scaled to that signal as read."""
+    arrays = design.blueprint.arrays
+    stem, weight, place = name.partition("weight")
+    if not weight:
+        return name, 1
+    other = arrays["groups"][node, int(place) - 1] if place else node
+    gain = arrays["gain"][other] if "gain" in arrays else 1
+    return (f"{stem}weight of node {design.network.ids[other]}", gain) if other >= 0 else None
 
 
 class Task(HostTask):
@@ -55,15 +67,17 @@ class Task(HostTask):
         return method_of(design.blueprint).model(design.network, design.blueprint)
 
     def quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
-        """A weight is named for the node whose signal it multiplies, and applies to that signal as read."""
-        arrays = design.blueprint.arrays
         for name, value in super().quantities(design, epoch, node):
-            stem, weight, place = name.partition("weight")
-            if not weight:
-                yield name, value
-            elif (other := arrays["groups"][node, int(place) - 1] if place else node) >= 0:
-                gain = arrays["gain"][other] if "gain" in arrays else 1
-                yield f"{stem}weight of node {design.network.ids[other]}", value * gain
+            if exported := _exported(design, node, name):
+                yield exported[0], value * exported[1]
+
+    def app_values(self, design: Design, node: int) -> Iterator[AppValue]:
+        for value in super().app_values(design, node):
+            if exported := _exported(design, node, value.name):
+                name, gain = exported
+                yield value._replace(
+                    name=name, unsettled=value.unsettled.replace(value.name, name), scale=gain
+                )
 
     def export(self, run: Run, path: Path) -> list[Path]:
         found = quality.recovered_from(run)

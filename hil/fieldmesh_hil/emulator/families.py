@@ -1,4 +1,4 @@
-"""What differs between the ESP32 chips that a virtual board can be."""
+"""What differs between the ESP32 chips that an emulated or virtual board can be."""
 
 from dataclasses import dataclass
 
