@@ -61,11 +61,11 @@ def node_sensors(project: Project) -> list[Config]:
     for name, driver, row, place in zip(names, drivers, rows, places, strict=True):
         alike = repr((name, driver, row))
         try:
-            if alike not in configs:
+            if driver == "none":
+                configs[alike] = {"driver": driver, "quantity": _one_or_all(quantities or [""])}
+            elif alike not in configs:
                 keys = _laid_over(sensor, driver, row, quantities)
-                configs[alike] = (
-                    sensor_config(profiles[name], keys, quantities) if keys else {"driver": driver}
-                )
+                configs[alike] = sensor_config(profiles[name], keys, quantities)
             found.append(configs[alike])
         except FieldmeshError as error:
             text = str(error).removeprefix("[sensor] ")
@@ -80,6 +80,10 @@ def node_sensors(project: Project) -> list[Config]:
             if name not in measured:
                 raise project.problem("sensor.quantity", f"no node's driver measures {name}. Remove it.")
     return found
+
+
+def _one_or_all(values: list[Any]) -> Any:
+    return values if len(values) > 1 else values[0]
 
 
 def _default_quantity(drivers: Sequence[str | None]) -> list[str]:
@@ -98,13 +102,25 @@ def _rows(project: Project, quantities: list[str]) -> tuple[list[dict[str, Any]]
     for key in (*_WIRING, *_CALIBRATION, *by_quantity, *own):
         cells = nodes.cells(key)
         values = [cell if isinstance(own.get(key), str) else _value(cell) for _, cell in cells]
-        # A column of street addresses, or one that the task reads, says nothing of the sensor.
-        if key not in own and (all(isinstance(value, str) for value in values) or f'"{key}"' in of_task):
+        given = [value for value in values if str(value).lower() not in ("", *MISSING_WORDS)]
+        if key not in own and (f'"{key}"' in of_task or not any(_suits(key, value) for value in given)):
+            # It may be one of street addresses, or one that the task reads.
+            text = (
+                f"{cells[0][0]}: no cell of the column {key} suits a sensor, so it is left alone."
+                if given
+                else ""
+            )
+            if text and f'"{key}"' not in of_task and text not in project.warnings:
+                project.warnings.append(text)
             continue
         for node, ((place, cell), value) in enumerate(zip(cells, values, strict=True)):
             if cell and (cell.lower() not in MISSING_WORDS or isinstance(own.get(key), str)):
                 rows[node][key], places[node] = value, place
     return rows, places
+
+
+def _suits(key: str, value: Any) -> bool:
+    return not isinstance(value, str) and (key != "address" or value in range(0x08, 0x78))
 
 
 def _value(cell: str) -> Any:
@@ -117,10 +133,8 @@ def _value(cell: str) -> Any:
 
 def _laid_over(
     sensor: SensorSettings, driver: str, row: dict[str, Any], quantities: list[str]
-) -> SensorSettings | None:
+) -> SensorSettings:
     """The keys of one node. Another driver than that of [sensor] inherits only what can suit it."""
-    if driver == "none":
-        return None
     keys = sensor.model_dump(exclude_unset=True)
     if driver != sensor.driver:
         unsuited = [*_foreign_keys(driver), *(["address"] if sensor.driver else [])]
@@ -163,7 +177,7 @@ def sensor_config(profile: Profile, sensor: SensorSettings, quantities: Sequence
     names = list(quantities) or quantities_of(sensor) or _default_quantity([driver]) or [""]
     lists: dict[str, list[Any]] = {key: _calibration(sensor, key, names) for key in _CALIBRATION}
     lists = {"quantity": names} | lists
-    reading = {key: values if len(names) > 1 else values[0] for key, values in lists.items()}
+    reading = {key: _one_or_all(values) for key, values in lists.items()}
     if is_own(driver):
         keys = {"scl": profile.scl, "sda": profile.sda} | sensor.model_dump(mode="json", exclude_unset=True)
         return {"driver": "own", "module": module_of(driver), "keys": keys, **reading}

@@ -27,7 +27,7 @@ def test_a_row_replaces_keys_and_another_driver_takes_only_what_suits_it(tmp_pat
         {"driver": "ds18b20", "pin": 4, **reading, "offset": -0.5},
         {"driver": "bme280", "scl": 22, "sda": 19, "address": 0x77, **reading},
         {"driver": "adc", "pin": 34, **reading, "scale": 1, "offset": -50},
-        {"driver": "none"},
+        {"driver": "none", "quantity": "temperature"},
     ]
     design = Design.from_bytes(make_design(project).to_bytes(), "")
     stored = [config.decode(node_config(design, task_for(project), node)) for node in range(5)]
@@ -45,6 +45,9 @@ def test_columns_that_mean_something_else_are_left_alone(tmp_path):
     assert node_sensors(project_of(tmp_path, nodes=nodes, driver="sht3x")) == node_sensors(
         project_of(tmp_path, nodes=TWO, driver="sht3x")
     )
+    project = project_of(tmp_path, nodes="id,pin\na,GPIO4\nb,\n", driver="dht22", pin=5)
+    assert [sensor["pin"] for sensor in node_sensors(project)] == [5, 5]
+    assert warned(project, "column pin", "left alone")
     assert not node_sensors(project_of(tmp_path, nodes="id,driver\na,sht3x\n", replay="time,a\n0,1\n"))
 
 
