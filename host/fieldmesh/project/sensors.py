@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import PureWindowsPath
 from typing import Any
+from unicodedata import normalize
 
 from pydantic import ValidationError
 
@@ -124,6 +125,7 @@ def _suits(key: str, value: Any) -> bool:
 
 
 def _value(cell: str) -> Any:
+    cell = normalize("NFKC", cell)
     with suppress(ValueError):
         return int(cell, 16 if cell.lower().startswith("0x") else 10)
     with suppress(ValueError):
