@@ -103,8 +103,8 @@ def _table(values: list[AppValue]) -> str:
 
 
 def app_heap_bytes(design: Design) -> int:
-    """For the runner, the app's code and its values. What the app allocates cannot be known."""
+    """For the code of the app and of own sensors, the runner and its values; not for what they allocate."""
+    code = _HEAP_PER_SYNTAX_NODE * sum(len(list(ast.walk(ast.parse(text)))) for text in design.code.values())
     if design.app is None:
-        return 0
-    syntax = sum(len(list(ast.walk(ast.parse(design.code[path])))) for path in design.app.paths)
-    return _RUNNER_HEAP_BYTES + _HEAP_PER_SYNTAX_NODE * syntax + _HEAP_PER_VALUE * len(design.blueprint.names)
+        return code
+    return _RUNNER_HEAP_BYTES + code + _HEAP_PER_VALUE * len(design.blueprint.names)

@@ -115,8 +115,10 @@ def test_a_board_gets_what_its_own_sensor_imports_and_an_edit_makes_a_new_design
     }
     assert built_in - own == {"fieldmesh_node/sensors/sht4x.py", "fieldmesh_node/sensors/i2c.py"}
     assert "mine.py" not in built_in
-    deep.write_text("X = 2\n")
-    assert design_for(project_of(tmp_path, **keys)).id != design.id
+    deep.write_text("X = 2\n" * 200)
+    edited = design_for(project_of(tmp_path, **keys))
+    assert edited.id != design.id
+    assert edited.heap_bytes > design.heap_bytes + 1000
     deep.write_text("import numpy\n")
     assert "deep.py, line 1: imports numpy" in refusal(lambda: design_for(project_of(tmp_path, **keys)))
 
