@@ -51,10 +51,31 @@ def write_project(folder, positions, readings, columns=None, ids=None, **section
     return folder
 
 
+def write_quantities(folder, positions, by_quantity, **sections):
+    """Like `write_project`, with a column of readings for each node and quantity, and the task's defaults."""
+    task = dict.fromkeys(("cost", "width", "alarm")) | sections.pop("task", {})
+    sensor = {"quantity": list(by_quantity)} | sections.pop("sensor", {})
+    write_project(folder, positions, [], sensor=sensor, task=task, **sections)
+    header = [f"{node}:{name}" for name in by_quantity for node in range(len(positions))]
+    rows = (
+        [k, *("" if np.isnan(v) else v for v in row)]
+        for k, row in enumerate(np.hstack([*by_quantity.values()]))
+    )
+    lines = (",".join(map(str, row)) + "\n" for row in [["time", *header], *rows])
+    (folder / "readings.csv").write_text("".join(lines))
+    return folder
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{json.dumps(key)} = {_toml(each)}" for key, each in value.items()) + " }"
+    return json.dumps(value)
+
+
 def write_settings(folder, settings):
     lines = []
     for name, keys in settings.items():
-        lines += [f"[{name}]", *(f"{key} = {json.dumps(v)}" for key, v in keys.items() if v is not None)]
+        lines += [f"[{name}]", *(f"{key} = {_toml(v)}" for key, v in keys.items() if v is not None)]
     (folder / "fieldmesh.toml").write_text("\n".join(lines) + "\n")
 
 

@@ -55,7 +55,7 @@ def emulate(
     with sparing(project, files=[faults]):
         check_output(out, overwrite, run=True)
     loaded, design = load_and_design(project, loss)
-    schedule = read_schedule(faults, design.network) if faults else []
+    schedule = read_schedule(faults, design.network, list(design.parts)) if faults else []
     logs = {node: Path(file) for node, file in by_node(log_inputs or (), design.network.ids).items()}
     rig = Rig(pcap, by_node(wired or (), design.network.ids), logs)
     with sparing(loaded, files=[faults]):

@@ -1,6 +1,6 @@
 """Faults that can be put on a network, and the file that schedules them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from pathlib import Path
@@ -39,9 +39,9 @@ KINDS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "death": (("nodes",), ()),
     "stall": (("nodes",), ()),  # the program hangs, while frames pile up in the receive buffer
     "clock": (("nodes", "ppm"), ()),
-    "stuck": (("nodes",), ("value",)),  # at this value, or else at the first reading
-    "drift": (("nodes", "value"), ()),  # by this much more in each epoch
-    "missing": (("nodes",), ()),
+    "stuck": (("nodes",), ("value", "quantity")),  # at this value, or else at the first reading
+    "drift": (("nodes", "value"), ("quantity",)),  # by this much more in each epoch
+    "missing": (("nodes",), ("quantity",)),
     **dict.fromkeys(("duplicate", "late", "damage", "forge", "replay", "foreign"), ((), (*_WHERE, "share"))),
 }
 LINK_KINDS = ("loss", "cut", "partition", "deaf", "silence")
@@ -89,6 +89,7 @@ _TYPES = {
     "burst": _number(1, 1e6),
     "ppm": _number(-1e4, 1e4),
     "value": _number(-1e30, 1e30),
+    "quantity": Annotated[str, Field(description='the name of one, such as "humidity"')],
     "epoch": _whole(0),
     "round": _whole(0),
     "epochs": _whole(1),
@@ -141,6 +142,7 @@ class Fault:
     round: int = 0
     epochs: int | None = None
     rounds: int | None = None
+    quantity: str | None = None  # the one of several that a sensor fault acts on; by default all
 
     @classmethod
     def of(cls, kind: object, /, **keys: Any) -> "Fault":
@@ -174,6 +176,14 @@ class Fault:
             )
         return [network.ids.index(name) for name in self.link or self.nodes]
 
+    def check_quantity(self, quantities: Sequence[str]) -> None:
+        """`quantities` are the design's, if it has several."""
+        if self.quantity and self.quantity not in quantities:
+            remedy = (
+                f"Choose one of {', '.join(quantities)}." if quantities else "Remove it: there is only one."
+            )
+            raise _BadKey(f"The {self.kind} fault names the quantity {self.quantity!r}. {remedy}", "quantity")
+
     def touches(self, network: Network, senders: Ints, receivers: Ints) -> Bools:
         """Which of these links a link fault or a frame fault acts on."""
         chosen = self.indices(network)
@@ -190,8 +200,8 @@ class Fault:
         return self.kind + (f" ({', '.join(parts)})" if parts else "")
 
 
-def read_schedule(path: Path, network: Network) -> list[Fault]:
-    """A TOML file of [[fault]] tables, with the keys of `Fault`."""
+def read_schedule(path: Path, network: Network, quantities: Sequence[str] | None = None) -> list[Fault]:
+    """A TOML file of [[fault]] tables, with the keys of `Fault`. `quantities` are checked if given."""
     file = TomlFile(path)
     document = file.raw
     if document.pop("version", VERSION) not in (VERSION, str(VERSION)):
@@ -215,6 +225,8 @@ def read_schedule(path: Path, network: Network) -> list[Fault]:
             fault = Fault.of(table.pop("kind", None), **table)
             faults.append(replace(fault, nodes=as_listed(fault.nodes), link=as_listed(fault.link)))
             faults[-1].indices(network)
+            if quantities is not None:
+                fault.check_quantity(quantities)
         except FieldmeshError as error:
             place = file.place(f"fault.{number}.{error.key if isinstance(error, _BadKey) else ''}")
             raise FieldmeshError(f"{place}, fault {number}: {error}") from error

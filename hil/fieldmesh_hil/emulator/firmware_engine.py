@@ -71,7 +71,12 @@ class Emulator:
         self.configs = [node_config(design, task, node) for node in range(len(design.network))]
         self.stations = [
             Station(
-                node, partial(self._boot, node), inputs, first, random.uniform(-_CRYSTAL_PPM, _CRYSTAL_PPM)
+                node,
+                partial(self._boot, node),
+                inputs,
+                first,
+                random.uniform(-_CRYSTAL_PPM, _CRYSTAL_PPM),
+                list(design.parts),
             )
             for node in range(len(design.network))
         ]
@@ -310,6 +315,7 @@ class Emulator:
     def add(self, fault: Fault) -> None:
         """Starts the fault at its time, or at once."""
         nodes = fault.indices(self.design.network)
+        fault.check_quantity(list(self.design.parts))
         self._overhearing |= fault.kind == "replay"
         if fault.kind in SENSOR_KINDS:
             # A sensor is read as its epoch begins, so the station must know beforehand.

@@ -20,6 +20,7 @@ from fieldmesh_node.relay import MOST_WAITING
 _SERIAL_BYTE_US = 87  # at 115200 baud
 
 Reading = Sequence[float] | None
+Fed = Reading | dict[int, float]  # a whole reading, or some of its values by their places
 Boot = Callable[[Callable[[int], Reading], int, int], Node]  # (read, now, resume) -> a kernel, or its like
 
 
@@ -44,6 +45,7 @@ class Station:
         "outages",
         "printing",
         "put_off_us",
+        "quantities",
         "rate",
         "resume",
         "ring",
@@ -53,7 +55,16 @@ class Station:
         "zero",
     )  # fmt: skip
 
-    def __init__(self, index: int, boot: Boot, inputs: Inputs | None, resume: int, ppm: float) -> None:
+    def __init__(
+        self,
+        index: int,
+        boot: Boot,
+        inputs: Inputs | None,
+        resume: int,
+        ppm: float,
+        quantities: Sequence[str] = (),
+    ) -> None:
+        self.quantities = quantities  # of its reading's values, if there are several
         self.index, self.boot, self.inputs = index, boot, inputs
         self.resume = resume  # what a board keeps on flash
         self.node: Node | None = None  # None while it is off
@@ -146,22 +157,43 @@ class Station:
             self.samples = epoch, iter(self._whole(epoch) or ())
         return [next(self.samples[1], math.nan)]
 
-    def _whole(self, epoch: int) -> Reading:
-        reading: Reading = None
+    def feed(self, epoch: int, reading: Fed) -> None:
+        if isinstance(reading, dict):
+            before = self._sound(epoch) or [math.nan] * len(self.quantities)
+            reading = [reading.get(place, value) for place, value in enumerate(before)]
+        self.fed[epoch] = reading
+
+    def _sound(self, epoch: int) -> Reading:
+        """The reading before any fault."""
         if epoch in self.fed:
-            reading = self.fed.pop(epoch)
-        elif self.inputs is not None:
-            reading = self.inputs.row(epoch)[self.index].astype("f").tolist()
-        if reading is not None and all(map(math.isnan, reading)):
-            reading = None
+            return _unless_blank(self.fed.pop(epoch))
+        if self.inputs is None:
+            return None
+        return _unless_blank(self.inputs.row(epoch)[self.index].astype("f").tolist())
+
+    def _whole(self, epoch: int) -> Reading:
+        reading = self._sound(epoch)
         for fault, (since, first) in self.sensor_faults.items():
             if epoch < since or (fault.epochs and epoch >= since + fault.epochs):
                 continue
+            before, blank = reading, [math.nan] * (len(self.quantities) or 1)
             if fault.kind == "missing":
                 reading = None
             elif fault.kind == "drift" and reading is not None:
                 reading = [value + (fault.value or 0) * (epoch - since + 1) for value in reading]
             elif fault.kind == "stuck":
-                held = first or reading if fault.value is None else [fault.value] * len(reading or [0])
+                held = first or reading if fault.value is None else [fault.value] * len(reading or blank)
+                if first and fault.value is None and self.quantities:  # each sticks at its own first value
+                    held = [
+                        new if math.isnan(old) else old
+                        for old, new in zip(first, reading or blank, strict=True)
+                    ]
                 self.sensor_faults[fault], reading = (since, held), held
+            if fault.quantity:
+                each = zip(self.quantities, reading or blank, before or blank, strict=True)
+                reading = _unless_blank([new if name == fault.quantity else old for name, new, old in each])
         return reading
+
+
+def _unless_blank(reading: Reading) -> Reading:
+    return None if reading is None or all(map(math.isnan, reading)) else reading

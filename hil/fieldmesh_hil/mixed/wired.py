@@ -18,7 +18,7 @@ from fieldmesh.fleet.link import BoardError
 from fieldmesh.fleet.session import stopped_boards
 from fieldmesh_hil.emulator.input_log import InputWriter, take_entries
 from fieldmesh_hil.emulator.station import Reading
-from fieldmesh_node import config, contract, ticks, witness
+from fieldmesh_node import config, ticks, witness
 from fieldmesh_node.programs import lockstep
 
 FOREIGN_MAIN = (
@@ -35,9 +35,9 @@ _MOST_FETCHES = 20  # at a go, so that a busy node leaves the host time for the 
 def wired_board(port: str, design: Design, stored_config: bytes) -> Iterator[Remote]:
     """Installs the node's kernel, task and config in place of the board's release, and starts it."""
     settings = config.decode(stored_config)
-    module = contract.module_of(settings.task)
+    module, *parts = bundle.task_modules(settings)
     own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
-    sources = bundle.sources([_PROGRAM, module], own)
+    sources = bundle.sources([_PROGRAM, module, *parts], own)
     with stopped_boards([port]) as (sessions, failed):
         if failed:
             raise FieldmeshError(failed[port])

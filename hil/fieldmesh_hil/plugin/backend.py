@@ -9,7 +9,7 @@ from fieldmesh.contract import Design, HostTask
 from fieldmesh.project import Project
 from fieldmesh.runs import Run
 from fieldmesh_hil.emulator.faults import Fault
-from fieldmesh_hil.emulator.station import Reading
+from fieldmesh_hil.emulator.station import Fed
 from fieldmesh_hil.mixed.rig import Rig
 from fieldmesh_node import record
 
@@ -51,7 +51,7 @@ class Backend:
         """Returns the epochs' numbers in the run, once their records are committed to it."""
         raise NotImplementedError
 
-    def feed(self, node: int, epoch: int, reading: Reading) -> None:
+    def feed(self, node: int, epoch: int, reading: Fed) -> None:
         raise NotImplementedError
 
     def add(self, fault: Fault) -> None:

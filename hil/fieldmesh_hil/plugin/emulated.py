@@ -6,7 +6,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh_hil.emulator.engines import open_run, recorded_emulator
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.own_sensors import own_readings
-from fieldmesh_hil.emulator.station import Reading
+from fieldmesh_hil.emulator.station import Fed
 from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
 
 _MOST_TRACED = 6  # epochs whose convergence the report draws
@@ -45,8 +45,8 @@ class Emulated(Backend):
         self.epoch = max(span.stop, self._emulator.epoch + 1)
         return span
 
-    def feed(self, node: int, epoch: int, reading: Reading) -> None:
-        self._emulator.stations[node].fed[epoch] = reading
+    def feed(self, node: int, epoch: int, reading: Fed) -> None:
+        self._emulator.stations[node].feed(epoch, reading)
 
     def pins(self, node: int) -> dict[int, dict[int, float]]:
         app = self._emulator.stations[node].app

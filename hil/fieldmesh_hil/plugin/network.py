@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh_hil.emulator.faults import Fault, read_schedule
-from fieldmesh_hil.emulator.station import Reading
+from fieldmesh_hil.emulator.station import Fed, Reading
 from fieldmesh_hil.mixed.rig import index_of
 from fieldmesh_hil.plugin.backend import Backend, Setup
 from fieldmesh_hil.plugin.outcome import NetworkOutcome
@@ -55,14 +55,20 @@ class MeshNetwork:
         self._backend.run(whole_number("epochs", epochs, 1))
 
     def feed(self, readings: Any, epochs: int = 1) -> None:
-        """Replaces readings in the next epochs: {node: value}, or a value for each node. None is none."""
+        """Replaces readings in the next epochs: {node: value}, or a value for each node. None is none.
+
+        With several quantities a value is a list of them, or a dict of those to replace.
+        """
         if not isinstance(readings, Mapping):
             if not hasattr(readings, "__len__") or len(readings) != len(self.nodes):
                 raise ArgumentError(
                     f"readings must be a dict by node, or have {len(self.nodes)} values, one a node."
                 )
             readings = dict(zip(self.nodes, readings, strict=True))
-        fed = {index_of(self._setup.design, node): _reading(node, value) for node, value in readings.items()}
+        design = self._setup.design
+        fed = {
+            index_of(design, node): _fed(node, value, list(design.parts)) for node, value in readings.items()
+        }
         for epoch in range(self.epoch, self.epoch + whole_number("epochs", epochs, 1)):
             for node, reading in fed.items():
                 self._backend.feed(node, epoch, reading)
@@ -71,12 +77,13 @@ class MeshNetwork:
         """Starts a fault at once, or at `epoch` and `round`. The keys are those of a schedule file."""
         fault = Fault.of(kind, **keys)
         fault.indices(self._setup.design.network)
+        fault.check_quantity(list(self._setup.design.parts))
         self._backend.add(fault)
         return fault
 
     def schedule(self, path: str | Path) -> list[Fault]:
         """Adds the faults of a schedule file."""
-        faults = read_schedule(self._find(path), self._setup.design.network)
+        faults = read_schedule(self._find(path), self._setup.design.network, list(self._setup.design.parts))
         for fault in faults:
             self._backend.add(fault)
         return faults
@@ -88,6 +95,20 @@ class MeshNetwork:
             raise ArgumentError(f"The fault {fault} is not on: it has ended, or has yet to start.")
         for each in list(backend.active) if fault is None else [fault]:
             backend.end(each)
+
+
+def _fed(node: object, value: Any, quantities: list[str]) -> Fed:
+    if not quantities or value is None:
+        return _reading(node, value)
+    if not isinstance(value, Mapping) and np.shape(value) == (len(quantities),):
+        return _reading(node, value)
+    if not isinstance(value, Mapping) or not all(name in quantities for name in value) or not value:
+        raise ArgumentError(
+            f"The reading of node {node} is {value!r}; give a value for each of {', '.join(quantities)}, "
+            f"or a dict like {{{quantities[-1]!r}: 40}}."
+        )
+    values = _reading(node, list(value.values())) or [np.nan] * len(value)
+    return {quantities.index(name): each for name, each in zip(value, values, strict=False)}
 
 
 def _reading(node: object, value: Any) -> Reading:

@@ -23,7 +23,7 @@ from fieldmesh.provision import node_config
 from fieldmesh.runs import RunWriter
 from fieldmesh_hil.emulator.faults import SENSOR_KINDS, Fault
 from fieldmesh_hil.emulator.input_log import InputWriter
-from fieldmesh_hil.emulator.station import Reading, Station
+from fieldmesh_hil.emulator.station import Fed, Reading, Station
 from fieldmesh_hil.mixed.rig import index_of, output
 from fieldmesh_hil.mixed.wired import FOREIGN_MAIN, InputFetcher
 from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
@@ -53,7 +53,8 @@ class OnBoards(Backend):
         self._inputs = setup.task.inputs(project, design) if replayed else None
         # Only the stations' sensors are used: they work out what to feed.
         self._stations = [
-            Station(node, _no_kernel, self._inputs, 0, 0) for node in range(len(design.network))
+            Station(node, _no_kernel, self._inputs, 0, 0, list(design.parts))
+            for node in range(len(design.network))
         ]
         self._started = False
         self._skipped = 0  # epochs, between the test's count and the boards'
@@ -197,13 +198,20 @@ class OnBoards(Backend):
 
     # Readings
 
-    def feed(self, node: int, epoch: int, reading: Reading) -> None:
+    def feed(self, node: int, epoch: int, reading: Fed) -> None:
         if len(reading or ()) > _WIDEST_FED:
             pytest.skip(f"a reading fed to a board can have at most {_WIDEST_FED} values")
-        self._stations[node].fed[epoch] = reading
+        if (
+            isinstance(reading, dict)
+            and self._inputs is None
+            and len(reading) < len(self._setup.design.parts)
+        ):
+            pytest.skip("a board with a sensor is fed all its quantities or none")
+        self._stations[node].feed(epoch, reading)
 
     def _schedule_feeding(self, epochs: range) -> None:
-        rows = self._started and self._inputs is not None and self._inputs.values.shape[2] == 1
+        width = len(self._setup.design.parts) or 1
+        rows = self._started and self._inputs is not None and self._inputs.values.shape[2] == width
         self._to_feed = {}
         for epoch, station in itertools.product(epochs, self._stations):
             faulty = any(
@@ -233,6 +241,7 @@ class OnBoards(Backend):
         """Why the fault cannot be made here."""
         if fault.kind in SENSOR_KINDS:
             needs_reading = fault.kind == "drift" or (fault.kind == "stuck" and fault.value is None)
+            needs_reading |= bool(fault.quantity)  # that of the others
             if self._inputs is None:
                 return "the host does not know what a real sensor will read" if needs_reading else None
             wide = fault.kind != "missing" and self._inputs.values.shape[2] > _WIDEST_FED

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.errors import ArgumentError
 from fieldmesh.runs.health import tally
 from fieldmesh.runs.score import summarise
 from fieldmesh_hil.mixed.rig import index_of
@@ -29,14 +30,24 @@ _MARKS = {
 
 
 class NetworkOutcome:
-    """Arrays are (epochs, nodes), with NaN where no result came. Counters and airtime are (nodes,)."""
+    """Arrays are (epochs, nodes), with NaN where no result came. Counters and airtime are (nodes,).
+
+    With several quantities, `of` gives each one's outcome. Here the estimates and readings are then the
+    first one's, and a result is settled only if all are.
+    """
 
     def __init__(
-        self, run: GrowingRun, epochs: range, pins: Sequence[Mapping[int, Mapping[int, float]] | None] = ()
+        self,
+        run: GrowingRun,
+        epochs: range,
+        pins: Sequence[Mapping[int, Mapping[int, float]] | None] = (),
+        quantity: str = "",
     ) -> None:
-        self._design = design = run.design
-        held = [run.epoch(number) for number in epochs]
-        scores = [run.score(epoch) for epoch in held]
+        seen = run.parts[quantity] if quantity else run
+        self._design = design = seen.design
+        self._parts = {name: NetworkOutcome(run, epochs, pins, name) for name in seen.parts}
+        held = [seen.epoch(number) for number in epochs]
+        scores = [seen.score(epoch) for epoch in held]
         health = tally(design.network, run.health_rows(epochs))
         summary = summarise(scores, len(design.network))
         self.epochs = list(epochs)
@@ -72,6 +83,13 @@ class NetworkOutcome:
         if not self._pins:
             pytest.skip("a board's pins cannot be seen through its serial port; have the app log them")
         return np.array([[driven.get(gpio, np.nan) for driven in node] for node in self._pins], float).T
+
+    def of(self, quantity: str) -> "NetworkOutcome":
+        """The outcome of one of several quantities."""
+        if quantity not in self._parts:
+            held = f"The network's are {', '.join(self._parts)}." if self._parts else "It is for several."
+            raise ArgumentError(f"`of` finds no quantity {quantity!r}. {held}")
+        return self._parts[quantity]
 
     def column(self, node: object) -> int:
         """Where a node is in the arrays."""

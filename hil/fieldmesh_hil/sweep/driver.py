@@ -22,7 +22,7 @@ from fieldmesh_hil.emulator.faults import read_schedule
 from fieldmesh_hil.sweep import jobs, plot, table
 from fieldmesh_hil.sweep.bundle import Bundle, Packer
 from fieldmesh_hil.sweep.grid import MOST_POINTS, spelt
-from fieldmesh_hil.sweep.identity import decisive_settings
+from fieldmesh_hil.sweep.identity import as_first_stored, decisive_settings
 from fieldmesh_hil.sweep.pools import DaskPool, Failure, LocalPool, Pool
 from fieldmesh_hil.sweep.store import Store
 from fieldmesh_hil.sweep.table import Row
@@ -141,7 +141,7 @@ def _case(path: Path, values: dict[str, Any], how: jobs.Emulation, packer: Packe
         bundle, moved = packer.pack(project)
     except FieldmeshError as error:
         return jobs.Refusal(str(error))
-    decisive = [decisive_settings(project), bundle.digest, asdict(how)]
+    decisive = [decisive_settings(project), bundle.digest, asdict(how, dict_factory=as_first_stored)]
     return _Case(bundle, values | moved, json.dumps(decisive, sort_keys=True, default=str))
 
 

@@ -23,3 +23,8 @@ def decisive_settings(project: Project) -> dict[str, Any]:
             key: everything[section][key] for key in keys.split()
         }
     return settings | {"version": everything["version"], "task": everything["task"]}
+
+
+def as_first_stored(entries: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A fault's `quantity` is such a later key."""
+    return {key: value for key, value in entries if (key, value) != ("quantity", None)}

@@ -1,7 +1,9 @@
 """A task's share of a design."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
+
+import numpy as np
 
 from fieldmesh.contract.work import Work
 
@@ -27,7 +29,31 @@ class Blueprint:
     warnings: list[str] = field(default_factory=list)
     unnamed: int = 0  # values that follow the named ones in a result, for `HostTask.refined`
     work: Work = field(default_factory=Work)  # processor time; `design` makes room for it
+    parts: dict[str, "Blueprint"] = field(default_factory=dict)  # by quantity, where there are several
 
     @property
     def result_size(self) -> int:
         return len(self.names) + self.unnamed
+
+
+def stored_form(blueprint: Blueprint, prefix: str = "task.") -> tuple[dict[str, Any], dict[str, Any]]:
+    """What suits JSON, and the arrays by name."""
+    text = {
+        f.name: getattr(blueprint, f.name) for f in fields(blueprint) if f.name not in ("arrays", "parts")
+    }
+    text["work"] = asdict(blueprint.work)
+    arrays = {prefix + name: np.asarray(values) for name, values in blueprint.arrays.items()}
+    for index, (quantity, part) in enumerate(blueprint.parts.items()):
+        text.setdefault("parts", {})[quantity], own = stored_form(part, f"part{index}.")
+        arrays |= own
+    return text, arrays
+
+
+def from_stored_form(text: dict[str, Any], arrays: dict[str, Any], prefix: str = "task.") -> Blueprint:
+    own = {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+    parts = {
+        quantity: from_stored_form(part, arrays, f"part{index}.")
+        for index, (quantity, part) in enumerate(text.get("parts", {}).items())
+    }
+    plain = {name: value for name, value in text.items() if name not in ("work", "parts")}
+    return Blueprint(**plain, arrays=own, work=Work(**text.get("work", {})), parts=parts)

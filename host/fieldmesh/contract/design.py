@@ -5,7 +5,7 @@ import io
 import json
 import zipfile
 import zlib
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +14,10 @@ from scipy import sparse
 
 from fieldmesh.arrays import Ints
 from fieldmesh.contract.app import App
-from fieldmesh.contract.blueprint import Blueprint
+from fieldmesh.contract.blueprint import Blueprint, from_stored_form, stored_form
 from fieldmesh.contract.power import Power
 from fieldmesh.contract.timing import Timing
-from fieldmesh.contract.work import NodeCosts, Work
+from fieldmesh.contract.work import NodeCosts
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project.network import Network
 from fieldmesh_node import frame
@@ -73,21 +73,33 @@ class Design:
     def spare(self) -> frozenset[int]:
         return frozenset(self.blueprint.spare if self.timing.standby else ())
 
-    def _parts(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        network, blueprint = self.network, self.blueprint
+    @cached_property
+    def parts(self) -> dict[str, "Design"]:
+        """With several quantities, the design as each one's task sees it. Otherwise empty."""
+        return {
+            quantity: replace(
+                self,
+                blueprint=part,
+                timing=replace(
+                    self.timing, window=part.window, reach=0 if part.self_certain else self.timing.reach
+                ),
+            )
+            for quantity, part in self.blueprint.parts.items()
+        }
+
+    def _stored_form(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        network, (blueprint, arrays) = self.network, stored_form(self.blueprint)
         text = {
             "version": VERSION,
             **{name: getattr(self, name) for name in _PLAIN},
             "network": {"ids": network.ids, "loss": network.loss, "burst": network.burst},
-            "blueprint": {f.name: getattr(blueprint, f.name) for f in fields(blueprint) if f.name != "arrays"}
-            | {"work": asdict(blueprint.work)},
+            "blueprint": blueprint,
             "timing": asdict(self.timing),
             "slowness": self.slowness,
             **({"app": asdict(self.app)} if self.app else {}),
             **{name: getattr(self, name) for name in _IF_ANY if getattr(self, name)},
             "power": self.power and asdict(self.power),
         }
-        arrays = {f"task.{name}": np.asarray(values) for name, values in blueprint.arrays.items()}
         arrays["slots"] = self.slots
         if network.positions is not None:
             arrays["positions"] = network.positions
@@ -98,9 +110,10 @@ class Design:
 
     def fingerprint(self) -> str:
         """Leaves out wording, and rounds as a config does, so that the same project gives the same id."""
-        text, arrays = self._parts()
+        text, arrays = self._stored_form()
         del text["id"], text["warnings"], text["heap_bytes"], text["slowness"]
-        del text["blueprint"]["facts"], text["blueprint"]["warnings"], text["blueprint"]["work"]
+        for blueprint in (text["blueprint"], *text["blueprint"].get("parts", {}).values()):
+            del blueprint["facts"], blueprint["warnings"], blueprint["work"]
         del text["power"]
         if self.power_of(0):
             text["power"] = [self.power_of(node) for node in range(len(self.network))]
@@ -111,7 +124,7 @@ class Design:
         return digest.hexdigest()[:16]
 
     def to_bytes(self) -> bytes:
-        text, arrays = self._parts()
+        text, arrays = self._stored_form()
         arrays["design.json"] = np.frombuffer(json.dumps(text, default=_plain).encode(), np.uint8)
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)
@@ -144,13 +157,9 @@ class Design:
             for name in ("delivery", "adjacency")
         )
         loss, burst = text["network"]["loss"], text["network"]["burst"]
-        own = {
-            name.removeprefix("task."): values for name, values in arrays.items() if name.startswith("task.")
-        }
-        work = Work(**text["blueprint"].pop("work", {}))
         return cls(
             network=Network(ids, arrays.get("positions"), delivery, adjacency, loss, burst),
-            blueprint=Blueprint(**text["blueprint"], arrays=own, work=work),
+            blueprint=from_stored_form(text["blueprint"], arrays),
             timing=Timing(**text["timing"]),
             slots=arrays["slots"],
             slowness=text.get("slowness", {}),

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fieldmesh.contract.own_code import failure
 from fieldmesh.contract.own_host import guarded
+from fieldmesh.contract.several import Several
 from fieldmesh.contract.task import HostTask
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
@@ -32,7 +33,22 @@ def task_named(kind: str) -> HostTask:
 
 
 def task_for(project: Project) -> HostTask:
-    """The project's task: one of ours, or the class `Task` in the .py file that `kind` names."""
+    """The project's task, for as many quantities as it lists."""
+    task, quantities = _single_task(project), project.settings.sensor.quantities
+    if len(quantities) < 2:
+        return task
+    if project.kind not in kinds() or not task.Settings.by_quantity:
+        able = " and ".join(kind for kind in kinds() if task_named(kind).Settings.by_quantity)
+        raise project.problem(
+            "sensor.quantity",
+            f"the task {project.kind} puts all that a node reads into one answer, so it cannot work on each "
+            f'of {len(quantities)} quantities; {able} can. Name one, like quantity = "{quantities[0]}".',
+        )
+    return Several(task)
+
+
+def _single_task(project: Project) -> HostTask:
+    """One of ours, or the class `Task` in the .py file that `kind` names."""
     kind = project.kind
     if kind in kinds():
         return task_named(kind)

@@ -82,6 +82,10 @@ class Trial:
             if self.network.burst:
                 chance = chance + arrived * (self._after_arrival - chance)
             arrived = self._arrived = self._random.random(len(arrived), np.float32) < chance
+        self.take(arrived)
+
+    def take(self, arrived: Bools) -> Bools:
+        """One round, in which the frames of these links arrive. Returns per node whether it is at rest."""
         self.heard += arrived
         self.round += 1
         self._still = (self._still + 1) * self.model.step(arrived)
@@ -92,6 +96,7 @@ class Trial:
         self._calm = (np.minimum(calm, self._reach) + 1) * (self._still >= self._window)
         earlier = np.where(self.settled_round > 0, self.settled_round, self.round)
         self.settled_round = (earlier * (self._calm > self._reach)).astype(np.int32)
+        return self._still >= self._window
 
     def status(self) -> Ints:
         doubt = self.model.doubt()

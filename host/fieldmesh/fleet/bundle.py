@@ -11,10 +11,18 @@ from fieldmesh.contract import board_code
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet.repl import parse
 from fieldmesh.project.imports import imports_of, paths_of
+from fieldmesh_node import contract
+from fieldmesh_node.config import Config
 
 FIRMWARE = Path(fieldmesh_node.__file__).parent
 
 _compiling = Lock()  # boards are served in parallel, and mostly need the same
+
+
+def task_modules(settings: Config) -> list[str]:
+    """The module of a config's task, and with several quantities those of its parts."""
+    parts = settings.params["parts"] if settings.task == "several" else ()
+    return [contract.module_of(task) for task in (settings.task, *(part[0] for part in parts))]
 
 
 def sources(

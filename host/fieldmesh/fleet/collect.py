@@ -15,6 +15,7 @@ import numpy as np
 
 from fieldmesh.contract import Design, HostTask, Inputs
 from fieldmesh.contract.lookup import kinds, task_for, task_named
+from fieldmesh.contract.several import fitted
 from fieldmesh.fleet import link
 from fieldmesh.fleet.attachment import Attachment
 from fieldmesh.fleet.listener import Answered, Earlier, Heard, Listener, Lost, News, Shared, Superseded
@@ -54,8 +55,9 @@ class Store(Protocol):
 
 def _task_and_inputs(project: Project, design: Design) -> tuple[HostTask, Inputs | None]:
     """The project may have changed since the design was deployed, and then says nothing of its inputs."""
-    if project.kind != design.kind:
-        return task_named(design.kind) if design.kind in kinds() else HostTask(), None
+    quantities = project.settings.sensor.quantities
+    if project.kind != design.kind or tuple(design.parts) != (quantities if len(quantities) > 1 else ()):
+        return fitted(task_named(design.kind), design) if design.kind in kinds() else HostTask(), None
     task = task_for(project)
     replayed = any(board["sensor"] is None for board in design.boards.values())
     same_nodes = tuple(project.nodes.ids) == design.network.ids
@@ -258,7 +260,10 @@ class Collector:
     def _show(self, entry: record.Record) -> None:
         node, epoch = entry.node, entry.epoch
         if entry.kind == record.READING and epoch >= self._readings.get(node, (0, None))[0]:
-            self._readings[node] = epoch, entry.values[0] if len(entry.values) == 1 else None
+            self._readings[node] = (
+                epoch,
+                entry.values[0] if len(entry.values) == (len(self.design.parts) or 1) else None,
+            )
         if entry.kind != record.RESULT:
             return
         whole = len(self.design.network) * self.design.blueprint.result_size

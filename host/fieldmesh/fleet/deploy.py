@@ -22,7 +22,7 @@ from fieldmesh.provision import network_key, node_config
 from fieldmesh.provision.deployed import keep_design
 from fieldmesh.provision.limits import require_board_channel
 from fieldmesh.provision.sensing import notice_ms
-from fieldmesh_node import config, contract, ticks
+from fieldmesh_node import config, ticks
 from fieldmesh_node.sensors import replay
 
 _APP_HOST = "fieldmesh_node.board.app_host"
@@ -84,11 +84,11 @@ class Releases:
                 raise project.problem(
                     "sensor.replay", f"a board cannot replay {rows} rows of {width} values."
                 )
-        module = contract.module_of(config.decode(node_config(design, self._task, 0)).task)
+        module, *parts = bundle.task_modules(config.decode(node_config(design, self._task, 0)))
         own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
         self._sources = {}
         for modules in set(map(self._modules, range(len(design.network)))):
-            self._sources[modules] = bundle.sources([module, *modules], own, design.code)
+            self._sources[modules] = bundle.sources([module, *parts, *modules], own, design.code)
             bundle.for_board(self._sources[modules], 0)
         self.key = network_key(project.folder)
 

@@ -11,7 +11,7 @@ from fieldmesh.contract import Design
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.contract.work import DRIVER_US
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.fleet import visit
+from fieldmesh.fleet import bundle, visit
 from fieldmesh.fleet.link import BoardError, Link
 from fieldmesh.fleet.repl import CodeError, Repl
 from fieldmesh.fleet.session import Session, stopped_boards
@@ -19,7 +19,7 @@ from fieldmesh.project import Project, load_project
 from fieldmesh.project.outputs import replacing
 from fieldmesh.provision import make_design, node_config
 from fieldmesh.provision.limits import require_board_channel
-from fieldmesh_node import config, contract, frame, ticks
+from fieldmesh_node import config, frame, ticks
 
 _MODULE = "fieldmesh_node.programs.selftest"
 _ROUNDS = 40
@@ -171,7 +171,7 @@ def selftest(
         design = make_design(project)
         node = int(design.network.degrees.argmax())
         stored = node_config(design, task_for(project), node)
-    module = contract.module_of(config.decode(stored).task)
+    module, *parts = bundle.task_modules(config.decode(stored))
     own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
     checks: list[Check] = []
     with stopped_boards([port]) as (sessions, failed):
@@ -191,7 +191,7 @@ def selftest(
             tester.watchdog,
             tester.port,
         )
-        with visit.visiting(session, [_MODULE, module], {"config": stored}, own):
+        with visit.visiting(session, [_MODULE, module, *parts], {"config": stored}, own):
             for group in groups:
                 try:
                     found = list(group())

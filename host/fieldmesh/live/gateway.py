@@ -11,6 +11,7 @@ import numpy as np
 
 from fieldmesh.contract import Design, HostTask, Inputs
 from fieldmesh.contract.lookup import task_for
+from fieldmesh.contract.several import fitted
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.live.archive import Archive, served_runs
 from fieldmesh.live.broker import Broker
@@ -81,6 +82,7 @@ class Gateway:
         for _, _, path in served_runs(self.source.folder)[-1:]:
             with suppress(FieldmeshError, sqlite3.Error), Run(path, check=False) as run:
                 task = task_for(self._project) if run.design.kind == self._project.kind else run.task
+                task = fitted(task, run.design)
                 if type(task) is not HostTask:  # a user's task that the project no longer names
                     self._open_archive(run.design, task, None)
 

@@ -27,7 +27,7 @@ from fieldmesh.report.contents import SOURCES, events_part
 from fieldmesh.report.findings import Finding, findings
 from fieldmesh.report.layout import places
 from fieldmesh.report.page import Page
-from fieldmesh.report.timeline import Timeline
+from fieldmesh.report.timeline import Timeline, with_choice
 from fieldmesh.runs import Run
 from fieldmesh.runs.joined import Joined
 from fieldmesh.runs.score import REASONS
@@ -130,8 +130,11 @@ def _read_past(now: Snapshot, design: Design, span: str) -> _Past:
         if excerpt is None or not excerpt.numbers:
             return _Past([Finding("No epoch is complete yet.", True)])
         excerpt.skim()
-        explorer = Timeline(excerpt).explorer(places(design.network))
-        explorer["start"]["epoch"], explorer["byTime"] = len(explorer["epochs"]) - 1, all(explorer["times"])
+        where = places(design.network)
+        explorers = {name: Timeline(part).explorer(where) for name, part in excerpt.by_quantity.items()}
+        for each in explorers.values():
+            each["start"]["epoch"], each["byTime"] = len(each["epochs"]) - 1, all(each["times"])
+        explorer = with_choice(explorers)
         if stride > 1:
             explorer["note"] += (
                 f" One epoch in {stride} is shown; “fieldmesh report” finds the alarms between."
@@ -150,6 +153,7 @@ def _histories(now: Snapshot, run: Run, by_time: bool) -> list[Part]:
     """A chart for each quantity that the map and its series leave out."""
     design, epochs = run.design, list(run.epochs())
     shown = {"reading", design.blueprint.names[0]}
+    shown |= {f"{name}:{quantity}" for quantity in design.parts for name in ("reading", "estimate")}
     names = [
         name
         for name in _names(now.states)

@@ -1,11 +1,13 @@
 """A project: its settings, and the tables they name, each read when first needed."""
 
+import copy
 import glob
 import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
@@ -14,7 +16,7 @@ import numpy as np
 
 from fieldmesh.arrays import Ints, Sparse
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.project import links, sense
+from fieldmesh.project import links, quantities, sense
 from fieldmesh.project.file_names import file_ids
 from fieldmesh.project.nodes import Nodes, read_nodes
 from fieldmesh.project.projectfile import ProjectFile
@@ -69,6 +71,7 @@ class Project:
         self.kind = kind if kind.endswith(".py") else unicodedata.normalize("NFKC", kind).lower()
         self.warnings: list[str] = file.account.warnings
         self.accounts: dict[str, Account] = {file.name: file.account}
+        self._whole: Project | None = None  # see `of`
         self._file = file
         self._files = {path: None}
         self._quirks: dict[str, Quirk] = {}  # of the files to replay
@@ -83,9 +86,37 @@ class Project:
         return self._file.problem(key, text)
 
     def task_settings(self, model: type[TaskSettings]) -> TaskSettings:
-        """The [task] section, less its kind, checked against a task's own model."""
+        """The [task] section, less its kind, checked against a task's own model.
+
+        It is checked for each quantity, and given for the first.
+        """
         raw = {key: value for key, value in self.settings.task.items() if key != "kind"}
-        return self._file.validate(model, raw, ("task",))
+        tables = {key: raw.pop(key) for key in model.by_quantity if isinstance(raw.get(key), dict)}
+        names = self.settings.sensor.quantities
+        for key, table in tables.items() if self._whole is None else ():
+            if strangers := [name for name in table if name not in names]:
+                raise self.problem(
+                    f"task.{key}",
+                    f"{quoted(strangers[0])} is not listed as a quantity under [sensor]."
+                    + (suggestion(strangers[0], names) or " List it there, or remove it here."),
+                )
+        each = [raw | {key: table[name] for key, table in tables.items() if name in table} for name in names]
+        first, *_ = (self._file.validate(model, keys, ("task",)) for keys in each or [raw])
+        return first
+
+    def of(self, quantity: str) -> "Project":
+        """The project as one of its several quantities sees it."""
+        sensor = self.settings.sensor
+        readings = self._all_readings[sensor.quantities.index(quantity)] if sensor.replay else None
+        own = copy.copy(self)
+        own.settings = self.settings.model_copy(update={"sensor": sensor.of(quantity)})
+        own._whole, own.__dict__["readings"] = self, readings
+        return own
+
+    @property
+    def siblings(self) -> list["Project"]:
+        """One for each quantity that shares the nodes and their frames with this one's, its own included."""
+        return [*map(self._whole.of, self._whole.settings.sensor.quantities)] if self._whole else [self]
 
     @property
     def files(self) -> list[Path]:
@@ -175,9 +206,9 @@ class Project:
         if network.links:
             return self._nodes_named_by(network.links, links.ids_in_links(self._link_table))
         if self.settings.sensor.replay:
-            ids = [name for shape in self._shapes for name in shape.ids()]
+            ids = [name for shapes in self._shapes for shape in shapes for name in shape.ids()]
             ids = list({canonical(name): name for name in ids}.values())
-            ids = natural_order(ids) if len(self._shapes) > 1 else ids
+            ids = natural_order(ids) if max(map(len, self._shapes)) > 1 else ids
             return self._nodes_named_by(self.settings.sensor.replay, ids)
         raise self.problem("network.nodes", 'is needed. Name a table of the nodes, like nodes = "nodes.csv".')
 
@@ -236,8 +267,13 @@ class Project:
         return names
 
     @cached_property
-    def _shapes(self) -> list[Shape]:
-        return self._find_shapes(self.settings.sensor)
+    def _sensors(self) -> list[SensorSettings]:
+        sensor = self.settings.sensor
+        return [sensor.of(quantity) for quantity in sensor.quantities] or [sensor]
+
+    @cached_property
+    def _shapes(self) -> list[list[Shape]]:
+        return [self._find_shapes(sensor) for sensor in self._sensors]
 
     def _find_shapes(self, sensor: SensorSettings) -> list[Shape]:
         network = self.settings.network
@@ -246,52 +282,63 @@ class Project:
         finder = ShapeFinder(sensor, nodes, IdLookup(network.exclude), several=names != [sensor.replay])
         shapes: list[Shape] = []
         problems: dict[str, Quirk] = {}
-        cells = 0
+        cells, listed_quantities = 0, self.settings.sensor.quantities
+        lacking: list[quantities.Lacking] = []  # of several quantities, a file need not hold each
         for name, file_id in zip(names, file_ids(names, nodes), strict=True):
+            named = quantities.of_file(name, listed_quantities) if finder.several else ""
+            if named and named != sensor.quantity:
+                continue
             try:
                 table = self._table(name, "sensor", quirks=self._quirks)
                 if sensor.columns is None and not finder.several and first_row_is_ids(table, nodes):
                     table = self._table(name, "sensor", True, self._quirks)
-                shapes.append(finder.find(table, file_id))
+                shape = (replace(finder, several=False) if named else finder).find(table, file_id)
+                if len(listed_quantities) > 1:
+                    if shape.node is not None or shape.by_file_name:
+                        quantities.code_of_quantity(table, sensor)
+                    self.accounts[f"{name}:{sensor.quantity}"] = self.accounts.pop(name)
+                shapes.append(shape)
                 cells += len(table) * len(table.columns)
             except FieldmeshError as error:
+                if isinstance(error, quantities.Lacking) and len(listed_quantities) > 1:
+                    lacking.append(error)
+                    del self.accounts[name]
+                    continue
                 for line in str(error).splitlines():
                     problems.setdefault(line.removeprefix(name), Quirk(line)).files[name] = None
             if cells > limits.CELLS:
                 raise limits.too_large(str(sensor.replay), "has too many cells", f"{limits.CELLS:,}")
         raise_all([str(problem) for problem in problems.values()])
+        if not shapes:
+            held = f" {lacking[0].held}" if lacking else ""
+            raise self.problem(
+                "sensor.quantity",
+                f"no table to replay holds {sensor.quantity}.{held} Add it, or take it off the list.",
+            )
         return shapes
 
     @cached_property
     def readings(self) -> Readings | None:
-        return self.readings_of(self.settings.sensor.quantity)
+        """The replayed readings. Of several quantities the first; `of` gives each, on the same epochs."""
+        return self._all_readings[0] if self.settings.sensor.replay else None
 
-    def readings_of(self, quantity: str | None) -> Readings | None:
-        """The replayed readings of one quantity, on epochs of their own. Each call reads the tables anew.
-
-        None takes what the tables hold, or temperature if they hold several quantities.
-        """
-        network, sensor = (
-            self.settings.network,
-            self.settings.sensor.model_copy(update={"quantity": quantity}),
-        )
-        if not sensor.replay:
-            return None
-        nodes = self.nodes
+    @cached_property
+    def _all_readings(self) -> list[Readings]:
+        network, sensor, nodes = self.settings.network, self.settings.sensor, self.nodes
         # Tables that were opened to find the nodes serve once, and their text is then let go.
-        shapes = self.__dict__.pop("_shapes", None)
-        if shapes is None or sensor.quantity != self.settings.sensor.quantity:
-            shapes = self._find_shapes(sensor)
-        account = shapes[0].table.account
+        shapes = self._shapes
+        del self._shapes
+        first = shapes[0][0]
+        account = first.table.account
         if account.name != sensor.replay:
-            account = self._account(sensor.replay)
-            account.note(counted(len(shapes), "file"))
-        readings = read_readings(
-            shapes, nodes, sensor, parse_zone(sensor.zone) if sensor.zone else None, account
-        )
-        if not (network.nodes or network.links or shapes[0].by_file_name) and shapes[0].node is None:
-            sense.warn_of_strangers(readings.values, nodes, account)
-        return readings
+            account = self._account(str(sensor.replay))
+            account.note(counted(len({shape.table.name for some in shapes for shape in some}), "file"))
+        zone = parse_zone(sensor.zone) if sensor.zone else None
+        found = read_readings(list(zip(self._sensors, shapes, strict=True)), nodes, zone, account)
+        if not (network.nodes or network.links or first.by_file_name) and first.node is None:
+            for readings in found:
+                sense.warn_of_strangers(readings.values, nodes, account)
+        return found
 
 
 def open_project_file(path: str | Path, overrides: Mapping[str, object] | None) -> tuple[Path, ProjectFile]:

@@ -2,7 +2,9 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 
 import numpy as np
 
@@ -91,12 +93,27 @@ def are_one_node(found: dict[int, Heading], wanted: str) -> bool:
     return bool(bare) and len(set(kinds)) > 1 and len(kinds) * 2 >= len(found)
 
 
-def lacking(table: Table, held: list[str], sensor: SensorSettings) -> FieldmeshError:
+class Lacking(FieldmeshError):
+    """A table holds other quantities than the one wanted."""
+
+    def __init__(self, held: str, remedy: str = "") -> None:
+        super().__init__(f"{held} {remedy}")
+        self.held = held
+
+
+def of_file(file: str, wanted: Sequence[str]) -> str:
+    """Where several are wanted, the quantity that a file is named after, like humidity.csv, if any."""
+    stem = PurePath(file).name.partition(".")[0].lower()
+    named = heading(stem).quantity if stem not in wanted and heading(stem).bare else stem
+    return named if len(wanted) > 1 and named in (*wanted, *headers.QUANTITIES) else ""
+
+
+def lacking(table: Table, held: list[str], sensor: SensorSettings) -> Lacking:
     offered = [name for name in headers.QUANTITIES if any(heading(each).quantity == name for each in held)]
     remedy = f'Set quantity = "{offered[0]}" under [sensor], or keep' if offered else "Keep"
-    return FieldmeshError(
-        f"{table.name}: holds {listed(list(dict.fromkeys(held)))}, but not {sensor.column_quantity}. "
-        f"{remedy} only the readings to replay."
+    return Lacking(
+        f"{table.name}: holds {listed(list(dict.fromkeys(held)))}, but not {sensor.column_quantity}.",
+        f"{remedy} only the readings to replay.",
     )
 
 
@@ -139,6 +156,8 @@ def value_column(table: Table, others: list[int], sensor: SensorSettings) -> int
         return numeric[0]
     if not numeric:
         raise FieldmeshError(f"{table.name}: has no column of readings. Add one.")
+    if sensor.quantity and all(each.quantity not in ("", wanted) for each in found.values()):
+        raise lacking(table, [each.quantity for each in found.values()], sensor)
     raise FieldmeshError(
         f"{table.name}: which column holds the readings? It could be "
         f"{listed([table.label(column) for column in numeric], shown=12)}. Name it, or count from 1, "
@@ -148,11 +167,22 @@ def value_column(table: Table, others: list[int], sensor: SensorSettings) -> int
 
 def rows_of_quantity(table: Table, sensor: SensorSettings) -> Bools:
     """In a log of several quantities under one value column, the rows of the one wanted."""
+    code, column = code_of_quantity(table, sensor), table.find(headers.QUANTITY)
+    if code is None or column is None:
+        return np.ones(len(table), bool)
+    names, codes = table.distinct(column)
+    table.account.note(f"only the rows of the quantity {quoted(names[code])}")
+    table.skip("another quantity", codes != code)
+    return np.asarray(codes == code)
+
+
+def code_of_quantity(table: Table, sensor: SensorSettings) -> int | None:
+    """Which of the distinct cells in a column of quantities is wanted. None if there is no choice."""
     wanted, column = sensor.column_quantity, table.find(headers.QUANTITY)
-    names, codes = ([], np.zeros(0, int)) if column is None else table.distinct(column)
+    names = [] if column is None else table.distinct(column)[0]
     if len(names) < 2:
         refuse_another(table, [heading(name).quantity for name in names], sensor)
-        return np.ones(len(table), bool)
+        return None
     plain = [headers.plain(headers.split_unit(name)[0]) for name in names]
     worded = [spelt for name, spelt in zip(names, plain, strict=True) if heading(name).quantity == wanted]
     exported = f"reading:{wanted}", "reading"
@@ -162,8 +192,5 @@ def rows_of_quantity(table: Table, sensor: SensorSettings) -> Bools:
         *(worded if len(worded) == 1 else ()),
     ):
         if headers.plain(spelling) in plain:
-            code = plain.index(headers.plain(spelling))
-            table.account.note(f"only the rows of the quantity {quoted(names[code])}")
-            table.skip("another quantity", codes != code)
-            return np.asarray(codes == code)
+            return plain.index(headers.plain(spelling))
     raise lacking(table, names, sensor)

@@ -1,8 +1,9 @@
 """The readings to replay, as one value to each epoch and node."""
 
 import datetime as dt
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class _Block:
     values: Floats  # (rows, columns)
     nodes: Ints  # (rows, 1) or (1, columns)
     rows: Bools  # those in use
+    ticks: Ints = field(init=False)  # the time of each row
 
     @property
     def series(self) -> Ints:
@@ -156,9 +158,9 @@ def _read_blocks(
     return blocks, clock, ticks
 
 
-def _as_rows(block: _Block, clock: Clock, ticks: Ints, count: int) -> Readings | None:
+def _as_rows(block: _Block, clock: Clock, count: int) -> Readings | None:
     """The rows of a wide table one for one, in order of time, if they are evenly spaced."""
-    table = block.shape.table
+    table, ticks = block.shape.table, block.ticks
     rows = np.flatnonzero(block.rows)
     if clock.kind != "label":
         rows = rows[np.argsort(ticks[rows], kind="stable")]
@@ -188,18 +190,21 @@ def _check_size(account: Account, epochs: int, count: int) -> None:
         raise limits.too_large(account.name, what, f"{limits.CELLS:,} values")
 
 
-def _series(blocks: list[_Block], ticks: list[Ints]) -> Series:
-    parts = []
-    for block, times in zip(blocks, ticks, strict=True):
-        present = ~np.isnan(block.values) & block.rows[:, None]
-        if block.shape.node is not None:
-            block.shape.table.skip("no reading", block.rows & ~present[:, 0])
-        nodes, stamps = (
-            np.broadcast_to(block.nodes, present.shape),
-            np.broadcast_to(times[:, None], present.shape),
-        )
-        parts.append((nodes[present], stamps[present], block.values[present]))
-    blocks.clear()  # their memory is needed for the sort
+def _present(block: _Block, first_node: int) -> tuple[Ints, Ints, Floats]:
+    """The node, time and value of each reading."""
+    present = ~np.isnan(block.values) & block.rows[:, None]
+    if block.shape.node is not None:
+        block.shape.table.skip("no reading", block.rows & ~present[:, 0])
+    nodes = np.broadcast_to(block.nodes, present.shape)[present].astype(np.int32, copy=False)
+    nodes += first_node
+    return nodes, np.broadcast_to(block.ticks[:, None], present.shape)[present], block.values[present]
+
+
+def _series(groups: list[list[_Block]], count: int) -> Series:
+    """The `count` nodes are numbered anew for each quantity's group of blocks, so that all share one grid."""
+    parts = [_present(block, index * count) for index, blocks in enumerate(groups) for block in blocks]
+    for blocks in groups:
+        blocks.clear()  # their memory is needed for the sort
     nodes, stamps, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     return Series.sorted(nodes, stamps, values)
 
@@ -216,18 +221,20 @@ def _step(sensor: SensorSettings, clock: Clock, spacing: int) -> tuple[int, str]
 
 
 def _on_grid(
-    series: Series,
-    clock: Clock,
-    nodes: Nodes,
-    sensor: SensorSettings,
-    account: Account,
-    place: Callable[[int], str],
-) -> Readings:
+    groups: list[list[_Block]], clock: Clock, nodes: Nodes, sensor: SensorSettings, account: Account
+) -> list[Readings]:
+    timed = [(block.shape.table, block.ticks) for blocks in groups for block in blocks]
+    series, columns = _series(groups, len(nodes)), len(groups) * len(nodes)
+
+    def place(tick: int) -> str:
+        found = ((table, np.flatnonzero(ticks == tick)) for table, ticks in timed)
+        return next(table.place(rows[0]) for table, rows in found if len(rows))
+
     def text(tick: int) -> str:
         return clock.texts(np.array([tick]))[0]
 
     if len(clashes := series.contradictions()):
-        at, node = int(series.ticks[clashes[0]]), nodes.ids[series.nodes[clashes[0]]]
+        at, node = int(series.ticks[clashes[0]]), nodes.ids[series.nodes[clashes[0]] % len(nodes)]
         # Clocks go back by an hour in the night, so only a few readings can clash for that reason.
         hours = np.unique(series.ticks[clashes] // (3600 * SECOND))
         at_night = clock.kind == "date" and bool((np.isin(hours % 24, (23, 0, 1, 2, 3))).all())
@@ -242,13 +249,13 @@ def _on_grid(
     epochs = (last - first) // step + 1
     span = f"the times run from {text(first)} ({place(first)}) to {text(last)} ({place(last)})"
     remedy = "Mend any wrong time, or set a longer step_s under [sensor]."
-    if epochs * len(nodes) > limits.CELLS or epochs > max(100_000, 100 * len(series.ticks)):
+    if epochs * columns > limits.CELLS or epochs > max(100_000, 100 * len(series.ticks)):
         raise FieldmeshError(
             f"{account.name}: {span}, which makes {epochs:,} epochs of {step / SECOND:g} s: "
             f"too many to hold, or nearly all empty. {remedy}"
         )
     start, slots, firsts = series.slots(step, spacing, int(clock.offsets(np.array([first]))[0]))
-    values = np.full((int(slots.max()) + 1, len(nodes)), np.nan)
+    values = np.full((int(slots.max()) + 1, columns), np.nan)
     values[slots[firsts], series.nodes[firsts]] = series.values[firsts]
     if source:
         account.note(f"put on epochs of {step / SECOND:g} s ({source}), keeping each node's first reading")
@@ -256,7 +263,8 @@ def _on_grid(
         account.note(f"{counted(int(later), 'later reading')} in the same epoch not used")
     if (empty := int(np.isnan(values).all(axis=1).sum())) * 2 > len(values):
         account.warn(f"{empty:,} of {len(values):,} epochs have no reading: {span}. {remedy}")
-    return Readings(values, clock.texts(start + step * np.arange(len(values))))
+    times = clock.texts(start + step * np.arange(len(values)))
+    return [Readings(own, times) for own in np.hsplit(values, len(groups))]
 
 
 def _why_empty(shapes: list[Shape], nodes: Nodes) -> str:
@@ -280,31 +288,70 @@ def _why_empty(shapes: list[Shape], nodes: Nodes) -> str:
     )
 
 
-def read_readings(
+def _timed_blocks(
     shapes: list[Shape], nodes: Nodes, sensor: SensorSettings, zone: dt.tzinfo | None, account: Account
-) -> Readings:
-    """`account` is that of the one file, or of the files together."""
+) -> tuple[list[_Block], Clock]:
     blocks, clock, all_ticks = _read_blocks(shapes, nodes, sensor, zone)
     ticks = np.split(all_ticks, np.cumsum([len(shape.table) for shape in shapes])[:-1])
     for block, times in zip(blocks, ticks, strict=True):
+        block.ticks = times
         if (timeless := block.rows & (times == NO_TIME)).any():
             where = block.shape.table.skip("no time", timeless)
             block.shape.table.account.warn(f"rows with no time were skipped ({where}).", quirk="no time")
             block.rows &= ~timeless
     if not any((~np.isnan(block.values[block.rows])).any() for block in blocks):
         raise FieldmeshError(f"{account.name}: {_why_empty(shapes, nodes)}")
-
-    def place(tick: int) -> str:
-        found = ((shape, np.flatnonzero(times == tick)) for shape, times in zip(shapes, ticks, strict=True))
-        return next(shape.table.place(rows[0]) for shape, rows in found if len(rows))
-
-    readings = None
-    if len(blocks) == 1 and shapes[0].node is None and not (sensor.step_s and clock.in_seconds):
-        readings = _as_rows(blocks[0], clock, all_ticks, len(nodes))
-    if readings is None:
-        block = None  # type: ignore[assignment]
-        readings = _on_grid(_series(blocks, ticks), clock, nodes, sensor, account, place)
-    sense.warn_of_idle_keys(sensor, clock, account)
     sense.warn_of_mixed_units(shapes, account)
-    sense.warn_of_gaps(readings.values, nodes, clock, account)
-    return readings
+    return blocks, clock
+
+
+def _refuse_shared_cells(by_quantity: dict[str, list[_Block]]) -> None:
+    """A table that names no quantity would give the same numbers for each."""
+    takers: dict[tuple[str, int, int], str] = {}
+    for quantity, blocks in by_quantity.items():
+        for block in (block for block in blocks if block.rows.any()):
+            table = block.shape.table
+            for column in block.shape.columns:
+                other = takers.setdefault((table.name, column, int(block.rows.argmax())), quantity)
+                if other != quantity:
+                    raise FieldmeshError(
+                        f"{table.name}: nothing tells whether {table.label(column)} holds {other} or "
+                        f"{quantity}. Name the quantity in each header, in a column headed quantity, or as "
+                        f"the name of each file in a folder, like {quantity}.csv."
+                    )
+
+
+def read_readings(
+    wanted: list[tuple[SensorSettings, list[Shape]]], nodes: Nodes, zone: dt.tzinfo | None, account: Account
+) -> list[Readings]:
+    """Those of each quantity, on the same epochs. `account` is that of the one file, or of all together."""
+    sensor, by_quantity, clocks = wanted[0][0], {}, []
+    for own, shapes in wanted:
+        try:
+            by_quantity[own.column_quantity], clock = _timed_blocks(shapes, nodes, own, zone, account)
+        except FieldmeshError as error:
+            raise (
+                FieldmeshError(f"{error} (This is about {own.quantity}.)") if wanted[1:] else error
+            ) from None
+        clocks.append(clock)
+    _refuse_shared_cells(by_quantity)
+    clock, groups = clocks[0], list(by_quantity.values())
+    if any(other.kind != clock.kind for other in clocks):
+        kinds = listed([f"{c.kind}s for {name}" for name, c in zip(by_quantity, clocks, strict=True)])
+        raise FieldmeshError(f"{account.name}: the times are {kinds}. Write them all in one way.")
+
+    found = []
+    if all(len(blocks) == 1 and blocks[0].shape.node is None for blocks in groups):
+        rows = () if sensor.step_s and clock.in_seconds else zip(groups, clocks, strict=True)
+        found = [each for blocks, own in rows if (each := _as_rows(blocks[0], own, len(nodes)))]
+    if len(found) < len(groups) or any(list(each.times) != list(found[0].times) for each in found[1:]):
+        if clock.kind == "label" and len({blocks[0].shape.table.name for blocks in groups}) > 1:
+            raise FieldmeshError(
+                f"{account.name}: the quantities' rows have different labels, and no times by which to "
+                "match them. Give each table the same rows, or a column of times."
+            )
+        found = _on_grid(groups, clock, nodes, sensor, account)
+    sense.warn_of_idle_keys(sensor, clock, account)
+    # A node may lack one quantity, so the gaps that count are those in all.
+    sense.warn_of_gaps(reduce(np.fmax, (each.values for each in found)), nodes, clock, account)
+    return found

@@ -24,12 +24,6 @@ _WIRING = ("pin", "scl", "sda", "address")
 _CALIBRATION = {"scale": 1.0, "offset": 0.0}
 
 
-def quantities_of(sensor: SensorSettings) -> list[str]:
-    """Those that it names, in order."""
-    named: str | Sequence[str] | None = sensor.quantity
-    return [named] if isinstance(named, str) else list(named or ())
-
-
 def node_drivers(project: Project) -> list[str]:
     """By node; empty if the boards replay, or have nothing to read."""
     sensor, count = project.settings.sensor, len(project.nodes)
@@ -47,6 +41,17 @@ def node_drivers(project: Project) -> list[str]:
     return drivers
 
 
+def may_measure(project: Project) -> list[bool]:
+    """By node: false if its driver is known to give nothing of the project's quantity."""
+    drivers, wanted = node_drivers(project), project.settings.sensor.quantities
+    # An analogue input gives the first quantity, whatever its name.
+    first = project.siblings[0].settings.sensor.quantities
+    offered = {name: driver.quantities for name, driver in DRIVERS.items()} | {"adc": first, "none": ()}
+    if not (drivers and wanted):
+        return [True] * len(project.nodes)
+    return [wanted[0] in offered.get(driver, wanted) for driver in drivers]
+
+
 def node_sensors(project: Project) -> list[Config]:
     """By node; empty if the boards replay, or have nothing to read."""
     drivers, sensor = node_drivers(project), project.settings.sensor
@@ -54,7 +59,7 @@ def node_sensors(project: Project) -> list[Config]:
         return []
     names = [name or project.settings.board.profile for name in project.nodes.boards]
     profiles = {name: load_profile(name, project.folder) for name in dict.fromkeys(names)}
-    quantities = quantities_of(sensor) or _default_quantity([sensor.driver, *drivers])
+    quantities = list(sensor.quantities) or _default_quantity([sensor.driver, *drivers])
     rows, places = _rows(project, quantities)
     configs: dict[str, Config] = {}
     problems: dict[str, str] = {}
@@ -150,8 +155,8 @@ def _laid_over(
             value = (given if isinstance(given, dict) else dict.fromkeys(quantities, given)) | {name: value}
         keys[key] = value
     if not is_own(driver):
-        keys = {key: value for key, value in keys.items() if key in SensorSettings.model_fields}
-        keys.pop("quantity", None)
+        known = SensorSettings.model_fields.keys() - {"quantity", "typical", "spread"}
+        keys = {key: value for key, value in keys.items() if key in known}
     try:
         return sensor_settings(keys | {"driver": driver})
     except ValidationError as error:
@@ -176,7 +181,7 @@ def sensor_config(profile: Profile, sensor: SensorSettings, quantities: Sequence
     driver = sensor.driver
     if driver is None:
         raise FieldmeshError(f"[sensor] driver: none is set. Choose one of {', '.join(DRIVERS)}.")
-    names = list(quantities) or quantities_of(sensor) or _default_quantity([driver]) or [""]
+    names = list(quantities) or list(sensor.quantities) or _default_quantity([driver]) or [""]
     lists: dict[str, list[Any]] = {key: _calibration(sensor, key, names) for key in _CALIBRATION}
     lists = {"quantity": names} | lists
     reading = {key: _one_or_all(values) for key, values in lists.items()}
@@ -206,7 +211,7 @@ def usual_range(project: Project) -> tuple[float, float] | None:
     sensor, drivers = project.settings.sensor, node_drivers(project)
     if not drivers:
         return None
-    names = quantities_of(sensor) or _default_quantity([sensor.driver, *drivers]) or ["temperature"]
+    names = list(sensor.quantities) or _default_quantity([sensor.driver, *drivers]) or ["temperature"]
     # The scale of an analogue input is from volts, whatever it makes of them.
     typical, spread = USUAL.get("voltage" if sensor.driver == "adc" else names[0], (0.0, 1.0))
     scale, offset = (_factor(sensor, key, names[0]) for key in _CALIBRATION)

@@ -1,6 +1,6 @@
 """The keys of the project file."""
 
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
 from unicodedata import normalize
 
 from pydantic import (
@@ -19,6 +19,8 @@ from fieldmesh.project.drivers import DRIVERS, USUAL, is_own
 from fieldmesh.tables.clock import parse_zone
 from fieldmesh.wording import quoted, suggestion
 
+_MOST_QUANTITIES = 8  # so many fit a frame under every method
+
 
 def _options(annotation: Any) -> list[Any]:
     """The plain types and literal values that an annotation allows."""
@@ -33,6 +35,8 @@ class Section(BaseModel):
     """One section of the project file. Tasks subclass it for their own settings."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    # A task that can work on several quantities names the keys that may be a table by quantity.
+    by_quantity: ClassVar[tuple[str, ...]] = ()
 
     @field_validator("*", mode="before")
     @classmethod
@@ -128,6 +132,26 @@ def _quantity_named(name: str, info: ValidationInfo) -> str:
     raise ValueError(f"must be one of {', '.join(USUAL)}, not {quoted(name)}.{suggestion(word, USUAL)}")
 
 
+def _quantities_named(value: Any, handler: Any, info: ValidationInfo) -> str | list[str] | None:
+    """A list of one is one. Replayed tables tell the members of a longer list apart by any names."""
+    if value is None:
+        return None
+    names = _listed(value)
+    if not 1 <= len(names) <= _MOST_QUANTITIES or not all(
+        isinstance(name, str) and name.strip() for name in names
+    ):
+        raise ValueError(
+            f'must be a name, or a list of up to {_MOST_QUANTITIES}, like ["temperature", "humidity"]'
+        )
+    if len(names) == 1:
+        return _quantity_named(names[0], info)
+    from_tables = info.data.get("replay") and not info.data.get("driver")
+    names = [name.strip().lower() if from_tables else _quantity_named(name, info) for name in names]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"lists {repeated[0]} twice. Remove one")
+    return list(names)
+
+
 def _by_quantity(value: Any, handler: Any) -> Any:
     try:
         return handler(value)
@@ -136,7 +160,7 @@ def _by_quantity(value: Any, handler: Any) -> Any:
 
 
 Driver = Annotated[str, AfterValidator(driver_named)]
-Quantity = Annotated[str, AfterValidator(_quantity_named)]
+Quantities = Annotated[str | list[str] | None, WrapValidator(_quantities_named)]
 ByQuantity = Annotated[float | dict[str, float], WrapValidator(_by_quantity)]
 
 
@@ -153,16 +177,47 @@ class SensorSettings(TableKeys):
     scl: int | None = Field(None, ge=0)
     sda: int | None = Field(None, ge=0)
     address: Annotated[int | None, BeforeValidator(_any_base)] = Field(None, ge=0, le=127)
-    quantity: Quantity | None = None  # the driver's first, if there is one
+    quantity: Quantities = None  # the driver's first, if there is one
     scale: ByQuantity = 1.0
     offset: ByQuantity = 0.0
-    typical: float | None = None
-    spread: float | None = Field(None, gt=0)
+    typical: ByQuantity | None = None
+    spread: ByQuantity | None = None
+
+    @field_validator("typical", "spread")
+    @classmethod
+    def _for_each_quantity(cls, value: float | dict[str, float] | None, info: ValidationInfo) -> Any:
+        if value is None:
+            return None
+        names, table = (
+            _listed(info.data.get("quantity") or []),
+            value if isinstance(value, dict) else {"": value},
+        )
+        if info.field_name == "spread" and (least := min(table.values(), default=1)) <= 0:
+            raise ValueError(f"must be more than 0, not {least:g}")
+        if table is not value and len(names) > 1:
+            raise ValueError(f"say which quantity it is for, like {{ {names[0]} = {value:g} }}")
+        for name in table if table is value and "quantity" in info.data else ():
+            if name not in names:
+                raise ValueError(f"{name} is not read.{suggestion(name, names)} Remove it, or set quantity")
+        return value
+
+    def stated(self, key: Literal["typical", "spread"]) -> float | None:
+        """That key's value for the first quantity, if it is set."""
+        given: float | dict[str, float] | None = getattr(self, key)
+        return given.get(self.column_quantity) if isinstance(given, dict) else given
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return (self.quantity,) if isinstance(self.quantity, str) else tuple(self.quantity or ())
+
+    def of(self, quantity: str) -> "SensorSettings":
+        """As if that were the only quantity."""
+        return self.model_copy(update={"quantity": quantity})
 
     @property
     def column_quantity(self) -> str:
         """Which to take from a log that holds several."""
-        return self.quantity or "temperature"
+        return next(iter(self.quantities), "temperature")
 
     @field_validator("zone")
     @classmethod

@@ -64,6 +64,9 @@ def _links(project: Project) -> str:
 
 
 def _readings(project: Project) -> str:
+    quantities = project.settings.sensor.quantities
+    if len(quantities) > 1 and project.settings.sensor.replay:
+        return f"\n{'':10}".join(f"{name}: {_readings(project.of(name))}" for name in quantities)
     readings = project.readings
     if readings is None:
         return "none to replay"
@@ -157,7 +160,8 @@ def review_project(path: str | Path) -> Review:
         with review.noting():
             review.summary["Readings"] = _readings(without("nodes", "links"))
     for value in named:
-        for name in value if isinstance(value, list) else [value]:
+        by_quantity = list(value.values()) if isinstance(value, dict) else [value]
+        for name in value if isinstance(value, list) else by_quantity:
             with review.noting():
                 _open_task_file(project, name)
     warnings = []

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from fieldmesh.contract.parts import Part
 from fieldmesh.provision.facts import facts
@@ -11,7 +12,7 @@ from fieldmesh.report.findings import Finding, findings
 from fieldmesh.report.layout import places
 from fieldmesh.report.page import Page
 from fieldmesh.report.power import power_parts
-from fieldmesh.report.timeline import Timeline
+from fieldmesh.report.timeline import Timeline, with_choice
 from fieldmesh.runs import Run
 
 _MOST_EVENTS = 300
@@ -25,16 +26,25 @@ _UNFINISHED = "The run was interrupted, or is still being written. This report c
 
 def page_for(run: Run, others: Sequence[Run] = ()) -> Page:
     """`others` are runs that cannot be joined to it, of which it gives the findings."""
-    design, timeline, where = run.design, Timeline(run), places(run.design.network)
+    design, where = run.design, places(run.design.network)
+    timelines = {quantity: Timeline(part) for quantity, part in run.by_quantity.items()}
+    explorers = {
+        name: each.explorer(where) for name, each in timelines.items() if each.has_one_reading_per_node
+    }
     caveats = [run.damage] if run.damage else [] if run.finished else [_UNFINISHED]
-    results = [*run.task.view(run), convergence(run, timeline)] if run.numbers else []
+    results = [
+        replace(shown, title=f"{shown.title}: {quantity}") if quantity else shown
+        for quantity, part in run.by_quantity.items()
+        if run.numbers
+        for shown in (*part.task.view(part), convergence(part, timelines[quantity]))
+    ]
     about = [_source(run), run.task.summary and f"It computes {run.task.summary}"]
     return Page(
         title=f"{run.about.get('project') or run.path.stem}: {design.kind}",
         subtitle=" ".join(f"{sentence}." for sentence in about if sentence),
         findings=[*findings(run), *(Finding(text, False) for text in caveats)],
         tiles=_tiles(run),
-        explorer=timeline.explorer(where) if timeline.has_one_reading_per_node else None,
+        explorer=with_choice(explorers) if explorers else None,
         parts=[
             *results,
             radio.delivery(run, where),
@@ -68,8 +78,9 @@ def _tiles(run: Run) -> dict[str, str]:
         tiles["epochs converged"] = f"{summary.settled_epochs:,} of {summary.epochs:,}"
     if summary.settle_rounds is not None:
         tiles["rounds needed at most"] = f"{summary.settle_rounds:,}"
-    if summary.deviation is not None:
-        tiles["from the central answer at most"] = f"{summary.deviation:.2g}"
+    for quantity, part in run.by_quantity.items():
+        if part.summary.deviation is not None:
+            tiles[f"{quantity} from the central answer at most".strip()] = f"{part.summary.deviation:.2g}"
     if summary.missing:
         tiles["results missing"] = f"{summary.missing:,}"
     return tiles

@@ -16,6 +16,7 @@ def run_figures(run: Run) -> dict[str, Any]:
     ids, advice = design.network.ids, health.advice()
     reported = max(1, int(health.epochs.sum()))
     measured = health.delivery[np.isfinite(health.delivery)]
+    parts = {quantity: _accuracy(part) | part.task.figures(part) for quantity, part in run.parts.items()}
     return {
         "version": VERSION,
         "task": design.kind,
@@ -23,16 +24,7 @@ def run_figures(run: Run) -> dict[str, Any]:
         "source": run.about.get("source"),
         "nodes": len(ids),
         "epochs": summary.epochs,
-        "settled_epochs": summary.settled_epochs,
-        "error": summary.error,
-        "error_all": summary.error_all,
-        "deviation": summary.deviation,
-        "tolerance": design.blueprint.tolerance,
-        "settled": summary.settled,
-        "unsettled": summary.unsettled,
-        "missing": summary.missing,
-        "wrong": summary.wrong,
-        "reasons": {REASONS.get(status, str(status)): count for status, count in summary.reasons.items()},
+        **_accuracy(run),
         "left_out": {ids[node]: count for node, count in summary.left_out.items()},
         "silent": [ids[node] for node in run.silent_at_end()],
         "rounds": design.timing.rounds,
@@ -45,4 +37,21 @@ def run_figures(run: Run) -> dict[str, Any]:
         "advice": None if advice is None else {"loss": advice[0], "burst": advice[1]},
         **power_figures(run),
         **run.task.figures(run),
+        **({"quantities": parts} if parts else {}),
+    }
+
+
+def _accuracy(run: Run) -> dict[str, Any]:
+    summary = run.summary
+    return {
+        "settled_epochs": summary.settled_epochs,
+        "error": summary.error,
+        "error_all": summary.error_all,
+        "deviation": summary.deviation,
+        "tolerance": run.design.blueprint.tolerance,
+        "settled": summary.settled,
+        "unsettled": summary.unsettled,
+        "missing": summary.missing,
+        "wrong": summary.wrong,
+        "reasons": {REASONS.get(status, str(status)): count for status, count in summary.reasons.items()},
     }

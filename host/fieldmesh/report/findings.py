@@ -1,9 +1,11 @@
 """What a user wants to know of a run, in sentences: did it converge, and what looks wrong."""
 
 from dataclasses import dataclass
+from itertools import starmap
 
 import numpy as np
 
+from fieldmesh.contract.several import about
 from fieldmesh.design.schedule import components
 from fieldmesh.report.app_findings import app_findings
 from fieldmesh.report.power import power_finding
@@ -25,9 +27,13 @@ def findings(run: Run) -> list[Finding]:
     app = [Finding(text, good) for text, good in app_findings(run)]
     if not run.summary.epochs:
         return [Finding("The run holds no finished epoch.", False), *app]
-    own = [Finding(text, good) for text, good in run.task.findings(run)]
+    results = [
+        Finding(about(quantity, finding.text), finding.good)
+        for quantity, part in run.by_quantity.items()
+        for finding in (*_convergence(part), *starmap(Finding, part.task.findings(part)))
+    ]
     batteries = [Finding(text, True)] if (text := power_finding(run)) else []
-    return [*_convergence(run), *own, *app, *_nodes(run), *_radio(run), *batteries]
+    return [*results, *app, *_nodes(run), *_radio(run), *batteries]
 
 
 def _convergence(run: Run) -> list[Finding]:

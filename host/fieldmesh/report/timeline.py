@@ -150,3 +150,13 @@ class Timeline:
             "start": {"node": node, "epoch": raised[len(raised) // 2] if raised else 0},
             "note": " ".join(notes),
         }
+
+
+def with_choice(explorers: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The data of one explorer, in which the reader chooses among those of these quantities."""
+    first, *others = explorers.values()
+    return first | {
+        "measures": list(explorers) if any(explorers) else [],
+        "others": others,
+        "hasAlarms": any(each["hasAlarms"] for each in explorers.values()),
+    }

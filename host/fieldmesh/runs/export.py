@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldmesh.contract import Design
+from fieldmesh.arrays import Floats
+from fieldmesh.contract import Design, Epoch
 from fieldmesh.project.outputs import replacing
 from fieldmesh.runs.reader import Run
 
@@ -38,21 +39,28 @@ def value_text(design: Design, value: float) -> str:
     return str(np.float64(value) if design.blueprint.unnamed else np.float32(value))
 
 
+def _centrals(run: Run, epoch: Epoch) -> dict[str, Floats]:
+    scores = {f"central:{quantity}": part.score_within(epoch) for quantity, part in run.parts.items()}
+    return {title: each.central[:, 0] for title, each in (scores or {"central": run.score(epoch)}).items()}
+
+
 def _rows(run: Run, everything: bool) -> Iterator[tuple[int, str, str, str, str]]:
     design, task = run.design, run.task
     names = [as_text(name) for name in design.network.ids]
     for epoch in run.epochs():
         time = as_text(epoch.time)
-        central = run.score(epoch).central[:, 0] if everything else None
+        centrals = _centrals(run, epoch) if everything else {}
         left_out = set(epoch.without[epoch.settled].tolist())
         logged = run.logged(epoch.number)
         for node, name in enumerate(names):
             rows = list(task.quantities(design, epoch, node))
             if epoch.volts is not None and np.isfinite(epoch.volts[node]):
                 rows.append(("battery", epoch.volts[node]))
-            if central is not None:
+            if everything:
                 rows += task.extra_quantities(design, epoch, node)
-                rows += [("central", central[node])] if np.isfinite(central[node]) else []
+                rows += [
+                    (title, values[node]) for title, values in centrals.items() if np.isfinite(values[node])
+                ]
                 rows += [("left_out", 1)] if node in left_out else []
             for quantity, value in rows:
                 yield epoch.number, time, name, as_text(quantity), value_text(design, value)

@@ -1,7 +1,7 @@
 """Reads a run, one epoch at a time, and as much of a damaged one as can be read."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Design, Epoch, HostTask
 from fieldmesh.contract.lookup import kinds, task_named
+from fieldmesh.contract.several import columns_of, fitted, split_epoch
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision.forecast import Life
 from fieldmesh.runs import salvage, schema
@@ -20,7 +21,7 @@ from fieldmesh.runs.assembly import assemble
 from fieldmesh.runs.blocks import Block
 from fieldmesh.runs.health import Health, tally
 from fieldmesh.runs.power import lives, volts
-from fieldmesh.runs.score import Score, Summary, score, summarise, unscored
+from fieldmesh.runs.score import Score, Summary, joint_score, score, summarise, unscored
 from fieldmesh_node import record
 
 _KEPT_BYTES = 100_000_000
@@ -66,7 +67,15 @@ class Run:
         self.origin: str = meta.get("origin", "[]")  # see origin.py
         self._rows = meta.get("rows")
         self._stored_centrals = task is None and self.design.kind not in kinds()
-        self.task = task or (HostTask() if self._stored_centrals else task_named(self.design.kind))
+        task = task or (HostTask() if self._stored_centrals else task_named(self.design.kind))
+        self.task = fitted(task, self.design)
+        # With several quantities, the run as if each were its only one. Otherwise empty.
+        self.parts = {quantity: _OneQuantity(self, quantity) for quantity in self.design.parts}
+
+    @property
+    def by_quantity(self) -> Mapping[str, "Run"]:
+        """Its parts, or else itself under the name ""."""
+        return self.parts or {"": self}
 
     def close(self) -> None:
         self._db.close()
@@ -166,6 +175,11 @@ class Run:
         return answers
 
     def score(self, epoch: Epoch) -> Score:
+        if self.parts:
+            scores = [part.score_within(epoch) for part in self.parts.values()]
+            return joint_score(
+                epoch, scores, [part.tolerance for part in self.design.blueprint.parts.values()]
+            )
         judged = partial(self.task.judged, self.design, epoch.number)
         return score(epoch, self.centrals(epoch), self.design.blueprint.tolerance, judged)
 
@@ -240,3 +254,46 @@ class Run:
         return self._db.execute(
             f"SELECT {schema.RECORD_COLUMNS} FROM records ORDER BY epoch, kind, node, first"
         )
+
+
+class _OneQuantity(Run):
+    """What a run of several quantities holds of one. All else, such as the file, is the whole run's."""
+
+    def __init__(self, whole: Run, quantity: str) -> None:
+        self._whole, self._quantity, self.parts = whole, quantity, {}
+        self.design = whole.design.parts[quantity]
+        self.task = fitted(whole.task, self.design)
+        self._kept, self._scores = {}, {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._whole, name)
+
+    @property
+    def health(self) -> Health:
+        return self._whole.health
+
+    def _within(self, epoch: Epoch) -> Epoch:
+        own = self._kept.get(epoch.number) or split_epoch(self._whole.design, epoch)[self._quantity]
+        if epoch.number in self._whole._kept:
+            self._kept[epoch.number] = own
+        return own
+
+    def epochs(self) -> Iterator[Epoch]:
+        return map(self._within, self._whole.epochs())
+
+    def epoch(self, number: int) -> Epoch:
+        return self._within(self._whole.epoch(number))
+
+    def score_within(self, epoch: Epoch) -> Score:
+        """Its score in an epoch of the whole run."""
+        found = self._scores.get(epoch.number) or self.score(self._within(epoch))
+        if epoch.number in self._kept:
+            self._scores[epoch.number] = found
+        return found
+
+    def traces(self) -> dict[int, list[tuple[int, Floats]]]:
+        columns = columns_of(self._whole.design, self._quantity)
+        return {
+            epoch: [(round, values[:, columns]) for round, values in steps]
+            for epoch, steps in self._whole.traces().items()
+        }

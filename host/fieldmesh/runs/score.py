@@ -1,8 +1,9 @@
 """How far a run's estimates are from the central answer, and whether any was wrong but not marked."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -70,6 +71,18 @@ def score(
         wrong=settled & (baseless | (deviation > tolerance)),
         error=relative_error(found[settled], wanted[settled]),
         error_all=relative_error(found, wanted),
+    )
+
+
+def joint_score(epoch: Epoch, parts: Sequence[Score], tolerances: Sequence[float]) -> Score:
+    """Of several quantities: the worst of theirs, with each distance in units of its tolerance."""
+    return Score(
+        epoch,
+        parts[0].central,
+        reduce(np.fmax, (part.deviation / unit for part, unit in zip(parts, tolerances, strict=True))),
+        wrong=np.any([part.wrong for part in parts], axis=0),
+        error=reduce(_largest, (part.error for part in parts)) if epoch.settled.any() else None,
+        error_all=reduce(_largest, (part.error_all for part in parts)),
     )
 
 

@@ -115,9 +115,9 @@ def assert_read(readings, values=TEMPERATURE):
 @pytest.mark.parametrize("logger", ONE_NODE)
 def test_a_file_to_each_node_gives_both_quantities_without_a_warning(tmp_path, logger):
     replay = files_of(tmp_path, *ONE_NODE[logger])
-    project = project_of(tmp_path, nodes=NODES, replay=replay, quantity="temperature")
+    project = project_of(tmp_path, nodes=NODES, replay=replay, quantity=["temperature", "humidity"])
     assert_read(project.readings)
-    assert_read(project.readings_of("humidity"), HUMIDITY)
+    assert_read(project.of("humidity").readings, HUMIDITY)
     assert not project.warnings
     unlisted = project_of(tmp_path, replay=replay)
     assert_read(unlisted.readings)
@@ -147,9 +147,15 @@ def test_one_table_gives_both_quantities(tmp_path, table, nodes):
     project = project_of(tmp_path, nodes=nodes, replay=ALL_NODES[table], quantity="humidity")
     assert project.nodes.ids == IDS
     assert_read(project.readings, HUMIDITY)
-    assert_read(project.readings_of("temperature"))
     assert not project.warnings
-    assert "log.csv" in refusal(lambda: project.readings_of("pressure"))
+    both = project_of(tmp_path, nodes=nodes, replay=ALL_NODES[table], quantity=["humidity", "temperature"])
+    assert both.nodes.ids == IDS
+    assert_read(both.of("humidity").readings, HUMIDITY)
+    assert_read(both.of("temperature").readings)
+    assert not both.warnings
+    for quantity in ("pressure", ["humidity", "pressure"]):
+        lacking = project_of(tmp_path, nodes=nodes, replay=ALL_NODES[table], quantity=quantity)
+        assert "log.csv" in refusal(lambda: lacking.readings)  # noqa: B023
 
 
 @pytest.mark.parametrize(
@@ -223,7 +229,7 @@ def test_one_message_covers_all_files_with_one_quirk(tmp_path):
         rows = "".join(f"{i},{-9999 if i == n % 3 else 20},1\n" for i in range(4 + n))
         write(tmp_path / f"logs/{n}.csv", f"time,temp,rh\n{rows}99,20\n")
     project = project_of(tmp_path, replay="logs")
-    assert project.readings and project.readings_of(None)
+    assert project.readings
     for word in ("-9999", "fewer than 3 cells", "several columns"):
         (warning,) = (warning for warning in project.warnings if word in warning)
         assert "29 more files" in warning

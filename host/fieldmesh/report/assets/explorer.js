@@ -5,8 +5,10 @@
 // The live page calls it again with newer data, and the reader's choices are kept.
 let explored = null;
 
-function explore(run) {
+function explore(data) {
   const byId = (id) => document.getElementById(id);
+  const measure = byId("measure"); // null unless there are several quantities
+  const run = [data, ...data.others][measure?.selectedIndex ?? 0];
   const [map, series, slider, choice, play, rescale] = ["map", "series", "epoch", "node", "play", "rescale"].map(byId);
   const [BLUE, RED, AMBER, GREY] = ["#2563eb", "#dc2626", "#d97706", "#64748b"];
   const SETTLED = 0;
@@ -164,7 +166,7 @@ function explore(run) {
     const few = run.epochs.at(-1) - run.epochs[0] < 8;
     return draw(series, traces.filter((trace) => trace.y.some((value) => value !== null)), {
       showlegend: true, hovermode: "x unified", shapes: cursor(), margin: { t: 16 },
-      uirevision: run.names[chosen],
+      uirevision: `${measure?.value} ${run.names[chosen]}`,
       xaxis: run.byTime ? { type: "date" } : { title: { text: "epoch" }, tickformat: "d", ...(few ? { dtick: 1 } : {}) },
     });
   }
@@ -173,7 +175,8 @@ function explore(run) {
     const time = run.times[now];
     byId("when").textContent = `epoch ${run.epochs[now]}${time ? ` · ${time}` : ""}`;
     const words = describe(cell(now, chosen), run.quantity).join(", ");
-    byId("state").textContent = `Node ${run.names[chosen]} in epoch ${run.epochs[now]}: ${words}.`;
+    const of = measure ? `, ${measure.value}` : "";
+    byId("state").textContent = `Node ${run.names[chosen]} in epoch ${run.epochs[now]}${of}: ${words}.`;
   }
 
   function showEpoch(moment) {
@@ -221,6 +224,7 @@ function explore(run) {
   slider.oninput = () => { pause(); showEpoch(Number(slider.value)); };
   choice.onchange = () => showNode(Number(choice.value));
   rescale.onchange = drawMap;
+  if (measure) measure.onchange = () => { pause(); explore(data); };
   if (shade) shade.onchange = drawMap;
   play.onclick = () => (timer === null ? advance() : pause());
   for (const chart of [map, series]) chart.removeAllListeners("plotly_click");

@@ -28,13 +28,13 @@ def typical_and_spread(project: Project, rows: Floats) -> tuple[float, float]:
     if len(rows):
         low, typical, high = np.nanquantile(rows, [0.16, 0.5, 0.84])
         spread = (high - low) / 2 or float(np.nanstd(rows)) or abs(typical) / 100 or 1.0
-    typical = typical if sensor.typical is None else sensor.typical
-    return float(np.float32(typical)), float(np.float32(sensor.spread or spread))
+    typical = typical if (stated := sensor.stated("typical")) is None else stated
+    return float(np.float32(typical)), float(np.float32(sensor.stated("spread") or spread))
 
 
 def covering_spread(project: Project, rows: Floats, spread: float) -> float:
     """The spread, raised if a twentieth of the rows are too wide to resolve a thousandth of it in them."""
-    if project.settings.sensor.spread or not len(rows):
+    if project.settings.sensor.stated("spread") or not len(rows):
         return spread
     widths = np.nanmax(rows, axis=1) - np.nanmin(rows, axis=1)
     return float(np.float32(max(spread, np.quantile(widths, 0.95, method="lower") / WIDEST / 2)))

@@ -23,6 +23,8 @@ _FIRMWARE = {"squared": "average", "huber": "huber_mean", "absolute": "median"}
 
 
 class Settings(AgreementSettings):
+    by_quantity = ("cost", "width", "tolerance")
+
     method: Literal["relaxed", "amm", "sync-amm-1", "sync-amm-2", "bi-admm"] = "relaxed"
     cost: Literal["squared", "huber", "absolute"] = "squared"
     width: float | None = Field(None, gt=0)

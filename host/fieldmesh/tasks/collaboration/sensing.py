@@ -111,7 +111,8 @@ def sensing_of(project: Project, settings: Settings, network: Network) -> Sensin
         sensor = project.settings.sensor
         typical, spread = usual_range(project) or (0.0, 1.0)
         gains = _filled(gains, 1)
-        usual = (typical if sensor.typical is None else sensor.typical, (sensor.spread or spread) ** 2, 0.0)
+        stated = sensor.stated("typical")
+        usual = (typical if stated is None else stated, (sensor.stated("spread") or spread) ** 2, 0.0)
     elif given and not np.isnan(noise).any() and variance is not None and correlation is not None:
         usual = (
             _level(project.readings.values[: settings.learn_rows], gains, offsets),

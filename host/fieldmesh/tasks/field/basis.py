@@ -8,6 +8,7 @@ from fieldmesh.design.placement import choose_sensors
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
+from fieldmesh.project.sensors import may_measure
 from fieldmesh.tasks.field.settings import Settings
 from fieldmesh.wording import suggestion
 
@@ -92,6 +93,7 @@ def sensing_nodes(project: Project, network: Network, settings: Settings, basis:
     """Those that the node table's `sensor` column allows and that have readings, or the best few of them."""
     column = project.nodes.numbers("sensor")
     sensing = np.ones(len(network), bool) if column is None else column != 0
+    sensing &= may_measure(project)
     if project.readings is not None and not project.settings.sensor.driver:
         sensing &= np.isfinite(project.readings.values).any(axis=0)
     rank = basis.shape[1]

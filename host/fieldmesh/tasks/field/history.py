@@ -12,7 +12,7 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.runs import Run
 from fieldmesh.tasks.field.settings import Settings
-from fieldmesh.wording import counted
+from fieldmesh.wording import counted, listed
 
 _MOST_ROWS = 1000
 _MOST_READINGS = 120_000
@@ -64,13 +64,25 @@ def past_readings(
     return past if np.nanmax(np.abs(past), initial=0) < 1e30 else np.where(np.abs(past) < 1e30, past, np.nan)
 
 
+def _of_its_quantity(project: Project, run: Run, name: str) -> Run:
+    """A run of one quantity does not say which, so a project of several must."""
+    quantity = project.settings.sensor.column_quantity
+    if run.parts and quantity not in run.parts:
+        raise FieldmeshError(f"{name} holds {listed(list(run.parts))}, but not {quantity}. Name another run.")
+    if not run.parts and project.siblings[1:] and not isinstance(project.settings.task["learn_from"], dict):
+        raise FieldmeshError(
+            f'{name} is a run of one quantity. Say which, like learn_from = {{ {quantity} = "{name}" }}.'
+        )
+    return run.by_quantity.get(quantity, run)
+
+
 def _of_run(project: Project, network: Network, name: str, warnings: list[str]) -> Floats:
     """Nodes are matched by their ids, so the network may have changed since."""
     path = project.resolve(name)
     try:
         with Run(path) as run:
             columns = {node: column for column, node in enumerate(run.design.network.ids)}
-            rows = [epoch.readings for epoch in run.epochs()]
+            rows = [epoch.readings for epoch in _of_its_quantity(project, run, name).epochs()]
             warnings += [run.damage] if run.damage else []
     except FieldmeshError as error:
         raise project.problem("task.learn_from", str(error)) from error

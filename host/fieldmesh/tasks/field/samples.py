@@ -19,7 +19,8 @@ def typical_and_spread(project: Project, past: Floats | None) -> tuple[float, fl
     if len(values):
         low, typical, high = np.quantile(values, [0.16, 0.5, 0.84])
         spread = (high - low) / 2 or values.std() or abs(typical) / 100 or 1.0
-    return float(typical if sensor.typical is None else sensor.typical), float(sensor.spread or spread)
+    stated = sensor.stated("typical")
+    return float(typical if stated is None else stated), float(sensor.stated("spread") or spread)
 
 
 def past_or_generated(

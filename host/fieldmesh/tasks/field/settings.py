@@ -8,6 +8,8 @@ from fieldmesh.project import Section
 
 
 class Settings(Section):
+    by_quantity = ("basis", "rank", "learn_from", "cost", "width", "alarm", "sensors", "step", "tolerance")
+
     basis: str | None = None  # plane where there are positions, otherwise constant
     rank: int | None = Field(None, ge=1)
     learn_rows: int | None = Field(None, ge=0)
