@@ -5,7 +5,7 @@ import sys
 from benchmarks.support.bounds import Bounds
 from benchmarks.support.collecting import collect_at
 
-NEIGHBOURS = (2, 3, 5, 8, 12, 16, 20)
+NEIGHBOURS = (2, 5, 8, 12, 16, 20)
 FRAME_US = (500, 1400, 3000)
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ class Board:
         self.anchor: "Any" = None  # keeps the heap grown
         self._held = -1  # when the frame in the radio's buffer arrived, if it is still to be handled
         self._frame_us = self._step_us = self._send_us = 0  # what these take on this chip, as measured
-        self._litter = 0  # frames since the last garbage collection; a record counts as two
+        self._litter = 0  # frames since the last collection; a record is two, a command four
         self._frames = 0  # handled since the node last spoke
         self._lines = 0  # that it may still print in this round, with time to spare or without
         self._sifted = 0  # records at the head of the node's list that `_keep_own` has seen
@@ -136,6 +136,7 @@ class Board:
             if self.sensor.notice_ms:
                 self._prepare_sensor()
             served = self.cable.serve(self._commands, self)
+            self._litter += 4 * served
             if spoke:
                 self._lines = 0 if served else 2
             roomy = self._has_time()
@@ -248,6 +249,7 @@ class Board:
             # The relay hands back old records of this node too, when a cable comes or a route turns.
             if node == own and kind not in _LOGGED_ALREADY and (epoch, kind, first) > self._logged:
                 self._logged = epoch, kind, first
+                self._litter += 2
                 self.history.add(data)
                 if kind == record.HEALTH:
                     self.history.flush()
