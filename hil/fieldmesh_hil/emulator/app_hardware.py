@@ -5,7 +5,6 @@ import math
 import time
 import tracemalloc
 from collections.abc import Callable
-from random import Random
 from types import ModuleType
 from typing import Any, NoReturn
 
@@ -30,7 +29,8 @@ class Reset(KeyboardInterrupt):
 class Hardware:
     """Of one board, from one boot on. `outputs` has the level, or the PWM's duty, of each driven pin."""
 
-    def __init__(self, family: Family | None, slowness: float, seed: str) -> None:
+    def __init__(self, family: Family | None, slowness: float, seed: tuple[int, ...]) -> None:
+        """`seed` starts with the node's index."""
         self.family = family  # None for an unknown chip, on which any pin will do
         self.outputs: dict[int, float] = {}
         self.uptime_us = 0  # when the app was called
@@ -38,9 +38,14 @@ class Hardware:
         self.place = "", 0  # file and line of the latest statement
         self.resetting = False
         self._statement_us = _STATEMENT_US * slowness
-        self._random = Random(seed)
         self._statements = self._held_bytes = 0
         self._tracing = False
+        self.seed = seed
+        self.modules = {
+            "machine": stand_in("machine", **_pin_classes(self), **self._machine()),
+            "time": stand_in("time", **self._time()),
+            "gc": stand_in("gc", collect=lambda: self.spend(2000)),
+        }
 
     def begin_call(self, uptime_us: int) -> None:
         self.uptime_us, self.spent_us, self._statements = uptime_us, 0, 0
@@ -88,25 +93,13 @@ class Hardware:
     def now_us(self) -> int:
         return self.uptime_us + int(self.spent_us)
 
-    def modules(self) -> dict[str, ModuleType]:
-        """The stand-ins, by name."""
-        draws = ("choice", "getrandbits", "randint", "random", "randrange", "seed", "uniform")
-        return {
-            "machine": stand_in("machine", **_pin_classes(self), **self._machine()),
-            "time": stand_in("time", **self._time()),
-            "random": stand_in("random", **{name: getattr(self._random, name) for name in draws}),
-            "micropython": stand_in("micropython", const=_same, native=_same, viper=_same),
-            "gc": stand_in("gc", collect=lambda: self.spend(2000)),
-        }
-
     def _machine(self) -> dict[str, Any]:
-        identity = self._random.randbytes(6)
         return {
             "reset": self.reset,
             "deepsleep": self.reset,
             "lightsleep": lambda duration_ms=math.inf: self.spend(1000 * duration_ms),
             "idle": lambda: self.spend(1000),
-            "unique_id": lambda: identity,
+            "unique_id": lambda: self.seed[0].to_bytes(6),
         }
 
     def _time(self) -> dict[str, Any]:
@@ -132,10 +125,6 @@ class Hardware:
             "localtime": date,
             "mktime": lambda parts: calendar.timegm(parts[:6]) - _YEAR_2000_S,
         }
-
-
-def _same(value: object) -> object:
-    return value
 
 
 def stand_in(module_name: str, /, **contents: object) -> ModuleType:

@@ -5,21 +5,18 @@ a seed repeats what an app does.
 """
 
 import ast
-import builtins
-import importlib.util
-import sys
 import traceback
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
-from types import CodeType, ModuleType
+from types import CodeType
 from typing import Any
 
 from fieldmesh.contract import Design
-from fieldmesh.contract.board_code import is_stock
 from fieldmesh_hil.emulator.app_hardware import WATCHDOG_US, Hardware, Reset, stand_in
+from fieldmesh_hil.emulator.board_modules import BoardModules, NeedsBoard
 from fieldmesh_hil.emulator.families import FAMILIES
 from fieldmesh_node import app_runner, ticks
 from fieldmesh_node.config import Config
@@ -27,8 +24,6 @@ from fieldmesh_node.node import Node
 
 _CHARGE = "__statement__"
 _REMEMBERED_EPOCHS = 10_000
-# Of the modules that a board shares with a computer, these would wait, or reach beyond the emulator.
-_WITHHELD = ("_thread", "asyncio", "requests", "select", "socket", "ssl")
 
 
 class EmulatedApp(app_runner.Runner):
@@ -44,7 +39,7 @@ class EmulatedApp(app_runner.Runner):
         self._chip = FAMILIES.get(design.app.chips[profile]), design.slowness.get(profile, 1.0)
         self._node: Node | None = None
         self._booted_at = 0
-        self._board = Hardware(*self._chip, seed="")
+        self._board = Hardware(*self._chip, seed=(config.node, 0))
         self._kept: list[int] | None = None
         self._mark: tuple[int, str] | None = None
         self._flash: TemporaryDirectory[str] | None = None
@@ -72,9 +67,7 @@ class EmulatedApp(app_runner.Runner):
             status = app_runner.HUNG if self._board.spent_us >= WATCHDOG_US else app_runner.RESTARTED
             cut_short = status, self._mark[0], line, PurePosixPath(file).name, self._mark[1]
         self._node, self._booted_at, self._mark = node, now, None
-        self._board = Hardware(*self._chip, seed=f"{self._seed} {self._config.node} {now}")
-        self._stand_ins = self._board.modules()
-        self._modules: dict[str, ModuleType] = {}
+        self._board = Hardware(*self._chip, seed=(self._config.node, self._seed, now))
         self.start(node, self._kept, cut_short)
 
     def _call(self, node: Node, epoch: int, settled: bool, values: Sequence[float]) -> None:
@@ -105,72 +98,8 @@ class EmulatedApp(app_runner.Runner):
         else:  # a wired board's relay is out of reach
             node.records.append(data)
 
-    def load(self, module: str) -> ModuleType:
-        self.forget()
-        return self._module_named(module)
-
-    def forget(self) -> None:
-        self._modules.clear()
-
-    # Imports and files
-
-    def _import_statement(
-        self, name: str, scope: Any = None, _: Any = None, fromlist: Any = (), level: int = 0
-    ) -> ModuleType:
-        if level:
-            name = importlib.util.resolve_name("." * level + name, scope["__package__"])
-        module = self._module_named(name)
-        for part in fromlist or ():
-            if not hasattr(module, part) and self._is_own(f"{name}.{part}"):
-                self._module_named(f"{name}.{part}")
-        return module if fromlist else self._module_named(name.partition(".")[0])
-
-    def _is_own(self, name: str) -> bool:
-        stem = name.replace(".", "/")
-        return any(path == f"{stem}.py" or path.startswith(f"{stem}/") for path in self._sources)
-
-    def _module_named(self, name: str) -> ModuleType:
-        if name in self._modules:
-            return self._modules[name]
-        if self._is_own(name):
-            return self._execute(name)
-        top = name.partition(".")[0]
-        if top == "fieldmesh_node":
-            return importlib.import_module(name)
-        if not is_stock(top):
-            raise ImportError(f"no module named '{name}'")
-        if top.startswith("u") and top[1:] in (*self._stand_ins, *sys.stdlib_module_names):
-            name = name[1:]
-        if name in sys.stdlib_module_names and name not in (*self._stand_ins, *_WITHHELD):
-            return importlib.import_module(name)
-        return self._stand_ins.setdefault(name, stand_in(name))
-
-    def _execute(self, name: str) -> ModuleType:
-        parent, _, last = name.rpartition(".")
-        package = self._module_named(parent) if parent else None
-        if name in self._modules:  # its package imports it
-            return self._modules[name]
-        stem = name.replace(".", "/")
-        path = f"{stem}.py" if f"{stem}.py" in self._sources else f"{stem}/__init__.py"
-        module = self._modules[name] = ModuleType(name)
-        module.__package__ = path.rpartition("/")[0].replace("/", ".")
-        vars(module)["__builtins__"] = vars(builtins) | {
-            _CHARGE: self._board.statement,
-            "__import__": self._import_statement,
-            "const": self._stand_ins["micropython"].const,
-            "micropython": self._stand_ins["micropython"],
-            "input": lambda prompt="": self._board.spend(WATCHDOG_US),
-            "open": self._open,
-            "print": self._board.print,
-        }
-        try:
-            exec(_charged(path, self._sources.get(path, "")), vars(module))
-        except BaseException:
-            del self._modules[name]
-            raise
-        if package:
-            setattr(package, last, module)
-        return module
+    def load(self, module: str) -> Any:
+        return _AppModules(self._sources, self._board, self._open).load(module)
 
     def _open(self, name: str, *arguments: Any, **keywords: Any) -> Any:
         """A file at the top of the board's flash is the node's own. Any other is the computer's."""
@@ -179,6 +108,32 @@ class EmulatedApp(app_runner.Runner):
             self._flash = self._flash or TemporaryDirectory()
             path = Path(self._flash.name, path.name)
         return open(path, *arguments, **keywords)
+
+
+class _AppModules(BoardModules):
+    """One fresh copy of the app's modules."""
+
+    def __init__(self, code: Mapping[str, str], board: Hardware, open_file: Callable[..., Any]) -> None:
+        super().__init__(code, board.seed, board.modules)
+        self._board, self._open = board, open_file
+
+    def _builtins(self) -> dict[str, Any]:
+        return super()._builtins() | {
+            _CHARGE: self._board.statement,
+            "input": lambda prompt="": self._board.spend(WATCHDOG_US),
+            "open": self._open,
+            "print": self._board.print,
+        }
+
+    def _compile(self, path: str, source: str) -> CodeType:
+        return _charged(path, source)
+
+    def _stock(self, name: str) -> Any:
+        """What only a board has may be imported, and fails when it is used."""
+        try:
+            return super()._stock(name)
+        except NeedsBoard:
+            return stand_in(name)
 
 
 @cache

@@ -4,7 +4,7 @@ import builtins
 import importlib
 import random
 from collections.abc import Callable, Mapping
-from types import ModuleType, SimpleNamespace
+from types import CodeType, ModuleType, SimpleNamespace
 from typing import Any
 
 from fieldmesh.contract.board_code import is_stock
@@ -66,15 +66,21 @@ class BoardModules:
             return self._stock(name)
         module = self._modules[name] = ModuleType(name)
         module.__package__ = name if path.endswith(("/", "/__init__.py")) else parent
-        vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._import, "const": int}
+        vars(module)["__builtins__"] = vars(builtins) | self._builtins()
         try:
-            exec(compile(self._code.get(path, ""), path, "exec"), vars(module))
+            exec(self._compile(path, self._code.get(path, "")), vars(module))
         except BaseException:
             del self._modules[name]
             raise
         if package:
             setattr(package, last, module)
         return module
+
+    def _builtins(self) -> dict[str, Any]:
+        return {"__import__": self._import, "const": int, "micropython": self._modules["micropython"]}
+
+    def _compile(self, path: str, source: str) -> CodeType:
+        return compile(source, path, "exec")
 
     def _stock(self, name: str) -> Any:
         top = name.partition(".")[0]

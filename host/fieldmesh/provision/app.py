@@ -7,7 +7,7 @@ from typing import Any
 
 from fieldmesh.contract import Design, HostTask
 from fieldmesh.contract.app import App, AppValue
-from fieldmesh.contract.board_code import read_project_code
+from fieldmesh.contract.board_code import imported_modules, read_project_code
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.profiles import Profile
@@ -100,6 +100,20 @@ def _table(values: list[AppValue]) -> str:
         lines.append(name if plain and name.isprintable() else json.dumps(value, default=float))
         place = value.place
     return "".join(f"{line}\n" for line in lines)
+
+
+def app_warnings(design: Design) -> list[str]:
+    if design.app is None or not any("machine" in imported_modules(design.code[p]) for p in design.app.paths):
+        return []
+    nodes = range(len(design.network))
+    sleepers = [node for node in nodes if design.power_of(node).get("sleep") in ("light", "deep")]
+    if not sleepers:
+        return []
+    text = (
+        f"{design.app.paths[0]} uses the hardware of {design.network.names(sleepers)}, where sleep stops PWM "
+        "and can let pins float. List the nodes that drive something as mains under [power]."
+    )
+    return [text]
 
 
 def app_heap_bytes(design: Design) -> int:

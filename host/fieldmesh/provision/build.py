@@ -24,7 +24,7 @@ from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import Profile, load_profile, shipped_profiles
 from fieldmesh.project.sensors import node_sensors
-from fieldmesh.provision.app import app_heap_bytes, with_app
+from fieldmesh.provision.app import app_heap_bytes, app_warnings, with_app
 from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.limits import channel_warnings
 from fieldmesh.provision.power import plan_power
@@ -96,7 +96,7 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     design.warnings = [*project.warnings, *blueprint.warnings]
     design.id = design.fingerprint()
     design.heap_bytes = _check_heap(project, design, task, profiles)
-    design.warnings += channel_warnings(project)
+    design.warnings += channel_warnings(project) + app_warnings(design)
     if source is not None or project.kind.endswith(".py"):
         design.warnings += rehearse(project, design, task)
     return design

@@ -70,6 +70,8 @@ def allowed_sleeps(project: Project, task: HostTask) -> tuple[str, ...]:
             "a node that has lost the others listens for a whole period, which would take too much of its "
             f"battery. With sleep, set period_s to at most {_LONGEST_PERIOD_S}.",
         )
+    if project.settings.board.app and wanted == "auto":
+        return ("light",)  # a deep sleep would lose its variables
     return task.sleeps if wanted == "auto" else (wanted,)
 
 

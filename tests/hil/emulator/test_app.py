@@ -209,3 +209,23 @@ def test_an_import_that_raises_is_reported_and_logged_values_are_exported(tmp_pa
         ("1", "a", "app on", "1.0"),
         ("1", "a", "app twice", "42.0"),
     ]
+
+
+@pytest.mark.parametrize(("sleep", "calls"), [("auto", [1, 2, 3, 4]), ("deep", [1, 1, 1])])
+def test_light_sleep_keeps_the_apps_variables_and_deep_sleep_does_not(mesh, tmp_path, sleep, calls):
+    app = """
+        import machine
+        epochs = []
+        def on_result(result):
+            epochs.append(result.epoch)
+            result.log(calls=len(epochs))
+    """
+    with_app(tmp_path, app)
+    power = {"sleep": sleep, "mains": ["a"]}
+    run = mesh(tmp_path, seed=1, period_s=3600, power=power).run(epochs=4)
+    assert run.logged["calls"][:, 0].tolist() == [1, 2, 3, 4]
+    assert run.logged["calls"][-len(calls) :, 2].tolist() == calls
+    keys = {"sensor.period_s": 3600} | {f"power.{key}": value for key, value in power.items()}
+    assert any(
+        "hardware of nodes b and c" in text for text in make_design(load_project(tmp_path, keys)).warnings
+    )
