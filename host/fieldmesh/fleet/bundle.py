@@ -65,7 +65,8 @@ def _folded(text: str) -> str:
             case ast.Assign([ast.Name(name) as target], ast.Constant(int(value))) if name.startswith("_"):
                 uses = (each for each in names if each.id == name and each is not target)
                 if all(isinstance(each.ctx, ast.Load) and each.lineno > node.lineno for each in uses):
-                    lines[node.lineno - 1] = f"{name} = const({value})"
+                    blank = [""] * ((node.end_lineno or 0) - node.lineno)  # so that lines keep their numbers
+                    lines[node.lineno - 1 : node.end_lineno] = [f"{name} = const({value})", *blank]
     return "\n".join(lines)
 
 
