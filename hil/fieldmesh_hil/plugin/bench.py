@@ -33,6 +33,7 @@ _SECTIONS: dict[str, type[settings.Section]] = {
     "network": settings.NetworkSettings,
     "sensor": settings.SensorSettings,
     "board": settings.BoardSettings,
+    "power": settings.PowerSettings,
 }
 _LONGEST_NAME = 80
 

@@ -33,6 +33,19 @@ def with_app(folder, source, **files):
     return small(folder, board='app = "app.py"')
 
 
+def two_quantities(folder):
+    """Node a has no humidity."""
+    small(folder)
+    rows = [
+        f"{60 * i},{node},{20 + i + j},{50 - j if j else ''}"
+        for i in range(3)
+        for j, node in enumerate("abc")
+    ]
+    write(folder / "both.csv", "\n".join(["time,node,temperature,humidity", *rows]))
+    file, keys = folder / "fieldmesh.toml", 'replay = "both.csv"\nquantity = ["temperature", "humidity"]'
+    write(file, file.read_text().replace('replay = "readings.csv"', keys))
+
+
 def told(capsys):
     return [ast.literal_eval(line) for line in capsys.readouterr().out.splitlines()]
 
@@ -42,18 +55,20 @@ def faults_of(run):
 
 
 @pytest.mark.parametrize(
-    "kind", ["fan", "own-task", "average", "budget", "regression", "collaboration", "precoding"]
+    "kind", ["fan", "several", "own-task", "average", "budget", "regression", "collaboration", "precoding"]
 )
 def test_the_app_is_called_once_an_epoch_with_what_export_writes(tmp_path, capsys, kind):
     if (EXAMPLES / kind).is_dir():
         shutil.copytree(EXAMPLES / kind, tmp_path, dirs_exist_ok=True)
+    elif kind == "several":
+        two_quantities(tmp_path)
     else:
         task_named(kind).write_starter(tmp_path)
     write(tmp_path / "app.py", TELL)
     project = load_project(tmp_path, {"board.app": "app.py"})
     design = make_design(project)
     ids, epochs = design.network.ids, design.blueprint.scalars.get("steps", 2)
-    faults = [Fault.of("missing", node=ids[1], epoch=0, epochs=1)] * (kind in ("fan", "average"))
+    faults = [Fault.of("missing", node=ids[1], epoch=0, epochs=1)] * (kind in ("fan", "several", "average"))
     faults += [Fault.of("deaf", node=ids[-1], epoch=epochs - 1)]
     emulate(project, design, tmp_path / "a.run", epochs=epochs, faults=faults)
     calls = [call for call in told(capsys) if call[0] < epochs]
@@ -62,7 +77,7 @@ def test_the_app_is_called_once_an_epoch_with_what_export_writes(tmp_path, capsy
         export_csv(run, tmp_path / "a.csv", everything=True)
         verdicts = [(e.number, *pair) for e in run.epochs() for pair in zip(ids, e.settled, strict=True)]
     for epoch, _, node, name, value in list(csv.reader((tmp_path / "a.csv").read_text().splitlines()))[1:]:
-        if name not in ("central", "left_out", "set aside") and value != "nan":
+        if name.partition(":")[0] not in ("central", "left_out", "set aside") and value != "nan":
             exported[int(epoch), node][name] = float(value)
     assert sorted(call[:3] for call in calls) == sorted(verdicts)
     assert {settled for *_, settled in verdicts} == {True, kind == "precoding"}  # which needs no neighbour
@@ -211,8 +226,8 @@ def test_an_import_that_raises_is_reported_and_logged_values_are_exported(tmp_pa
     ]
 
 
-@pytest.mark.parametrize(("sleep", "calls"), [("auto", [1, 2, 3, 4]), ("deep", [1, 1, 1])])
-def test_light_sleep_keeps_the_apps_variables_and_deep_sleep_does_not(mesh, tmp_path, sleep, calls):
+@pytest.mark.parametrize(("sleep", "calls"), [("auto", [1, 2, 3]), ("deep", [1, 1, 1])])
+def test_light_sleep_keeps_the_apps_variables_and_deep_sleep_does_not(tmp_path, sleep, calls):
     app = """
         import machine
         epochs = []
@@ -221,11 +236,10 @@ def test_light_sleep_keeps_the_apps_variables_and_deep_sleep_does_not(mesh, tmp_
             result.log(calls=len(epochs))
     """
     with_app(tmp_path, app)
-    power = {"sleep": sleep, "mains": ["a"]}
-    run = mesh(tmp_path, seed=1, period_s=3600, power=power).run(epochs=4)
-    assert run.logged["calls"][:, 0].tolist() == [1, 2, 3, 4]
-    assert run.logged["calls"][-len(calls) :, 2].tolist() == calls
-    keys = {"sensor.period_s": 3600} | {f"power.{key}": value for key, value in power.items()}
-    assert any(
-        "hardware of nodes b and c" in text for text in make_design(load_project(tmp_path, keys)).warnings
-    )
+    project = load_project(tmp_path, {"sensor.period_s": 3600, "power.sleep": sleep, "power.mains": ["a"]})
+    design = make_design(project)
+    assert any("hardware of nodes b and c" in text for text in design.warnings)
+    emulate(project, design, tmp_path / "a.run", epochs=3)
+    with Run(tmp_path / "a.run") as run:
+        counts = [[run.logged(epoch)[node]["calls"] for epoch in range(3)] for node in range(3)]
+    assert counts == [[1, 2, 3], calls, calls]
