@@ -1,5 +1,8 @@
 """The wording that messages share."""
 
+import os
+import re
+import shlex
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
@@ -21,6 +24,20 @@ def quoted(text: str) -> str:
     """A piece of a user's file, safe to print on one line."""
     text = "".join(c if c.isprintable() else " " for c in text.strip()[:61])
     return f'"{text[:57]}..."' if len(text) > 60 else f'"{text}"'
+
+
+def command_line(*words: object, program: str = "fieldmesh") -> str:
+    """A command that can be pasted into this system's shell."""
+    return " ".join([program, *map(_shell_word, words)])
+
+
+def _shell_word(word: object) -> str:
+    text = str(word)
+    if isinstance(word, os.PathLike) and text.startswith("-"):  # it would be taken for an option
+        text = os.path.join(os.curdir, text)
+    if os.name != "nt":
+        return shlex.quote(text)
+    return text if re.fullmatch(r"[\w./:\\-]+", text) else f'"{text}"'
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

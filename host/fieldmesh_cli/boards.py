@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.wording import command_line
 from fieldmesh_cli.deploy import NodeIds, Ports, Yes, may_replace_main, need_ports, report_failures
 from fieldmesh_cli.projects import Overwrite, ProjectPath
 from fieldmesh_cli.terminal import err, progress_bar, show_table, warn
@@ -80,7 +81,8 @@ def survey(
         for name, board in outcome.boards.items():
             screen.print(f"{name}: node {board} runs the survey")
         report_failures(outcome.failed, "Not installed")
-        screen.print(f"Power every board in its place. Then: fieldmesh survey {project} --fetch --port PORT")
+        fetching = command_line("survey", project, "--fetch", "--port", ports[0])
+        screen.print(f"Power every board in its place. Then: {fetching}")
         return
 
     network = loaded.settings.network
@@ -123,7 +125,7 @@ def survey(
         if named and named.resolve() == out.resolve()
         else f' Set links = "{out.name}" under [network]{place}.'
     )
-    screen.print(f"Wrote {out}.{use} Next: fieldmesh design {project}")
+    screen.print(f"Wrote {out}.{use} Next: {command_line('design', project)}")
     report_failures(outcome.failed, "Not surveyed")
 
 

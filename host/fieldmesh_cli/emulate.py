@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.wording import command_line
 from fieldmesh_cli import results
 from fieldmesh_cli.projects import Loss, Overwrite, ProjectPath, load_and_design
 from fieldmesh_cli.terminal import err, progress_bar, show_facts, warn
@@ -89,7 +90,7 @@ def emulate(
         raise
     warn(loaded.warnings[warned:])
     results.show_outcome(out)
-    screen.print(f"Wrote {out}. Next: fieldmesh report {out} --out {out.with_suffix('.html')}")
+    screen.print(f"Wrote {out}. Next: {command_line('report', out, '--out', out.with_suffix('.html'))}")
 
 
 def demo(

@@ -19,7 +19,7 @@ from fieldmesh_cli import (
     sweep,
     virtual,
 )
-from fieldmesh_cli.terminal import err
+from fieldmesh_cli.terminal import err, escape_what_cannot_be_printed
 
 app = typer.Typer(
     help="Sensor networks that compute their own answers. Start with `fieldmesh demo`.",
@@ -67,6 +67,7 @@ app.command()(serve.serve)
 
 
 def main() -> None:
+    escape_what_cannot_be_printed()
     try:
         app()
     except FieldmeshError as error:

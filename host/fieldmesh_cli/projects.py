@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fieldmesh.wording import command_line
 from fieldmesh_cli.terminal import out, progress_bar, show_facts, show_table, warn
 
 if TYPE_CHECKING:
@@ -87,8 +88,8 @@ def init(
 
     names = starters.create(folder, task_named(task).write_starter)
     out.print(f"Wrote {', '.join(names)} in {folder}. The data is generated. Next:")
-    out.print(f"  fieldmesh design {folder}")
-    out.print(f"  fieldmesh emulate {folder} --out {folder / 'first.run'}")
+    out.print(f"  {command_line('design', folder)}")
+    out.print(f"  {command_line('emulate', folder, '--out', folder / 'first.run')}")
 
 
 def design(

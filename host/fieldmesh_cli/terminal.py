@@ -1,5 +1,7 @@
 """Printing: plain text that is never read as markup, tables of facts, and progress bars."""
 
+import io
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
@@ -10,6 +12,13 @@ from fieldmesh.progress import Progress
 
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def escape_what_cannot_be_printed() -> None:
+    """A name outside the output's code page, or a file name that is no text at all, is printed as escapes."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -41,7 +50,11 @@ def progress_bar() -> Iterator[Progress]:
     """One bar, for whichever stage is under way. It shows on a terminal only, and leaves no trace."""
     from rich import progress
 
-    columns = (progress.SpinnerColumn(), progress.TextColumn("{task.description}"), progress.BarColumn())
+    columns = (
+        progress.SpinnerColumn("line" if err.options.ascii_only else "dots"),
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+    )
     times = (progress.TaskProgressColumn(), progress.TimeRemainingColumn())
     with progress.Progress(*columns, *times, console=err, transient=True, disable=not err.is_terminal) as bar:
         stages: dict[str, progress.TaskID] = {}

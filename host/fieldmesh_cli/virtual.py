@@ -11,6 +11,7 @@ import typer
 
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.files import drafting
+from fieldmesh.wording import command_line
 
 
 def virtual(
@@ -76,7 +77,8 @@ def virtual(
         for index, board in enumerate(running):
             node = f"  node {loaded.nodes.ids[index]}" if loaded else ""
             typer.echo(f"{board.port:{width}}  {board.mac.hex(':')}{node}")
-        typer.echo(f"Running until Ctrl-C. Try: mpremote connect {running.ports[0]} repl")
+        repl = command_line("connect", running.ports[0], "repl", program="mpremote")
+        typer.echo(f"Running until Ctrl-C. Try: {repl}")
         while not requests:
             time.sleep(0.1)
 
