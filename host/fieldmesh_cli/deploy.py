@@ -5,6 +5,7 @@ import math
 import signal
 import sys
 from collections.abc import Callable, Iterator
+from itertools import count
 from pathlib import Path
 from threading import Lock
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,7 @@ from rich.text import Text
 
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.progress import Progress
+from fieldmesh.wording import command_line
 from fieldmesh_cli import results
 from fieldmesh_cli.projects import Overwrite, ProjectPath, load_and_design
 from fieldmesh_cli.terminal import err, progress_bar, warn
@@ -114,6 +116,7 @@ def deploy(
             first=first,
             confirm=may_replace_main(yes),
             progress=progress,
+            tell=lambda text: warn([text]),
         )
     for board in outcome.boards:
         sent = f"{board.sent_bytes / 1000:.1f} kB sent" if board.sent_bytes else "up to date"
@@ -124,7 +127,9 @@ def deploy(
     warn(outcome.warnings)
     report_failures(outcome.failed, "Not deployed")
     screen.print(f"Deployed design {design.id} to {len(outcome.boards)} of {len(design.network)} nodes.")
-    screen.print(f"Next: fieldmesh collect {project} --port {ports[0]} --out boards.run")
+    names = (Path(f"boards-{number}.run" if number > 1 else "boards.run") for number in count(1))
+    run = next(name for name in names if not name.exists())
+    screen.print(f"Next: {command_line('collect', project, '--port', ports[0], '--out', run)}")
 
 
 def _table(collector: "Collector") -> Table:
@@ -249,13 +254,19 @@ def collect(
             watch(collector)
     finally:
         signal.signal(signal.SIGTERM, before)
+    asked, out = out, collector.path or out
     if collector.latest or append:
         results.show_outcome(out)
-        screen.print(f"Wrote {out}. Next: fieldmesh report {out} --out {out.with_suffix('.html')}")
+        screen.print(f"Wrote {out}. Next: {command_line('report', out, '--out', out.with_suffix('.html'))}")
     elif collector.listening:
         epoch_s = collector.design.timing.epoch_s
         warn([f"{out} holds no result yet. An epoch takes {epoch_s:.3g} s: collect for longer."])
     else:
         warn([f"{out} holds no result, as the logs have none of design {collector.design.id}."])
+    if out != asked:
+        raise FieldmeshError(
+            f"{asked} cannot take epochs that are counted afresh, so they are in {out}. Append to that run "
+            "from here on. `export` and `report` take both."
+        )
     if collector.failed:
         raise FieldmeshError(f"Not collected from: {', '.join(collector.failed)}.")

@@ -64,16 +64,17 @@ def size(path: str) -> int:
     return sum(size(path + "/" + name) for name in names(path)) if about[0] & 0x4000 else about[6]
 
 
-def logged_designs(folder: str) -> "list[str]":
-    """The ids in the lines `@fm1 DESIGN ...` of a log's segments."""
-    found = set()
+def logged_designs(folder: str) -> "dict[str, int]":
+    """The ids in the lines `@fm1 DESIGN ...` of a log's segments, and how many readings each has."""
+    found: "dict[str, int]" = {}
     for name in names(folder):
         patience()
         with open(folder + "/" + name, "rb") as file:
             for line in file:
                 if line.startswith(b"@fm") and max(line[:21]) < 127:
-                    found.add(line[5:21].decode())
-    return list(found)
+                    design = line[5:21].decode()
+                    found[design] = found.get(design, 0) + (line[22:24] == b"AQ")  # kind 1, in base64
+    return found
 
 
 def free() -> int:

@@ -81,7 +81,9 @@ class Attachment:
         logs, broken = link.on_each({port: remote.log for port, remote in others.items()}, abandon)
         for port in others:
             status = self.running[port][1]
-            records = [Heard(data, status.mac) for design, data in logs.get(port, ()) if design == wanted]
+            records = [
+                Heard(data, status.mac, True) for design, data in logs.get(port, ()) if design == wanted
+            ]
             self.logged += records
             if records:
                 self.notes.append(

@@ -4,21 +4,31 @@ import contextlib
 import math
 import queue
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
+from itertools import count
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
-from fieldmesh.contract import Design, HostTask, Inputs
-from fieldmesh.contract.lookup import kinds, task_for, task_named
-from fieldmesh.contract.several import fitted
+from fieldmesh.contract import Design
 from fieldmesh.fleet import link
 from fieldmesh.fleet.attachment import Attachment
-from fieldmesh.fleet.listener import Answered, Earlier, Heard, Listener, Lost, News, Shared, Superseded
+from fieldmesh.fleet.collected import OpenStore, Store, task_and_inputs
+from fieldmesh.fleet.continuity import Continuity
+from fieldmesh.fleet.listener import (
+    Answered,
+    Earlier,
+    Fetched,
+    Heard,
+    Listener,
+    Lost,
+    News,
+    Shared,
+    Superseded,
+)
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.project import Project
 from fieldmesh.project.outputs import check_output, sparing
@@ -45,25 +55,6 @@ class Latest:
     time: str  # when it came
 
 
-class Store(Protocol):
-    """Takes records as a `RunWriter` does."""
-
-    def add(self, data: bytes, time: str | None = None) -> bool: ...
-
-    def event(self, epoch: int, node: int | None, kind: str, text: str, time: str = "") -> None: ...
-
-
-def _task_and_inputs(project: Project, design: Design) -> tuple[HostTask, Inputs | None]:
-    """The project may have changed since the design was deployed, and then says nothing of its inputs."""
-    quantities = project.settings.sensor.quantities
-    if project.kind != design.kind or tuple(design.parts) != (quantities if len(quantities) > 1 else ()):
-        return fitted(task_named(design.kind), design) if design.kind in kinds() else HostTask(), None
-    task = task_for(project)
-    replayed = any(board["sensor"] is None for board in design.boards.values())
-    same_nodes = tuple(project.nodes.ids) == design.network.ids
-    return task, task.inputs(project, design) if replayed and same_nodes else None
-
-
 class Collector:
     """Attaches to running nodes without disturbing them. Call `pump` until done, within `with`.
 
@@ -77,6 +68,9 @@ class Collector:
     nodes on a cable, by id, for commands from any thread. `failed` has the ports that could not be used.
     `superseded` is set once a board has come back with another design.
 
+    If the boards turn out to count their epochs afresh, the run is left as it is and a new one beside it
+    takes their records. `path` is the run in use.
+
     In place of a path, `out` may be a function that gives a `Store`. Committing and closing that is left to
     the caller.
     """
@@ -86,7 +80,7 @@ class Collector:
         project: Project,
         design: Design | None,
         ports: Sequence[str],
-        out: Path | Callable[[Design, HostTask, Inputs | None], Store],
+        out: Path | OpenStore,
         *,
         overwrite: bool = False,
         append: bool = False,
@@ -114,6 +108,8 @@ class Collector:
         self._app_faults: dict[tuple[str, str, str], int] = {}  # by node, kind and place: its latest epoch
         self._oldest, self._newest = math.inf, 0
         self._fetching = True
+        self._unshown: list[record.Record] = []  # this and the next wait for a commit
+        self._untold: list[str] = []
 
         ports = link.distinct(ports)
         boards = Attachment(project, ports, known, design_id)
@@ -129,21 +125,12 @@ class Collector:
         self._shared.strangers = {link.device_of(usb.name) for usb in link.usb_ports()}
         self._shared.strangers -= set(map(link.device_of, ports))
         try:
-            task, inputs = _task_and_inputs(project, self.design)
-            if callable(out):
-                self._into = out(self.design, task, inputs)
-            else:
-                self._into = self._writer = RunWriter(
-                    out,
-                    self.design,
-                    task,
-                    {"source": "boards"},
-                    inputs,
-                    overwrite=overwrite,
-                    append=append,
-                    durable=True,
-                    project=project,
-                )
+            task, inputs = task_and_inputs(project, self.design)
+            self._project, self._out, self._task, self._inputs = project, out, task, inputs
+            continued = callable(out) or (append and out.is_file())
+            self._into = (
+                out(self.design, task, inputs) if callable(out) else self._open(out, overwrite, append)
+            )
         except BaseException:
             boards.close()
             raise
@@ -152,9 +139,44 @@ class Collector:
         self._unproven_rows = None if design and design.id == self.design.id else inputs
         for heard in boards.logged:
             self._news.put(heard)
+        for mac in {heard.mac for heard in boards.logged}:
+            self._news.put(Fetched(mac))
+        trusted = [] if continued else [status.mac for _, status in boards.running.values()]
+        self._continuity = Continuity(lambda: self._into.paths, self._count_afresh, trusted)
         self._listeners = [Listener(self._shared, *pair) for pair in boards.running.values()]
         for listener in self._listeners:
             listener.start()
+
+    def _open(self, path: Path, overwrite: bool = False, append: bool = False, **about: str) -> Store:
+        self._writer = RunWriter(
+            path, self.design, self._task, {"source": "boards", **about}, self._inputs,
+            overwrite=overwrite, append=append, durable=True, project=self._project,
+        )  # fmt: skip
+        return self._writer
+
+    def _count_afresh(self, evidence: str) -> None:
+        out = self._out
+        if callable(out):
+            self._into, place = out(self.design, self._task, self._inputs, afresh=True), "a new run"
+        else:
+            assert self._writer
+            self._writer.mark_gaps()
+            self._writer.close()
+            self._writer = None
+            names = (out.with_name(f"{out.stem}-{number}{out.suffix}") for number in count(2))
+            place = str(next(name for name in names if not name.exists()))
+            self._into = self._open(Path(place), afresh=now())
+        for known in (self.latest, self.complete, self._parts, self._readings, self._unshown):
+            known.clear()
+        self._oldest, self._newest = math.inf, 0
+        self._untold.append(
+            f"The boards count their epochs afresh, as after `deploy --first`: {evidence}. That run is kept "
+            f"as it is, and their records go to {place}."
+        )
+
+    @property
+    def path(self) -> Path | None:
+        return self._writer.path if self._writer else None
 
     def __enter__(self) -> Self:
         return self
@@ -165,8 +187,9 @@ class Collector:
             listener.join()
         try:
             self.pump(0)
+            self._take(self._continuity.rest())
             if self._writer:
-                self._mark_gaps(self._writer)
+                self._writer.mark_gaps()  # only at the end, since logs and relays fill in late
         finally:
             if self._writer:
                 self._writer.close(finished=kind in (None, KeyboardInterrupt))
@@ -191,10 +214,12 @@ class Collector:
         """Waits that long, then writes and commits what has come."""
         time.sleep(duration_s)
         self._fetching = any(listener.fetching for listener in self._listeners)
-        added: list[record.Record] = []
-        notes: list[str] = []
-        for _ in range(self._news.qsize()):
-            news = self._news.get()
+        screen = self._continuity.screen
+        self._take(passed for _ in range(self._news.qsize()) for passed in screen(self._news.get()))
+
+    def _take(self, all_news: Iterable[News]) -> None:
+        added, notes = self._unshown, self._untold
+        for news in all_news:
             if isinstance(news, Heard):
                 with contextlib.suppress(ValueError):
                     added += self._store(news, notes)
@@ -204,13 +229,14 @@ class Collector:
                 self._point_to(news, notes)
             elif isinstance(news, Superseded):
                 self.superseded = news
-            else:
+            elif isinstance(news, Lost):
                 self._gone(news, notes)
         if self._writer:
             self._writer.commit()
         self.notes += notes
         for entry in added:
             self._show(entry)
+        self._unshown, self._untold = [], []
 
     def forget(self) -> None:
         """Empties `notes`, and drops all but the latest epochs from `complete`, so that memory stays flat."""
@@ -330,23 +356,6 @@ class Collector:
             self._note(
                 self._newest, self.design.network.ids.index(news.status.node), "gap", text, notes, now()
             )
-
-    def _mark_gaps(self, writer: RunWriter) -> None:
-        """Only at the end, since logs and relays fill in late. The newest epoch may still be on its way."""
-        ids = self.design.network.ids
-        epochs: list[list[int]] = [[] for _ in ids]
-        with Run(writer.path) as run:
-            marked = {event.text for event in run.events()}
-            for epoch, kind, node, first, *_ in run.records():
-                if kind == record.RESULT and not first:
-                    epochs[node].append(epoch)
-            numbers = run.numbers
-        for node, held in enumerate(epochs if numbers else ()):
-            for before, after in pairwise([numbers[0] - 1, *held, numbers[-1]]):
-                span = f"epoch {before + 1}" if after - before == 2 else f"epochs {before + 1} to {after - 1}"
-                text = f"no result came from node {ids[node]} for {span}"
-                if after - before > 1 and text not in marked:
-                    writer.event(before + 1, node, "gap", text)
 
 
 def collect_run(

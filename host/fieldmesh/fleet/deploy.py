@@ -11,6 +11,7 @@ from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.fleet import bundle, waking
 from fieldmesh.fleet.install import Installer, Release, has_foreign_main, stored_name
 from fieldmesh.fleet.link import BoardError, NoAnswer, distinct, on_each
+from fieldmesh.fleet.old_logs import OldLogs
 from fieldmesh.fleet.remote import AtPrompt, Remote
 from fieldmesh.fleet.roster import Roster
 from fieldmesh.fleet.sensor_trial import try_sensor
@@ -192,12 +193,16 @@ def deploy_boards(
     start: bool = True,
     confirm: Confirm = lambda ports: False,
     progress: Progress = silent,
+    tell: Callable[[str], None] | None = None,
 ) -> Deployment:
     """Deploys to all ports at once. A port that fails is listed in the result, and the others finish.
 
     `nodes` gives the ports' ids, in place of the remembered or next free ones. With `first`, the logs
     are cleared and the nodes begin at that epoch; otherwise a design goes on from where it was. Without
     `start`, the nodes wait up to a minute for `Remote.start`, and take commands meanwhile.
+
+    `tell` is warned of readings in a log before its board changes. With it, a log is also saved before
+    `first` clears it.
     """
     if first is not None and not 0 <= first <= ticks.MASK // 2:
         raise ArgumentError(f"first is {first}; the first epoch must be from 0 to {ticks.MASK // 2}.")
@@ -205,6 +210,7 @@ def deploy_boards(
     chosen = roster.choose(ports, nodes)
     releases = Releases(project, design)
     outcome = Deployment()
+    logs = OldLogs(project, tell or outcome.warnings.append)
     counts: dict[str, tuple[int, int]] = {}
 
     def count(port: str, done: int, total: int) -> None:
@@ -217,6 +223,10 @@ def deploy_boards(
         _check_chip(project, design, node, session, outcome.warnings)
         outcome.warnings += session.advice()
         release = releases.of(node, session.identity.mpy_version)
+        if first is None:
+            logs.point_to(session, design)
+        elif tell:
+            logs.save(session)
         installer = Installer(session, partial(count, session.port))
         installer.install(release, first)
         session.repl.evaluate(f"open('{HOME}/hold','w').close()")

@@ -4,7 +4,6 @@ Files and folders are named by their content, so a new release never touches the
 small file, `current`, switches over.
 """
 
-import contextlib
 import hashlib
 import json
 import math
@@ -60,15 +59,11 @@ def _earlier_config(history: str, design: str) -> str:
 
 def config_of(session: Session, design: str) -> bytes:
     """The config of a design that the board runs or has in its log. Empty if it has none."""
-    release, data = session.identity.release, b""
+    release = session.identity.release
     path = _earlier_config(str(release.get("history")), design)
     if release.get("design") == design:
         path = f"{HOME}/{release.get('config')}"
-    read = f"(lambda f:(f.seek(%d),f.read({_PIECE_BYTES}).hex(),f.close())[1])(open({path!r},'rb'))"
-    with contextlib.suppress(CodeError):
-        while piece := session.repl.evaluate(read % len(data)):
-            data += bytes.fromhex(piece)
-    return data
+    return session.read(path)
 
 
 class Installer:

@@ -20,6 +20,14 @@ _SEARCH_S = 0.5
 class Heard:
     data: bytes
     mac: str
+    logged: bool = False  # whether it is from that board's flash
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """A board's log has been read to its end."""
+
+    mac: str
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ class Superseded:
     design: str
 
 
-News = Heard | Answered | Lost | Earlier | Superseded
+News = Heard | Fetched | Answered | Lost | Earlier | Superseded
 
 
 @dataclass
@@ -112,9 +120,9 @@ class Listener(Thread):
             while not shared.stop.wait(_SEARCH_S) and not self._search():
                 pass
 
-    def _take(self, design: str, data: bytes) -> None:
+    def _take(self, design: str, data: bytes, logged: bool = False) -> None:
         if design == self._shared.design:
-            self._shared.tell(Heard(data, self._status.mac))
+            self._shared.tell(Heard(data, self._status.mac, logged))
         else:
             self._shared.tell(Earlier(self._status.node, design))
 
@@ -139,9 +147,11 @@ class Listener(Thread):
                 while self.fetching and time.monotonic() - answered < _KEEP_ALIVE_S:
                     records, place = remote.log_piece(shared.places.get(mac, (0, 0)), 2.0)
                     for found in records:
-                        self._take(*found)
+                        self._take(*found, logged=True)
                     if place:
                         shared.places[mac] = place
+                    else:
+                        shared.tell(Fetched(mac))
                     self.fetching = place is not None
                 remote.listen(answered + _KEEP_ALIVE_S - time.monotonic())
             except NoAnswer as error:
@@ -171,6 +181,7 @@ class Listener(Thread):
                         if port == self._remote.link.port or status.mac == self._status.mac:
                             shared.tell(Superseded(port, status.design))
                         continue
+                    shared.places.pop(status.mac, None)  # a deploy may have cleared its log meanwhile
                     self._remote, self._status = remote, status
                     shared.remotes[self._status.node] = self._remote
                     self.fetching = True

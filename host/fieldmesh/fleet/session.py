@@ -20,6 +20,7 @@ _IDENTITY = (
     "(lambda i:[__import__('machine').unique_id().hex(),i._machine,i.version[:3],getattr(i,'_mpy',0)&255])"
     "(__import__('sys').implementation)"
 )
+_READ_BYTES = 1536
 _RECOMMENDED = (1, 29)
 _FLASH = "Fieldmesh needs MicroPython 1.21 or later, and 1.29 is best. Write it with `fieldmesh flash`."
 
@@ -81,6 +82,15 @@ class Session:
                 raise BoardError(self.port, f"its MicroPython has no ESP-NOW. {_FLASH}") from error
             raise
         return identity
+
+    def read(self, path: str) -> bytes:
+        """A file of the board. Empty if there is none."""
+        piece = f"(lambda f:(f.seek(%d),f.read({_READ_BYTES}).hex(),f.close())[1])(open({path!r},'rb'))"
+        data = b""
+        with contextlib.suppress(CodeError):
+            while digits := self.repl.evaluate(piece % len(data)):
+                data += bytes.fromhex(digits)
+        return data
 
     def advice(self) -> list[str]:
         """A warning, if a later MicroPython would serve the node better."""

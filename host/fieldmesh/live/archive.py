@@ -43,7 +43,7 @@ class _Held:
 
 
 class Archive:
-    """Takes the records of one design as a `RunWriter` does, and goes on with its last runs."""
+    """Takes the records of one design as a `RunWriter` does, in its last runs unless `afresh`."""
 
     def __init__(
         self,
@@ -55,6 +55,7 @@ class Archive:
         source: str,
         roll_bytes: int,
         notices: Notices,
+        afresh: bool = False,
     ) -> None:
         self.design, self.task, self.inputs = design, task, inputs
         self._folder, self._project, self._source = folder, project, source
@@ -69,7 +70,12 @@ class Archive:
         self._events: deque[tuple[int, int | None, str, str, str]] = deque(maxlen=MOST_UNWRITTEN // 100)
         self._volts: dict[int, float] = {}  # the latest of each node
         self._lost, self._retry_at = 0, 0.0
-        self.path = self._resume()
+        self.afresh = now() if afresh else None  # when the epochs were last found to be counted anew
+        self.path = self._next_path() if afresh else self._resume()
+
+    @property
+    def paths(self) -> list[Path]:
+        return list(self.spans)
 
     def _resume(self) -> Path:
         runs = served_runs(self._folder)
@@ -78,6 +84,9 @@ class Archive:
                 break
             try:
                 with Run(path, self.task, check=False) as run:
+                    if self.spans and run.about.get("afresh") != self.afresh:
+                        break
+                    self.afresh = run.about.get("afresh")
                     self.spans = {path: run.span} | self.spans
                     if not run.finished and path == runs[-1][2]:
                         self._notices.tell(f"{path} was left open, by a power cut or a crash. It is kept.")
@@ -106,6 +115,9 @@ class Archive:
         number, kind, node = row[:3]
         held = self._held(number)
         if row[:4] in held.rows:
+            if time and not held.time and kind != record.BOOT:
+                held.time = time
+                self._unwritten.append((held.rows[row[:4]], time))
             return False
         held.rows[row[:4]] = row
         if kind != record.BOOT:
@@ -160,6 +172,7 @@ class Archive:
             self._roll(f"{self.path} has reached its size.")
         if self._writer is None:
             about = {"source": self._source, "project": self._project.folder.resolve().name}
+            about |= {"afresh": self.afresh} if self.afresh else {}
             known = self.path in self.spans  # any other file of that name is the remains of a failed start
             self._writer = RunWriter(
                 self.path, self.design, self.task, about, self.inputs,

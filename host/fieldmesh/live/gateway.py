@@ -86,9 +86,11 @@ class Gateway:
                 if type(task) is not HostTask:  # a user's task that the project no longer names
                     self._open_archive(run.design, task, None)
 
-    def _open_archive(self, design: Design, task: HostTask, inputs: Inputs | None) -> Archive:
+    def _open_archive(
+        self, design: Design, task: HostTask, inputs: Inputs | None, afresh: bool = False
+    ) -> Archive:
         archive = self._archive
-        if archive and archive.design.id == design.id:
+        if archive and archive.design.id == design.id and not afresh:
             archive.task, archive.inputs = task, inputs
         else:
             if archive:
@@ -96,7 +98,7 @@ class Gateway:
                 archive.close()
             folder, kind = self.source.folder, self.source.kind
             archive = Archive(
-                folder, self._project, design, task, inputs, kind, self._roll_bytes, self.notices
+                folder, self._project, design, task, inputs, kind, self._roll_bytes, self.notices, afresh
             )
             self.notices.say(f"Design {design.id} is kept in {archive.path}.")
         self._archive, self._overdue = archive, set()
@@ -121,7 +123,7 @@ class Gateway:
             self.snapshot, design=design, task=task, sensed=self._sensed(design), states=()
         )
         if self._publisher:
-            self._publisher.begin(design, self.snapshot.sensed, names)
+            self._publisher.begin(design, self.snapshot.sensed, names, archive.afresh)
 
     def _sensed(self, design: Design) -> str | None:
         """The quantity of the readings, if there is one and it is known."""

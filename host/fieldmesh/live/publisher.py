@@ -44,6 +44,7 @@ class Publisher:
         self._announced, self._in_order = False, False
         self._design: Design | None = None
         self._sensed: str | None = None
+        self._series = ""  # within which an epoch's number occurs only once
 
         client = self._client = Client(CallbackAPIVersion.VERSION2)
         client.username_pw_set(broker.user, broker.password)
@@ -105,9 +106,12 @@ class Publisher:
     def _found(self, message: MQTTMessage) -> None:
         self._known.add(message.topic)
 
-    def begin(self, design: Design, sensed: str | None, names: Sequence[Iterable[str]]) -> None:
+    def begin(
+        self, design: Design, sensed: str | None, names: Sequence[Iterable[str]], afresh: str | None = None
+    ) -> None:
         """From here on, results are of this design. `names` are the quantities known of each node so far."""
         self._design, self._sensed, self._configs = design, sensed, {}
+        self._series = design.id + (afresh or "")
         for node, quantities in zip(design.network.ids, names, strict=True):
             self.discover(node, quantities)
 
@@ -121,7 +125,7 @@ class Publisher:
         assert self._design is not None
         node = self._design.network.ids[result.node]
         self.discover(node, result.values)
-        self._outbox.put((self._design.id, result.epoch, self._topics.state(node)), state_payload(result))
+        self._outbox.put((self._series, result.epoch, self._topics.state(node)), state_payload(result))
 
     def step(self, states: Sequence[NodeState], hold: bool) -> None:
         """Saves what waits and sends what it can. With `hold` it sends no result: older ones are to come."""

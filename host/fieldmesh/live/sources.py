@@ -1,7 +1,7 @@
 """Where the gateway's records come from. `Cable` owns the serial ports."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Protocol
@@ -16,7 +16,11 @@ from fieldmesh.project import Project, load_project
 STEP_S = 0.1
 _RETRY_S = 2.0
 
-OpenArchive = Callable[[Design, HostTask, Inputs | None], Archive]
+
+class OpenArchive(Protocol):
+    def __call__(
+        self, design: Design, task: HostTask, inputs: Inputs | None, afresh: bool = False
+    ) -> Archive: ...
 
 
 class Source(Protocol):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fieldmesh.contract import HostTask
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.runs import schema
+from fieldmesh.runs import gaps, schema
 from fieldmesh.runs.reader import Run
 from fieldmesh_node import record
 
@@ -35,6 +35,7 @@ class Joined(Run):
         sound = run.damage is None
         if sound:
             self._db.execute("ATTACH ? AS other", (str(run.path),))
+        self._db.execute("DELETE FROM main.epochs WHERE time = ''")  # this run may know those times
         for table in (*_BY_EPOCH, "inputs", "events"):
             query = f"SELECT * FROM {'other.' * sound}{table}"
             if sound and self._only is not None and table in _BY_EPOCH:
@@ -60,8 +61,10 @@ class Joined(Run):
 
 
 def continues(earlier: Run, later: Run) -> bool:
-    """Whether both tell of one history: the same design and source, and no epoch with other results."""
-    if (earlier.design.id, earlier.about.get("source")) != (later.design.id, later.about.get("source")):
+    """Whether both tell of one history: one design, source and count, and no epoch with other results."""
+    if earlier.design.id != later.design.id or any(
+        earlier.about.get(key) != later.about.get(key) for key in ("source", "afresh")
+    ):
         return False
     return not any(
         _told(earlier, number, key) not in (None, data)
@@ -107,6 +110,8 @@ def _as_one(runs: Sequence[Run]) -> Run:
         joined = Joined(runs[0])
         for run in runs[1:]:
             joined.add(run)
+        if gaps.has_marked_gaps(joined._db):
+            gaps.mark_gaps(joined._db, joined.design.network.ids)
     except sqlite3.Error as error:
         raise FieldmeshError(
             f"The runs cannot be joined ({error}). Set TMPDIR to a folder with room for them all."

@@ -130,6 +130,12 @@ class Run:
             f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE epoch = ?", (number,)
         ).fetchall()
 
+    def next_reading(self, node: int, number: int) -> tuple[int, bytes] | None:
+        """The epoch and data of the node's first reading in that epoch or a later one."""
+        query = "SELECT epoch, data FROM records WHERE epoch >= ? AND kind = ? AND node = ? ORDER BY epoch"
+        found = self._db.execute(f"{query} LIMIT 1", (number, record.READING, node)).fetchone()
+        return (found[0], found[1]) if found else None
+
     def time_of(self, number: int) -> str:
         time = self._db.execute("SELECT time FROM epochs WHERE epoch = ?", (number,)).fetchone()
         return time[0] if time else ""

@@ -15,7 +15,7 @@ from fieldmesh.contract.lookup import kinds
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.outputs import check_output, sparing
-from fieldmesh.runs import schema
+from fieldmesh.runs import gaps, schema
 from fieldmesh.runs.origin import origin_of
 from fieldmesh.runs.reader import Run
 from fieldmesh.runs.schema import Row
@@ -75,6 +75,10 @@ class RunWriter:
             self._set("finished", 0)
             self._db.commit()
 
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path]
+
     @contextmanager
     def _guard(self) -> Iterator[None]:
         try:
@@ -91,11 +95,11 @@ class RunWriter:
     def add(self, data: bytes, time: str | None = None) -> bool:
         """Adds a node's record. False if the run has it already. Raises ValueError if it is none.
 
-        An epoch keeps the first `time` given for it; by default that of its replayed row.
+        An epoch keeps the first `time` given for it that is not empty; by default that of its replayed row.
         """
         row = schema.row_of(data, len(self.design.network))
         added = self.add_rows([row])
-        if added and row[1] != record.BOOT:
+        if (added or time) and row[1] != record.BOOT:
             self.open_epoch(row[0], time)
         return added
 
@@ -112,6 +116,8 @@ class RunWriter:
             time = inputs.times[epoch % len(inputs.values)] if inputs and known else ""
         with self._guard():
             new = self._db.execute("INSERT OR IGNORE INTO epochs VALUES (?, ?)", (epoch, time)).rowcount
+            if time and not new:
+                self._db.execute("UPDATE epochs SET time = ? WHERE epoch = ? AND time = ''", (time, epoch))
             # Readings too wide for a record are known only from what was replayed.
             if new and inputs is not None and inputs.values.shape[2] > record.MAX_VALUES:
                 row = epoch % len(inputs.values), _blob(inputs.row(epoch))
@@ -121,6 +127,10 @@ class RunWriter:
         """Notes what befell the network or its cables: kind is `fault`, `reboot` or `gap`."""
         with self._guard():
             self._db.execute("INSERT INTO events VALUES (?,?,?,?,?)", (epoch, node, kind, text, time))
+
+    def mark_gaps(self) -> None:
+        with self._guard():
+            gaps.mark_gaps(self._db, self.design.network.ids)
 
     def trace(self, epoch: int, round: int, values: Floats) -> None:
         """Every node's result (N, values) as it stood after `round` rounds."""
