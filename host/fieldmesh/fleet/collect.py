@@ -20,6 +20,7 @@ from fieldmesh.fleet.collected import OpenStore, Store, task_and_inputs
 from fieldmesh.fleet.continuity import Continuity
 from fieldmesh.fleet.listener import (
     Answered,
+    Crashed,
     Earlier,
     Fetched,
     Heard,
@@ -225,6 +226,9 @@ class Collector:
                     added += self._store(news, notes)
             elif isinstance(news, Answered):
                 self._answered(news, notes)
+            elif isinstance(news, Crashed):
+                node, text = self.design.network.ids.index(news.node), f"node {news.node}: {news.cause}"
+                self._note(self._newest, node, "crash", text, notes, now())
             elif isinstance(news, Earlier):
                 self._point_to(news, notes)
             elif isinstance(news, Superseded):

@@ -164,7 +164,8 @@ def boot(session: Session) -> Remote:
             if last and isinstance(error, AtPrompt):
                 raise BoardError(
                     session.port,
-                    "the files are in place, but main.py does not start. Mend or remove boot.py.",
+                    "the files are in place, but main.py does not start: "
+                    + (session.link.trouble() or "mend or remove boot.py."),
                 ) from error
             if last or remote.notice.startswith("failed"):
                 raise

@@ -15,10 +15,12 @@ import serial
 from serial.tools import list_ports
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.fleet.diagnosis import diagnose
 
 BAUD = 115_200
 _STEP_S = 0.05
 _LONGEST_LINE = 4096
+_KEPT_BYTES = 16_384  # of what a board prints: room for a panic with its dump of the stack
 
 _ESPRESSIF = 0x303A
 _BRIDGES = {0x10C4: "CP210x", 0x1A86: "CH34x", 0x0403: "FTDI"}
@@ -128,6 +130,8 @@ class Link:
     def __init__(self, port: str) -> None:
         self.port = port
         self.received = 0  # bytes
+        self.crash: str | None = None  # why the board last restarted between two answers, if it said
+        self._printed = bytearray()  # since its last answer
         self._buffer = bytearray()
         self._abandoned = False
         usb = next((usb for usb in usb_ports() if device_of(usb.name) == device_of(port)), None)
@@ -170,7 +174,19 @@ class Link:
         """Makes whoever waits on this link give up."""
         self._abandoned = abandoned
 
+    def trouble(self) -> str | None:
+        """Why the board does not answer, if what it has printed since its last answer tells."""
+        return diagnose(bytes(self._printed))
+
+    def answered(self) -> None:
+        """Notes that the board is well at this moment."""
+        if b"rst:0x" in self._printed and b"SLEEP" not in self._printed:
+            self.crash = self.trouble() or self.crash
+        self._printed.clear()
+
     def _lost(self) -> PortLost:
+        if cause := self.trouble():  # a native USB port goes with every reset
+            return PortLost(self.port, f"the port has gone, and by the board's last words, {cause}")
         if self.port.startswith("socket://") and not self.received:
             return PortLost(self.port, "the port is busy or has gone. Close whatever else holds it.")
         return PortLost(self.port, "the port has gone. Check the cable and the board's power, and try again.")
@@ -194,6 +210,8 @@ class Link:
         except (OSError, ValueError) as error:
             raise self._lost() from error
         self._buffer += data
+        self._printed += data
+        del self._printed[:-_KEPT_BYTES]
         self.received += len(data)
         return bool(data)
 

@@ -51,6 +51,14 @@ class Lost:
 
 
 @dataclass(frozen=True)
+class Crashed:
+    """A node has restarted, and printed why."""
+
+    node: str
+    cause: str
+
+
+@dataclass(frozen=True)
 class Earlier:
     """A node's log holds a record of another design."""
 
@@ -66,7 +74,7 @@ class Superseded:
     design: str
 
 
-News = Heard | Fetched | Answered | Lost | Earlier | Superseded
+News = Heard | Fetched | Answered | Lost | Crashed | Earlier | Superseded
 
 
 @dataclass
@@ -144,6 +152,9 @@ class Listener(Thread):
                     if self._status.design != shared.design:
                         raise PortLost(remote.link.port, "the board now runs another design.")
                     shared.tell(Answered(remote.link.port, self._status))
+                if remote.link.crash:
+                    shared.tell(Crashed(self._status.node, remote.link.crash))
+                    remote.link.crash = None
                 while self.fetching and time.monotonic() - answered < _KEEP_ALIVE_S:
                     records, place = remote.log_piece(shared.places.get(mac, (0, 0)), 2.0)
                     for found in records:

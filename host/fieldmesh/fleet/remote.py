@@ -112,16 +112,17 @@ class Remote:
                     again = now + _REPEAT_S if repeat else math.inf
                 reply = self._hear(min(0.1, deadline - now))
                 if reply and reply[0] == self._number:
+                    self.link.answered()
                     if reply[1]:
                         raise _Refused(self.link.port, f"the node refuses {name}: {reply[1]}.")
                     return reply[2]
                 if line.strip() in self.link.unread:  # an echo
                     self.link.write(b"\r")
                     self.link.discard()
-                    raise AtPrompt(self.link.port, f"no node runs on this board. {self.remedy}")
-            if self.notice.startswith("failed"):
-                raise NoAnswer(self.link.port, f"the node {self.notice}. Mend that, and deploy again.")
-            raise NoAnswer(self.link.port, f"no node answers. {self.remedy}")
+                    raise AtPrompt(
+                        self.link.port, self.link.trouble() or f"no node runs on this board. {self.remedy}"
+                    )
+            raise NoAnswer(self.link.port, self.link.trouble() or f"no node answers. {self.remedy}")
 
     def status(self, timeout_s: float = 10.0) -> Status:
         return Status(*self.command("status", timeout_s=timeout_s)[: len(fields(Status))])

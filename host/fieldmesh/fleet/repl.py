@@ -16,6 +16,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+from fieldmesh.fleet.diagnosis import IN_LOADER
 from fieldmesh.fleet.link import BoardError, Link, NoAnswer
 
 # A board that reboots as its port opens is deaf for about two seconds.
@@ -93,14 +94,16 @@ class Repl:
             time.sleep(0.02)
             link.write(b"\r\x01")
             if link.read_until(_BANNER, 0.5) is not None:
+                link.answered()
                 return
             heard = link.received > received
-            if b"waiting for download" in link.unread:
-                raise NoAnswer(self.port, "the chip is in its loader. Press RESET (or EN), and try again.")
-            if time.monotonic() - began > (_NOISY_S if heard else SILENCE_S):
+            cause = link.trouble()
+            patience_s = _NOISY_S if heard and not cause else SILENCE_S
+            if cause == IN_LOADER or time.monotonic() - began > patience_s:
                 raise NoAnswer(
                     self.port,
-                    f"{'what answers is not MicroPython' if heard else 'the board does not answer'}. "
+                    cause
+                    or f"{'what answers is not MicroPython' if heard else 'the board does not answer'}. "
                     "Press its RESET (or EN) button and try again. A new board needs MicroPython first: "
                     "`fieldmesh flash`. For one that sleeps, `fieldmesh scan --wait SECONDS` waits.",
                 )
@@ -139,16 +142,19 @@ class Repl:
     def _exchange(self, statement: str, timeout_s: float) -> Any:
         source = (_ANSWERING % statement).encode()
         code = (_CHECKED % (source, crc32(source))).encode()
+        self.link.crash = None
         for attempt in range(_TRIES):
             if attempt:
                 self.enter()
             answer = _ANSWER.search(self._paste(code, timeout_s * (attempt + 1)) or b"")
             if answer and crc32(answer[1]) == int(answer[2]):
+                self.link.answered()
                 error, value = json.loads(answer[1])
                 if error:
                     raise CodeError(self.port, error)
                 return value
-        raise NoAnswer(self.port, "the line keeps damaging data. Try another cable or USB socket.")
+        damage = "the line keeps damaging data. Try another cable or USB socket."
+        raise NoAnswer(self.port, self.link.trouble() or self.link.crash or damage)
 
     def _paste(self, code: bytes, timeout_s: float) -> bytes | None:
         """What the code prints, or None if the exchange went wrong."""

@@ -1,5 +1,6 @@
 """Finds out what is behind each port."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -38,11 +39,13 @@ def _look(port: str) -> Found:
         try:
             status = remote.status(_NODE_S)
         except NoAnswer:
-            pass
+            cause = line.trouble()
         else:
             state = "running" if status.epoch is None else f"running, epoch {status.epoch}"
             if period_s := remote.stay(_STAY_S):
                 state += f"; wakes every {period_s:.0f} s, and stays awake for the next {_STAY_S} s"
+            if line.crash:
+                state += f"; but {line.crash}"
             about = mac_text(status.mac), chip_of(status.machine), status.micropython
             return Found(port, *about, status.node, status.design, state)
         repl = Repl(line)
@@ -52,11 +55,13 @@ def _look(port: str) -> Found:
         finally:
             repl.restart()
             line.read_until(b"soft reboot", 2.0)
+        if board.release and not cause:  # what stopped it may do so again
+            with contextlib.suppress(NoAnswer):
+                remote.status(_NODE_S)
+            cause = line.trouble()
     node, design = (str(board.release.get(key, "")) for key in ("node", "design"))
     state = "was stopped; restarted" if board.release else "not deployed"
-    if remote.notice.startswith("failed"):
-        state = remote.notice
-    return Found(port, board.mac, board.chip, board.micropython, node, design, state)
+    return Found(port, board.mac, board.chip, board.micropython, node, design, cause or state)
 
 
 def scan_ports(ports: Sequence[str] = (), wait_s: float = 0.0) -> Scan:

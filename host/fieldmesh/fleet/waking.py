@@ -18,6 +18,7 @@ from fieldmesh.contract import Design
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.files import drafting
 from fieldmesh.fleet import link
+from fieldmesh.fleet.diagnosis import ASLEEP
 from fieldmesh.fleet.link import BoardError, Link, NoAnswer, PortLost
 from fieldmesh.fleet.remote import AtPrompt, Remote
 
@@ -108,7 +109,7 @@ def _await(port: str, wait_s: float, stay_s: float, interrupt: bool, stop: Event
             except AtPrompt:
                 return
             except NoAnswer:
-                if remote.notice.startswith("failed"):
+                if remote.link.trouble() not in (None, ASLEEP):
                     return
             except BoardError as error:
                 if not (isinstance(error, PortLost) or str(error).endswith(link.NO_SUCH_PORT)):
