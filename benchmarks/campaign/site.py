@@ -15,7 +15,7 @@ HISTORY = 24  # rows from which a design is made, and which are never run
 
 def covered(epoch, node):
     """Whose readings the run says that this node's result rests on."""
-    return np.arange(len(epoch.status)) != epoch.without[node]
+    return ~np.isin(np.arange(len(epoch.status)), epoch.left_out(node))
 
 
 def pick(random, **shares):

@@ -33,8 +33,14 @@ class Config:
 
     round_us: int
     slot_us: int  # when in each round this node sends
-    rounds: int  # rounds of work in an epoch
-    idle_rounds: int  # at least this many follow them, for passing records on
+    wander_us: int = 2800  # how far into its slot it strays while it may be out of step
+    frame_bytes: int = 250  # the most that a slot holds
+    rounds: int  # rounds of work in an epoch: at most, or with no `tail_rounds` exactly
+    tail_rounds: int = 0  # a node that is done stays for so many after it last heard of any work
+    least_rounds: int = 0  # no epoch without a period is shorter; 0 if all have their full length
+    pause_rounds: int = 0  # so many idle ones are kept in such an epoch, for a slow sensor
+    lonely_rounds: int = 0  # if not 0, a node that has heard nobody by this round gives the epoch up
+    idle_rounds: int  # so many may follow the work, for passing records on
     finish_rounds: int = 0  # the first idle rounds are silent, to leave time for the result and the log
     prepare_rounds: int = 0  # so are the last, in which the sensor is read and the next epoch begun
     period_rounds: int  # rounds from one reading to the next; 0 if epochs follow each other at once
@@ -50,6 +56,8 @@ class Config:
     levels: int  # how far the network may slow down to meet more loss than that
     spare_below: int = 0  # a plan can leave out only a node whose index is below this
     relay_bytes: int  # room for records on their way to a cable
+    brief: bool = False  # whether they travel in their short form, and health only now and then
+    floods: int = 0  # the number of nodes, if the task floods the readings and may do without any of them
 
     neighbours: "array[int]"  # node indices
     costs: "array[int]"  # per neighbour: expected tries to get a frame there and an answer back

@@ -26,7 +26,7 @@ _MODULES = {
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterator, Sequence
 
     from fieldmesh_node.frame import Buffer
 
@@ -77,6 +77,23 @@ class NodeTask:
     def doubt(self) -> int:
         """A status from `record` if the task knows that `result` is not to be trusted, otherwise 0."""
         return 0
+
+    def save_state(self) -> bytes:
+        """What the task carries from one epoch to the next, across a deep sleep. Under 500 bytes."""
+        return b""
+
+    def restore_state(self, data: bytes) -> None:
+        """Gives a fresh task what `save_state` returned, before its first `begin`."""
+
+    # Only a task whose blueprint says `floods` is asked the last two, each just after `result`.
+
+    def left_out(self) -> "list[int]":
+        """The nodes whose readings the result lacks."""
+        raise NotImplementedError
+
+    def readings(self) -> "Iterator[tuple[int, Sequence[float]]]":
+        """Each other node, and its reading as it was read; empty if it had none."""
+        raise NotImplementedError
 
 
 def module_of(task: str) -> str:

@@ -21,6 +21,7 @@ SENDER, EPOCH, ROUND, PHASE, PLAN, PROPOSAL, CALM, PAYLOAD_SIZE = range(2, 10)
 HEADER_SIZE = calcsize(_HEADER)
 MAX_PAYLOAD = MAX_SIZE - HEADER_SIZE - TAG_SIZE
 
+DONE = 0x8000  # in place of calm, plus the rounds for which it stays: the sender has its result
 BEACON = 0xFFFF  # in place of calm: the sender keeps time but takes no part in the work
 
 TYPE_CHECKING = False

@@ -3,21 +3,17 @@
 Whoever owns the radio calls `receive` for each frame and `poll` at `deadline`, sends what `poll`
 returns and empties `records`. Times are microsecond ticks that wrap at 2^30.
 
-Rules that this file keeps:
-
-- Time only moves forward. Each frame carries its sender's time and the clock furthest ahead wins,
-  so no node is in charge and an old frame sent again, being behind, moves nothing.
-- The task steps once per round, also for rounds in which the node was stalled.
-- A node takes part in an epoch at most once. After a reboot it only beacons until the next one.
-- A result is settled only on evidence. A node at rest is one calmer than its least calm neighbour
-  and any other has calm 0, so calm beyond the network's width shows that every node is at rest.
-  A dead, rebooted or diverging node holds all others back.
+Time only moves forward. Each frame carries its sender's time and the clock furthest ahead wins, so no
+node is in charge and an old frame sent again, being behind, moves nothing. `epochs.py` holds what a node
+does with that time.
 """
 
-from fieldmesh_node import contract, plan, record, ticks
+from fieldmesh_node import plan, record, ticks
 from fieldmesh_node.config import Config
+from fieldmesh_node.epochs import Epochs
 from fieldmesh_node.frame import (
     BEACON,
+    DONE,
     EPOCH,
     HEADER_SIZE,
     MAX_SIZE,
@@ -30,68 +26,49 @@ from fieldmesh_node.frame import (
     Seal,
     airtime_us,
 )
-from fieldmesh_node.neighbours import Neighbours
-from fieldmesh_node.relay import Relay, is_trailer
+from fieldmesh_node.relay import is_trailer
 
 # A frame's journey is taken as its bytes and this framing. Leaving the preamble out errs on the short
 # side, so that clocks cannot push each other ahead without end.
 _FRAMING_US = 8 * 43
 _SLACK_US = 100  # a lead smaller than this is not worth following
-_WANDER_US = 2800  # how far into its own slot a node strays while it may be out of step
 _MOST_AIRTIME_US = 0x4000000  # just over the 65,535 ms that a record can hold
 _NEAR_US = 0x10000000  # a quarter of the ticks' range: times so near can safely be compared
 _PUNCTUAL_US = 2000  # a sample taken later in its round than this is not used
-_HOLD_EPOCHS = 8  # how long a level that stopped a runaway is kept
+_LATE_US = 1000  # a frame sent later in its slot than this may run into the next
+_MOST_MARKED_AHEAD = 64  # epochs, on flash
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
-
+    from fieldmesh_node.epochs import Reader as Reader
     from fieldmesh_node.frame import Buffer
 
-    Reader = Callable[[int], Sequence[float] | None]
 
-
-def _wander_us(node: int, round: int) -> int:
+def _wander_us(config: Config, round: int) -> int:
     """How long a node that may be out of step delays its next frame.
 
     Two nodes on different clocks could collide in every round, and so never meet. So each strides through
     its slot at a pace of its own, which needs no random numbers and so reruns alike. 251 keeps the product
-    a small integer, and 977 is a prime near a third of `_WANDER_US`, which spreads the strides over it.
+    a small integer, and 977 is a prime that spreads the strides over `config.wander_us`.
     """
-    return (round % 251 + 1) * (node % 251 + 1) * 977 % _WANDER_US
+    return (round % 251 + 1) * (config.node % 251 + 1) * 977 % config.wander_us
 
 
-class Node:
+class Node(Epochs):
     """`read(epoch)` gives the reading. `resume` is one past the last epoch that this node began."""
 
-    # CPython reads attributes much more slowly from an object that has 30 or more of them.
-
     def __init__(self, config: Config, key: bytes, read: "Reader", now: int, resume: int = 0) -> None:
-        self.config = config
         self.seal = Seal(key, config.design)
-        self.task = contract.load(config)
-        self.records: "list[bytes]" = []
-        self.relay = Relay(config, self.records)
-        self.neighbours = Neighbours(config.neighbours)
-        self.resume = resume
         self.joined = False  # whether it knows the network's time
-        self.working = False  # whether it takes part in this round's work
-        self.epoch = ticks.add(resume, -1)
-        self.round = 0
         self.deadline = ticks.add(now, config.listen_us)
-        self._read = read
         self._frame = bytearray(MAX_SIZE)
-        self._counts = [0] * record.HEARD  # the airtime is in microseconds until it is logged
         self._start = now  # of this round
         self._spoken = -1  # the round of the latest frame sent
         self._eager = 0  # frames still to send even if idle
         self._slot_us = config.slot_us
-        self._hold = 0  # epochs for which the level must not fall
-        self._plan = self._proposal = 0
-        self._rounds = self._length = 0  # of work, and of the whole epoch
-        self._begun = False  # whether a result is still to be logged
-        self._enter(self.epoch, 0, -1)
+        self._due = False  # whether the next poll makes the result
+        self._stalled = False  # whether the result has taken up the time since the latest poll
+        super().__init__(config, read, resume)
 
     # Time
 
@@ -103,6 +80,14 @@ class Node:
                 return None
             self.joined, self._eager, self._start = True, config.lead_rounds, now
             self.round = max(0, self._length - config.prepare_rounds - config.lead_rounds)
+        due, self._due = self._due, False
+        if due and self._over and self._begun:
+            # Only now that its neighbours have been told, since the result can take a few rounds.
+            self._finish()
+            self._stalled = True
+            self._schedule()
+            return None
+        stalled, self._stalled = self._stalled or due, False
         passed, phase = divmod(max(0, ticks.diff(now, self._start)), config.round_us)
         if passed:
             self._start = ticks.add(now, -phase)
@@ -115,38 +100,35 @@ class Node:
         left = self._length - self.round
         if left <= config.prepare_rounds:
             # The next epoch is entered early, so that its first frame need not wait for the sensor.
+            self._run_to(self._length)
             self._start, phase = ticks.add(self._start, left * config.round_us), -1
             self._enter(ticks.add(self.epoch, 1), self._proposal, 0)
         frame = None
         if phase >= self._slot_us and self._spoken != self.round:
             self._spoken = self.round
-            hushed = 0 <= self.round - self._rounds < config.finish_rounds and not self._eager
+            if self._over:
+                hushed = stalled and phase > self._slot_us + _LATE_US
+            else:
+                hushed = 0 <= self.round - self._rounds < config.finish_rounds and not self._eager
             if not hushed and (self._talkative() or not self.round % config.beacon_rounds):
-                frame = self._compose(phase)
+                frame, self._due = self._compose(phase), self._over and self._begun
             self._slot_us = config.slot_us
             if self._eager or self.neighbours.lonely:
-                self._slot_us += _wander_us(config.node, self.round)
+                self._slot_us += _wander_us(config, self.round)
         self._schedule()
         return frame
 
-    def is_past(self, epoch: int) -> bool:
-        """Whether this node has logged all that it ever will of `epoch`."""
-        ahead = ticks.diff(self.epoch, epoch)
-        return ahead > 0 or (ahead == 0 and not self._begun)
-
     def resting(self) -> bool:
-        """Whether this node has nothing more to do in this epoch."""
-        return not self._begun and not self._talkative()
-
-    def save(self) -> bytes:
-        """What lasts from one epoch to the next, apart from the time and `resume`."""
-        return bytes((self._proposal & 0xFF, self._proposal >> 8, self._hold))
-
-    def restore(self, data: bytes) -> None:
-        self._proposal, self._hold = data[0] | data[1] << 8, data[2]
+        """Whether nothing is left to do in this epoch, for this node, its neighbours or its records."""
+        config = self.config
+        if self._begun or self._eager or not self.joined or self._is_needed():
+            return False
+        return self.round >= self._rounds + config.idle_rounds or not self.relay.holds()
 
     def next_round_at(self) -> int:
         """When the round of `deadline` begins; -1 if this node is in it already, and so has stepped."""
+        if self._due:
+            return -1
         start = self.deadline if self.samples_next() else ticks.add(self.deadline, -self._slot_us)
         return start if start != self._start else -1
 
@@ -154,34 +136,23 @@ class Node:
         """Whether `deadline` is that of a sample, for which `poll` must not be called ahead of time."""
         return self.round + 1 in self.task.sample_rounds and self.working and self._spoken == self.round
 
+    def _is_needed(self) -> bool:
+        return self.round < (self._until if self._over else self._rounds)
+
     def _talkative(self) -> bool:
-        return self.round < self._rounds or self._eager > 0 or self.relay.busy()
+        return self._begun or self._eager > 0 or self._is_needed() or self.relay.busy()
 
     def _schedule(self) -> None:
         config = self.config
+        if self._due:
+            self.deadline = self._start
+            return
         wait = 1 if self._spoken == self.round else 0
         if not self._talkative():
             wait += -(self.round + wait) % config.beacon_rounds  # on to the next round with a beacon
             wait = min(wait, max(0, self._length - config.prepare_rounds - self.round))
         slot_us = 0 if self.samples_next() else self._slot_us
         self.deadline = ticks.add(self._start, wait * config.round_us + slot_us)
-
-    def _run_to(self, target: int, punctual: bool = False) -> None:
-        """Ends the rounds before `target`, which if `punctual` has just begun. Half an epoch at most."""
-        if self.working and min(target, self._rounds) - self.round > self._rounds // 2:
-            self.working, self._trouble = False, record.MISSED
-        while self._begun and self.round < target:
-            if self.working:
-                if self.round + 1 in self.task.sample_rounds:
-                    reading = self._read(self.epoch)  # even if late, so that a replay keeps its place
-                    self.task.sample(reading if punctual and self.round + 1 == target else None)
-                self._step()
-            self.round += 1
-            if self.round == self._rounds - self.config.flood_rounds:
-                self._propose()
-            if self.round == self._rounds:
-                self._finish()
-        self.round = target
 
     # Frames
 
@@ -211,7 +182,7 @@ class Node:
         ):
             return False
         at, end = HEADER_SIZE + header[PAYLOAD_SIZE], len(frame) - TAG_SIZE
-        return at == end or is_trailer(frame, at, end)
+        return at == end or is_trailer(frame, at, end, self.config.brief)
 
     def accept(self, header: "tuple[int, ...]", frame: "Buffer", now: int) -> None:
         """`receive`, for a frame that a seal with the same key and design has already opened."""
@@ -239,21 +210,37 @@ class Node:
             self._count(record.STALE)
             return
         table.last[j] = round
-        if round < self._rounds:
+        if round < table.rounds:
             table.heard[j] += 1
             if gap:
                 table.outage(j, gap)
-            if self.working and their_plan == self._plan and calm != BEACON:
-                table.calm[j] = calm
-                self.task.hear(j, frame, HEADER_SIZE, size)
+        if calm >= DONE or self._over:
+            self._accept_late(j, calm, their_plan, frame, size)
+        elif self.working and their_plan == self._plan:
+            table.calm[j] = calm
+            self.task.hear(j, frame, HEADER_SIZE, size)
         if length > HEADER_SIZE + size + TAG_SIZE:
             self.relay.read(j, frame, HEADER_SIZE + size, length - TAG_SIZE, epoch)
             self._schedule()
+
+    def _accept_late(self, j: int, calm: int, their_plan: int, frame: "Buffer", size: int) -> None:
+        """The rest of `accept`, where the sender or this node has no work of its own."""
+        if calm == BEACON or not self.config.tail_rounds:
+            return
+        # Most such frames tell what this node knows already.
+        if not self._over or calm < DONE or self.round + calm - DONE > self._until:
+            self._hear_of_end(calm, their_plan)
+            self._schedule()
+        if self.working and their_plan == self._plan and (size or calm < DONE):
+            self.task.hear(j, frame, HEADER_SIZE, size)
 
     def _catch_up(self, epoch: int, round: int, start: int, their_plan: int) -> bool:
         """Moves on to a frame's round, which began at `start`. False if that round is in the past."""
         ahead = ticks.diff(epoch, self.epoch)
         if ahead < 0 or (ahead == 0 and round < self.round):
+            if not self.joined and self.config.least_rounds and ahead >= -_MOST_MARKED_AHEAD:
+                # Epochs of no fixed length: only the network can tell when it has reached this node's mark.
+                self.deadline = ticks.add(start, self.config.round_us + self.config.listen_us)
             return False
         # A frame that waited in a buffer looks later than it was; it must not hold this clock back.
         rounds = round - self.round + (self._length if ahead else 0)
@@ -276,15 +263,14 @@ class Node:
     def _compose(self, phase: int) -> bytes:
         frame = self._frame
         size = self.task.send(frame, HEADER_SIZE) if self.working else self._announce(frame, HEADER_SIZE)
-        end = HEADER_SIZE + size
+        end, calm = HEADER_SIZE + size, BEACON if size and not self.working else self._calm_to_send()
         if self.relay.routed:
-            end = self.relay.write(frame, end, MAX_SIZE - TAG_SIZE)
+            end = self.relay.write(frame, end, self.config.frame_bytes - TAG_SIZE)
         if self._eager:
             self._eager -= 1
         self._count(record.SENT)
         if self._counts[record.AIRTIME_MS] < _MOST_AIRTIME_US:
             self._counts[record.AIRTIME_MS] += airtime_us(end + TAG_SIZE)
-        calm = self._calm if self.working else BEACON
         return self.seal.close(
             frame,
             end,
@@ -301,103 +287,3 @@ class Node:
     def _announce(self, frame: bytearray, at: int) -> int:
         """Writes a beacon's payload, and returns its size. Only a network that sleeps has one."""
         return 0
-
-    def _count(self, what: int) -> None:
-        if self._counts[what] < 0xFFFF:
-            self._counts[what] += 1
-
-    # Epochs
-
-    def _enter(self, epoch: int, agreed: int, gone: int) -> None:
-        """Enters an epoch of which `gone` rounds have gone by; -1 if this node may have been in it before."""
-        config = self.config
-        self.epoch, self.round, self._spoken = epoch, 0, -1
-        self._plan, self._proposal = agreed, 0
-        self._rounds = plan.rounds(config, self._plan)
-        self._length = config.period_rounds or self._rounds + config.idle_rounds
-        self._still = self._calm = self._settled_round = 0
-        without = plan.without(self._plan)
-        self.neighbours.begin(without)
-        self.relay.begin(epoch)
-        self._begun = in_time = 0 <= gone <= self._rounds // 2
-        self.working = in_time and without != config.node
-        self._trouble = record.LEFT_OUT if without == config.node else 0
-        if not in_time:
-            return
-        self.resume = ticks.add(epoch, 1)
-        reading = None if self.task.sample_rounds else self._read(epoch)
-        if self.task.sample_rounds or (reading is not None and len(reading) > record.MAX_VALUES):
-            self._log(record.READING, record.TOO_WIDE, 0, ())
-        elif reading is None:
-            self._log(record.READING, record.ABSENT, 0, ())
-        else:
-            self._log(record.READING, record.PRESENT, 0, reading)
-        self.task.begin(epoch, reading, without, plan.level(self._plan))
-
-    def _step(self) -> None:
-        config = self.config
-        self._still = self._still + 1 if self.task.step() else 0
-        if self._still < config.window:
-            self._calm = self._settled_round = 0
-            return
-        calm = self._calm
-        if config.reach and self.neighbours.calm:
-            calm = min(calm, min(self.neighbours.calm))
-        self._calm = min(calm, config.reach) + 1
-        if self._calm <= config.reach:
-            self._settled_round = 0
-        elif not self._settled_round:
-            self._settled_round = self.round + 1
-
-    def _silent(self) -> "list[int]":
-        """Neighbours that have been silent for longer than loss explains."""
-        return self.neighbours.silent(max(0, self.round - max(self.config.patience, self._rounds // 3)))
-
-    def _propose(self) -> None:
-        config = self.config
-        silent = self._silent()
-        self.neighbours.lonely = len(silent) == len(config.neighbours)
-        without = -1
-        if len(silent) > 1:
-            # One failure explains it only if it is this node's own.
-            without = config.node if config.spare[-1] else -1  # the last entry is this node's
-        elif silent and config.spare[silent[0]]:
-            without = config.neighbours[silent[0]]
-
-        level = plan.level(self._plan)
-        needed = plan.level_for(config, self.neighbours.staleness(self.round))
-        if self.working and not silent and self.task.doubt() == record.RUNAWAY:
-            level, self._hold = min(max(needed, level + 1), config.levels), _HOLD_EPOCHS
-        elif self.working and needed > level and not self._settled_round:
-            level = needed
-        elif self._hold:
-            self._hold -= 1
-        elif needed < level:
-            level -= 1
-        self._proposal = plan.merge(self._proposal, plan.make(without, level))
-
-    def _finish(self) -> None:
-        result = self.task.result()
-        table = self.neighbours
-        status = self._trouble or self.task.doubt()
-        if not status and not self._settled_round:
-            without = plan.without(self._plan)
-            missing = [j for j in self._silent() if table.nodes[j] != without]
-            status = record.SILENCE if missing else record.MOVING
-        self._log(record.RESULT, status, self._settled_round, result)
-        self.working = self._begun = False
-
-        # A health record holds 16-bit counts, with the staleness in sixteenths.
-        counts = self._counts
-        counts[record.AIRTIME_MS] = min((counts[record.AIRTIME_MS] + 500) // 1000, 0xFFFF)
-        counts[record.STALENESS] = int(min(16 * table.staleness(self._rounds), 0xFFFF))
-        counts[record.DROPPED] = min(self.relay.dropped, 0xFFFF)
-        self._log(record.HEALTH, 0, self._rounds, counts + table.heard)
-        self.relay.dropped = 0
-        for i in range(len(counts)):
-            counts[i] = 0
-
-    def _log(self, kind: int, status: int, round: int, values: "Sequence[float]") -> None:
-        for data in record.encode(kind, status, self.config.node, self.epoch, self._plan, round, values):
-            self.records.append(data)
-            self.relay.put(data)

@@ -15,6 +15,7 @@ from fieldmesh_node.config import Config
 _EIGHTHS = (8, 12, 18, 27, 39, 56, 80, 112)
 MAX_LEVEL = 7
 MAX_SPARE_NODES = 8000  # the node's index must fit 13 bits
+SEVERAL = 8190  # in place of that index, in the record of a result that ends with the set that it leaves out
 MAX_ROUNDS = 0xFFFF
 
 

@@ -13,7 +13,7 @@ from struct import calcsize, pack, unpack_from
 # Kinds
 READING = 1  # the epoch has begun; the values are the reading
 RESULT = 2  # the task's result; `round` is when it settled
-HEALTH = 3  # what the radio met in the epoch; `round` is how many rounds of work it had
+HEALTH = 3  # what the radio met in the epoch; `round` is over how many rounds it counted
 BOOT = 4  # the node has started; the status is the reset cause, the epoch the first it may join
 APP = 5  # from the user's app; it has no values, but a body that `app_runner` lays out
 POWER = 15  # how a node on a battery has spent its time since it started
@@ -53,6 +53,7 @@ SENDING_S = 4
 START_S = 5  # awake before those periods: finding the others, and trying its sleep clock
 
 MAX_VALUES = 32
+SET_BITS = 24  # a float32 holds every integer of so many bits
 HEADER = "<BBHIHHH"
 HEADER_SIZE = calcsize(HEADER)
 _PREFIX = "@fm1 "
@@ -76,6 +77,14 @@ def encode(
         layout = HEADER + _code(kind) * len(part)
         records.append(pack(layout, kind, status, node, epoch, plan, round, first, *part))
     return records
+
+
+def set_values(nodes: "Sequence[int]", count: int) -> "list[float]":
+    """A set of the `count` nodes, as values that follow a result's own: a bit each, `SET_BITS` to a value."""
+    values = [0.0] * ((count + SET_BITS - 1) // SET_BITS)
+    for node in nodes:
+        values[node // SET_BITS] += 1 << node % SET_BITS
+    return values
 
 
 class Record:

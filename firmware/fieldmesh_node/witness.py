@@ -7,7 +7,7 @@ so a log holds nothing that was made with the network's key.
 from array import array
 from struct import pack
 
-from fieldmesh_node import record, ticks
+from fieldmesh_node import ticks
 from fieldmesh_node.config import Config
 from fieldmesh_node.frame import TAG_SIZE
 from fieldmesh_node.node import Node
@@ -94,10 +94,13 @@ class Witness(Node):
         layout = "<BII" + ("f" if SINGLE else "d") * len(values)
         self._tell(pack(layout, STEPPED, self.epoch, self.round, *values))
 
-    def _log(self, kind: int, status: int, round: int, values: "Sequence[float]") -> None:
-        super()._log(kind, status, round, values)
-        for data in record.encode(kind, status, self.config.node, self.epoch, self._plan, round, values):
+    def _log(
+        self, kind: int, status: int, agreed: int, round: int, values: "Sequence[float]"
+    ) -> "list[bytes]":
+        records = super()._log(kind, status, agreed, round, values)
+        for data in records:
             self._tell(pack("<B", LOGGED) + data)
+        return records
 
 
 class Spool:

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fieldmesh_node import record
+from fieldmesh_node import plan, record
 
 spec = importlib.util.spec_from_file_location("fuzz_targets", Path(__file__).parents[2] / "fuzz/targets.py")
 targets = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -78,7 +78,9 @@ def test_an_authentic_frame_that_makes_no_sense_is_rejected(kernels, name, frame
 def test_a_payload_that_makes_no_sense_leaves_the_node_running_and_unconvinced(kernels, name, payload):
     node = kernels.run(name, TO_THE_END + heard(payload))
     results = [entry for entry in map(record.Record, node.records) if entry.kind == record.RESULT]
-    assert results and record.SETTLED not in [entry.status for entry in results]
+    assert results
+    for entry in results:  # gather may vouch for what its own reading gives, if it names the others
+        assert entry.status != record.SETTLED or plan.without(entry.plan) == plan.SEVERAL
 
 
 def test_the_fuzzers_seeds_get_past_the_tag_and_into_the_relay(folder, kernels):

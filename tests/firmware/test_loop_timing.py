@@ -7,6 +7,7 @@ import pytest
 from benchmarks.support.chip import KEY, Chip, running_on
 from benchmarks.support.collecting import collect_at
 from fieldmesh.fleet.selftest import example
+from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
 from fieldmesh_node import frame, message, record
 
@@ -22,7 +23,9 @@ def chip():
 def punctual_share(chip, folder, neighbours, slot, frame_us, hasty=False):
     """Of one node's frames, those that are on the air within its slot, while a host collects."""
     project = example(folder, neighbours + 1)
-    design = DESIGNS[neighbours] = DESIGNS.get(neighbours) or make_design(project)
+    wide = frame_us > 1400  # a chip that is slower than its profile says needs slots to match
+    project = load_project(project.folder, {"board.slot_ms": 4}) if wide else project
+    design = DESIGNS[neighbours, wide] = DESIGNS.get((neighbours, wide)) or make_design(project)
     design.timing = timing = replace(design.timing, rounds=1000)
     own = design.slots.tolist().index(slot)
     board = chip.boot(folder, project, design, own)

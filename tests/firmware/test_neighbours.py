@@ -18,10 +18,10 @@ def test_an_epoch_starts_afresh_and_a_node_left_out_holds_nobody_back():
     neighbours = table(7, 2)
     neighbours.last[0], neighbours.heard[0], neighbours.calm[0] = 9, 5, 3
     neighbours.outage(0, 4)
-    neighbours.begin(without=2)
+    neighbours.begin(without=2, rounds=100)
     assert (neighbours.heard, neighbours.calm) == ([0, 0], [0, CALMEST])
     assert (neighbours.silent(0), neighbours.staleness(10)) == ([0, 1], 0)
-    neighbours.begin(without=-1)
+    neighbours.begin(without=-1, rounds=100)
     assert neighbours.calm == [0, 0]
 
 

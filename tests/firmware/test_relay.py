@@ -31,7 +31,7 @@ class Station:
         self.neighbours, self.delivered = list(neighbours), []
         costs = costs or [4] * len(self.neighbours)
         config = SimpleNamespace(
-            node=node, neighbours=self.neighbours, costs=costs, relay_bytes=room * (SIZE + 1)
+            node=node, neighbours=self.neighbours, costs=costs, relay_bytes=room * (SIZE + 1), brief=False
         )
         self.relay = Relay(config, self.delivered)
 

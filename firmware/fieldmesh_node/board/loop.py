@@ -57,9 +57,8 @@ class Board:
         # Before the rest, as Wi-Fi and the heap share their memory.
         self.radio = Radio(own["channel"], own.get("tx_power_dbm"))
         self.sensor = open_sensor(own["sensor"] or {"driver": "replay", "path": home + release["replay"]})
-        epoch_ms = (
-            (settings.period_rounds or settings.rounds + settings.idle_rounds) * settings.round_us // 1000
-        )
+        rounds = settings.period_rounds or settings.least_rounds or settings.rounds + settings.idle_rounds
+        epoch_ms = rounds * settings.round_us // 1000
         self.history = self.keeper(
             home + release["history"], settings.design, release["first"], own["log_kb"], epoch_ms
         )

@@ -17,7 +17,7 @@ _LEFT_OUT_CALM = 0xFFFF  # a neighbour that all do without holds nobody back
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterator, Sequence
 
     from fieldmesh_node.frame import Buffer
 
@@ -40,6 +40,7 @@ class _Part:
         self.task = load(own)
         self.window, self.reach = own.window, own.reach
         self.still = self.calm = 0
+        self.proved = False  # whether a neighbour has had the evidence, where epochs end on that
         self.heard_calm = [0] * len(config.neighbours)
 
 
@@ -52,7 +53,7 @@ class Task(NodeTask):
         if reading is None or len(reading) != len(self.parts):
             reading = [float("nan")] * len(self.parts)
         for index, part in enumerate(self.parts):
-            part.still = part.calm = 0
+            part.still, part.calm, part.proved = 0, 0, False
             for j, neighbour in enumerate(self.config.neighbours):
                 part.heard_calm[j] = _LEFT_OUT_CALM if neighbour == without else 0
             value = reading[index]
@@ -74,6 +75,8 @@ class Task(NodeTask):
             if at + size > end:
                 return
             part.heard_calm[neighbour] = frame[at - 2] | frame[at - 1] << 8
+            if self.config.tail_rounds and part.heard_calm[neighbour] > part.reach:
+                part.proved = True
             part.task.hear(neighbour, frame, at, size)
             at += size
 
@@ -84,6 +87,8 @@ class Task(NodeTask):
             part.still = part.still + 1 if part.task.step() else 0
             if part.still < part.window:
                 part.calm, resting = 0, False
+            elif part.proved:
+                part.calm = part.reach + 1
             elif part.heard_calm:
                 part.calm = min(part.calm, part.reach, min(part.heard_calm)) + 1
             else:
@@ -101,3 +106,23 @@ class Task(NodeTask):
         """A runaway comes first, since the network answers it by slowing down."""
         doubts = [part.task.doubt() for part in self.parts]
         return record.RUNAWAY if record.RUNAWAY in doubts else max(doubts)
+
+    def left_out(self) -> "list[int]":
+        """Parts that flood do so in the same frames, and so lack the same nodes."""
+        return self.parts[0].task.left_out()
+
+    def readings(self) -> "Iterator[tuple[int, Sequence[float]]]":
+        for each in zip(*(part.task.readings() for part in self.parts)):
+            values = [own[0] if own else float("nan") for _, own in each]
+            yield each[0][0], values if any(own for _, own in each) else ()
+
+    def save_state(self) -> bytes:
+        states = [part.task.save_state() for part in self.parts]
+        return b"".join(bytes((len(state) & 0xFF, len(state) >> 8)) + state for state in states)
+
+    def restore_state(self, data: bytes) -> None:
+        for part in self.parts:
+            end = 2 + (data[0] | data[1] << 8)
+            if end > 2:
+                part.task.restore_state(data[2:end])
+            data = data[end:]

@@ -122,7 +122,9 @@ def _traced(span: range) -> set[int]:
 def _traced_rounds(design: Design) -> set[int]:
     values = len(design.network) * len(design.blueprint.names)
     count = max(2, min(_TRACED_ROUNDS, _TRACED_VALUES // values))
-    return set(np.linspace(1, design.timing.rounds - 1, count).round().astype(int).tolist())
+    # An epoch may end anywhere below its ceiling, so then the first rounds are traced more densely.
+    places = np.linspace(0, 1, count) ** (2 if design.timing.tail_rounds else 1)
+    return set((1 + places * (design.timing.rounds - 2)).round().astype(int).tolist())
 
 
 class Recorder:
@@ -156,16 +158,21 @@ class Recorder:
         if self._span is not None:
             for round in range(0, timing.rounds, _PROGRESS_ROUNDS):
                 done = epoch - self._span.start + round / timing.rounds
-                tell = partial(self._progress, "Emulating", done, len(self._span))
-                emulator.at(emulator.now + round * timing.round_us, tell)
+                emulator.at(emulator.now + round * timing.round_us, partial(self._tell, epoch, done))
         if epoch in self._traced:
             for round in _traced_rounds(emulator.design):
                 # Late in the next round, when every node has stepped.
                 time = emulator.time_of(round + 1) - timing.slot_us(0) - timing.slot_width_us // 2
                 emulator.at(time, partial(self._trace, epoch, round))
 
+    def _tell(self, epoch: int, done: float) -> None:
+        if self._span is not None and self._emulator.epoch == epoch:
+            self._progress("Emulating", done, len(self._span))
+
     def _trace(self, epoch: int, round: int) -> None:
         stations = self._emulator.stations
+        if all(station.node is None or station.node.is_past(epoch) for station in stations):
+            return
         values = np.full((len(stations), self._emulator.design.blueprint.result_size), np.nan)
         for station in stations:
             station.catch_up()
@@ -177,12 +184,14 @@ class Recorder:
 
 def _run_model(trial: Trial, inputs: Inputs, span: range, writer: RunWriter, progress: Progress) -> None:
     design = writer.design
-    rounds = design.timing.rounds
+    rounds, trial.ends_early = design.timing.rounds, bool(design.timing.tail_rounds)
     for done, epoch in enumerate(span):
         readings = inputs.row(epoch).astype(np.float32)
         traced = _traced_rounds(design) if epoch in _traced(span) else ()
         trial.begin(epoch, readings.astype(float))
         for round in range(rounds):
+            if trial.ends_early and trial.settled_round.all():
+                break
             if round in traced:
                 writer.trace(epoch, round, trial.model.result())
             if not round % _PROGRESS_ROUNDS:
@@ -195,7 +204,7 @@ def _run_model(trial: Trial, inputs: Inputs, span: range, writer: RunWriter, pro
 
 def _model_records(design: Design, trial: Trial, epoch: int, readings: np.ndarray) -> list[Row]:
     """The records that kernels would have logged, but unsplit. Staleness is the radio's own, not measured."""
-    network, rounds = design.network, design.timing.rounds
+    network, rounds = design.network, trial.round
     results, status = trial.model.result().astype("<f4"), trial.status().tolist()
     counts = np.zeros((len(network), record.HEARD))
     counts[:, record.SENT] = rounds

@@ -63,6 +63,7 @@ class Emulator:
         self._events: list[tuple[int, int, Callable[[Any], None], Any]] = []
         self._order = itertools.count()
         self._awaited: list[tuple[int, int, Callable[[], None]]] = []  # (epoch, round, action)
+        self._timed: list[list[Callable[[], None]]] = []  # those of this epoch, each emptied once it is done
         self._active: list[Fault] = []
         self._last, self._unfinished = first, set[int]()
 
@@ -298,8 +299,12 @@ class Emulator:
         self.epoch = epoch
         due = [entry for entry in self._awaited if entry[0] <= epoch]
         self._awaited = [entry for entry in self._awaited if entry[0] > epoch]
-        for _, round, action in due:
-            self.at(self.time_of(round) if round else self.now, action)
+        # What was meant for a round that the last epoch did not reach happens as that epoch ends.
+        for timed in self._timed:
+            self.at(self.now, partial(_call_once, timed))
+        self._timed = [[action] for _, _, action in due]
+        for (_, round, _), timed in zip(due, self._timed, strict=True):
+            self.at(self.time_of(round) if round else self.now, partial(_call_once, timed))
         self.on_epoch(epoch)
 
     def _power_on(self, station: Station) -> None:
@@ -393,6 +398,11 @@ class Emulator:
 
 def _call(action: Callable[[], None]) -> None:
     action()
+
+
+def _call_once(actions: list[Callable[[], None]]) -> None:
+    while actions:
+        actions.pop()()
 
 
 def install_task(file: str, source: str, blueprint: Blueprint | None = None) -> None:

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fieldmesh.contract.work import Work
 
@@ -13,7 +14,7 @@ class Blueprint:
     """What a task has worked out for a network. It is stored in designs and runs, so it holds only data."""
 
     firmware: str  # a built-in algorithm's name, a .py file in the project's folder, or "" for none
-    rounds: int  # of work in an epoch
+    rounds: int  # of work in an epoch, at most; exactly, if the project names `rounds`
     payload_bytes: int  # the most that a node sends in a frame
     names: list[str]  # of the values in a node's result; the first is its estimate
     tolerance: float  # a settled value is right if it is this close to the central one
@@ -30,6 +31,13 @@ class Blueprint:
     unnamed: int = 0  # values that follow the named ones in a result, for `HostTask.refined`
     work: Work = field(default_factory=Work)  # processor time; `design` makes room for it
     parts: dict[str, "Blueprint"] = field(default_factory=dict)  # by quantity, where there are several
+    usual_rounds: int = 0  # within which nearly every epoch is done; 0 if that is not known
+    floods: bool = False  # whether every node learns every reading, and can do without any of them
+
+    @property
+    def stretch_eighths(self) -> NDArray[np.uint8]:
+        """`stretch`, as a config holds it."""
+        return np.array(np.minimum(255, np.ceil(8 * np.array(self.stretch))), np.uint8)
 
     @property
     def result_size(self) -> int:

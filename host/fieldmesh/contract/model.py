@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fieldmesh.arrays import Bools, Floats, Ints
-from fieldmesh.design.schedule import diameter
+from fieldmesh.design.schedule import diameter, least_cut
 from fieldmesh.project.network import Network, chain
 from fieldmesh_node import plan, record
 
 _MARGIN = 1.3  # on the rounds that the hardest trial needed
+_LEAST_LOSS = 0.3  # that waiting times allow for, since a project may state none
 
 
 class Model:
@@ -53,8 +55,23 @@ def flood_rounds(network: Network) -> int:
     return int(np.ceil((reach(network) + 8) / worst_ear))
 
 
+def cut_rounds(network: Network, chance: float) -> int:
+    """Rounds for which one part of the network hears nothing of the rest with no more than this chance."""
+    if len(network) == 1:
+        return 0
+    staying = np.clip(1 - chain(network.link_delivery, network.burst)[1], _LEAST_LOSS, 1 - 1e-9)
+    rates = -np.log(np.maximum(staying, staying[network.reverse]))
+    links = sparse.csr_array((rates, network.adjacency.indices, network.adjacency.indptr))
+    return int(np.ceil(-np.log(chance) / least_cut(links)))
+
+
 class Trial:
-    """Runs a model over a lossy network, with the kernel's own test of when a result is settled."""
+    """Runs a model over a lossy network, with the kernel's own test of when a result is settled.
+
+    With `ends_early`, a node that has settled stays so, and tells its neighbours that they may.
+    """
+
+    ends_early = False
 
     def __init__(self, network: Network, model: Model, window: int, reach: int, seed: int = 0) -> None:
         self.network, self.model = network, model
@@ -73,6 +90,7 @@ class Trial:
         self.settled_round = np.zeros(nodes, np.int32)
         self._still = np.zeros(nodes, np.int32)
         self._calm = np.zeros(nodes, np.int32)
+        self._told = np.zeros(nodes, bool)
         self._heard_calm = np.zeros(links, np.int32)
 
     def step(self) -> None:
@@ -88,14 +106,21 @@ class Trial:
         """One round, in which the frames of these links arrive. Returns per node whether it is at rest."""
         self.heard += arrived
         self.round += 1
-        self._still = (self._still + 1) * self.model.step(arrived)
+        quiet = self.model.step(arrived)
+        self._still = (self._still + 1) * quiet
         calm = self._calm
         if self._reach and (calm.any() or self._heard_calm.any()):
             self._heard_calm += arrived * (calm.take(self.network.senders) - self._heard_calm)
             calm = np.minimum(calm, per_node(self.network, np.minimum, self._heard_calm, self._reach))
         self._calm = (np.minimum(calm, self._reach) + 1) * (self._still >= self._window)
         earlier = np.where(self.settled_round > 0, self.settled_round, self.round)
-        self.settled_round = (earlier * (self._calm > self._reach)).astype(np.int32)
+        settled = self._calm > self._reach
+        if self.ends_early and (done := self.settled_round > 0).any():
+            if self._reach:
+                telling = done[self.network.senders] & arrived
+                self._told |= per_node(self.network, np.logical_or, telling, False)
+            settled |= done | (self._told & quiet)
+        self.settled_round = (earlier * settled).astype(np.int32)
         return self._still >= self._window
 
     def status(self) -> Ints:
@@ -116,6 +141,24 @@ def rounds_to_settle(
     A sample of (epochs, N, width) is run through in turn, for the warm starts. None if some sample has
     not settled everywhere within `limit` rounds.
     """
+    longest = longest_trial(network, new_model, samples, window, self_certain, limit)
+    if longest is None:
+        return None
+    # The last rounds must also outlast a run of bad luck on one link, which few trials would meet.
+    silence = network.longest_silence(1e-4)
+    rounds = max(_MARGIN * longest + silence, network.longest_silence(1e-6) + flood_rounds(network))
+    return min(int(np.ceil(rounds)), plan.MAX_ROUNDS)
+
+
+def longest_trial(
+    network: Network,
+    new_model: Callable[[], Model],
+    samples: Iterable[Floats],
+    window: int,
+    self_certain: bool,
+    limit: int,
+) -> int | None:
+    """`rounds_to_settle` with no margin."""
     longest, needed = 0, 0 if self_certain else reach(network)
     for seed, sample in enumerate(samples):
         trial = Trial(network, new_model(), window, needed, seed)
@@ -126,7 +169,4 @@ def rounds_to_settle(
                     return None
                 trial.step()
             longest = max(longest, trial.round)
-    # The last rounds must also outlast a run of bad luck on one link, which few trials would meet.
-    silence = network.longest_silence(1e-4)
-    rounds = max(_MARGIN * longest + silence, network.longest_silence(1e-6) + flood_rounds(network))
-    return min(int(np.ceil(rounds)), plan.MAX_ROUNDS)
+    return longest

@@ -142,6 +142,8 @@ def _combined(parts: dict[str, Blueprint]) -> Blueprint:
         warnings=_warnings(parts),
         work=Work(*map(int, work)),
         parts=parts,
+        usual_rounds=max(part.usual_rounds for part in each) * all(part.usual_rounds for part in each),
+        floods=all(part.floods for part in each),
     )
 
 

@@ -28,6 +28,14 @@ class Timing:
     gap_us: int = STEP_US  # before the first slot
     finish_rounds: int = 0
     prepare_rounds: int = 0
+    tail_rounds: int = 0
+    least_rounds: int = 0
+    pause_rounds: int = 0
+    lonely_rounds: int = 0
+    wander_us: int = 2800
+    frame_bytes: int = 250
+    brief: bool = False
+    floods: int = 0
 
     def slot_us(self, slot: int) -> int:
         return self.gap_us + slot * self.slot_width_us
@@ -37,5 +45,10 @@ class Timing:
         return self.rounds * self.round_us / 1e6
 
     @property
+    def shortest_epoch_s(self) -> float:
+        return self.least_rounds * self.round_us / 1e6 or self.epoch_s
+
+    @property
     def epoch_s(self) -> float:
+        """The period, or else the longest that an epoch takes under the plain plan."""
         return (self.period_rounds or self.rounds + self.idle_rounds) * self.round_us / 1e6

@@ -12,6 +12,7 @@ from fieldmesh.errors import ArgumentError
 _EXACT_DIAMETER_NODES = 600
 _DIAMETER_SEARCHES = 60
 _RECOLOURINGS = 4
+_CUT_LEVELS = 8
 
 
 def link_pattern(matrix: Any, name: str = "adjacency", *, mutual: bool = False) -> Sparse:
@@ -109,6 +110,25 @@ def diameter(adjacency: Any) -> int:
         least[reached] = np.maximum(least[reached], np.maximum(hops, hops.max() - hops))
         most[reached] = np.minimum(most[reached], hops.max() + hops)
     return int(most.max())
+
+
+def least_cut(capacities: Any) -> float:
+    """A lower bound on the capacity of the links that cross any cut of a connected, symmetric graph.
+
+    A cut that parts two neighbours crosses their link, and one of the two links through each neighbour that
+    they share. And any cut parts two neighbours in a spanning tree.
+    """
+    links = sparse.csr_array(capacities, dtype=float)
+    if not links.nnz:
+        return np.inf
+    paths, below = links.copy(), 0.0
+    for level in np.unique(np.quantile(links.data, np.linspace(0, 1, _CUT_LEVELS), method="lower")):
+        strong = sparse.csr_array(links >= level, dtype=float)
+        paths = paths + (level - below) * (strong @ strong).multiply(links > 0)
+        below = level
+    top = paths.data.max() + 1
+    paths.data = top - paths.data
+    return float(top - csgraph.minimum_spanning_tree(paths).data.max())
 
 
 def removable(adjacency: Any) -> Bools:

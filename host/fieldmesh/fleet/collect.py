@@ -296,8 +296,9 @@ class Collector:
             )
         if entry.kind != record.RESULT:
             return
-        whole = len(self.design.network) * self.design.blueprint.result_size
-        self._parts[epoch] = self._parts.get(epoch, whole) - len(entry.values)
+        size = self.design.blueprint.result_size  # beyond it lies the set of the nodes left out
+        whole, own = len(self.design.network) * size, entry.values[: max(0, size - entry.first)]
+        self._parts[epoch] = self._parts.get(epoch, whole) - len(own)
         if self._parts[epoch] <= 0:
             del self._parts[epoch]
             self.complete.add(epoch)

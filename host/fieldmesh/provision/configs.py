@@ -1,6 +1,5 @@
 """Writes one node's config from a design."""
 
-import math
 from dataclasses import asdict
 from pathlib import PurePath
 from typing import Any
@@ -45,7 +44,7 @@ def node_config(design: Design, task: HostTask, node: int) -> bytes:
         "costs": np.minimum(np.rint(4 / both_ways), 255).astype(np.uint8),
         "spare": np.array([other in design.spare for other in (*neighbours, node)], np.uint8),
         "spare_below": max(design.spare, default=-1) + 1,
-        "stretch": np.array([min(255, math.ceil(8 * factor)) for factor in blueprint.stretch], np.uint8),
+        "stretch": blueprint.stretch_eighths,
     }
     if power := design.power_of(node):
         values["power"] = power

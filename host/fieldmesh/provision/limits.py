@@ -34,7 +34,7 @@ def flash_forecast(design: Design) -> str:
         for count, size in ((4, 4), (len(design.blueprint.names), 4), (health, 2))
         for first in range(0, count or 1, record.MAX_VALUES)
     )
-    epoch_s, log_kb = design.timing.epoch_s, next(iter(design.boards.values()))["log_kb"]
+    epoch_s, log_kb = design.timing.shortest_epoch_s, next(iter(design.boards.values()))["log_kb"]
     _, keep_every, commit_every, erases = wear.pace(max(1, int(1000 * epoch_s)), epoch_bytes, log_kb)
     years = wear.LIFETIME_ERASES / erases * epoch_s / _YEAR_S
     text = "lasts over 100 years" if years > 100 else f"lasts about {math.floor(years)} years"

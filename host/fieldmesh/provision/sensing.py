@@ -54,9 +54,8 @@ def with_time_for_sensors(project: Project, design: Design) -> Timing:
     if not any(notices):
         return timing
     if not timing.period_rounds:
-        return replace(
-            timing, idle_rounds=timing.idle_rounds + math.ceil(1000 * max(notices) / timing.round_us)
-        )
+        pause = math.ceil(1000 * max(notices) / timing.round_us)
+        return replace(timing, idle_rounds=timing.idle_rounds + pause, pause_rounds=pause)
     # A sensor that blocks is read only between the work of two epochs.
     blocks = [_times_ms(design, design.board(node)["sensor"])[1] > 0 for node in range(count)]
     work_s = (timing.rounds + timing.prepare_rounds) * timing.round_us / 1e6

@@ -29,6 +29,7 @@ def run_figures(run: Run) -> dict[str, Any]:
         "silent": [ids[node] for node in run.silent_at_end()],
         "rounds": design.timing.rounds,
         "settle_rounds": summary.settle_rounds,
+        "answer_s": run.answer_s,
         "delivery": float(measured.mean()) if len(measured) else None,
         "airtime_s": int(health.counters["airtime_ms"].sum()) / 1000 / reported,  # per node and epoch
         "frames": {

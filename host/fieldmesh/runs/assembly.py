@@ -1,6 +1,7 @@
 """Puts records together into epochs, by node."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,10 +33,12 @@ def assemble(
     for at, data in block.by_size(logged & (block.size > 0)):
         readings[row[at], block.node[at], : data.shape[1] // 4] = data.view("<f4")
 
-    values, got = np.full((*shape, count), np.nan), np.zeros(shape, int)
+    # A result that leaves out several nodes ends with their set.
+    longest = count + len(record.set_values((), design.timing.floods))
+    values, got = np.full((*shape, longest), np.nan), np.zeros(shape, int)
     status, without, settled_round = np.full(shape, -1), np.full(shape, -1), np.zeros(shape, int)
     for at, data in block.by_size(
-        wanted & (block.kind == record.RESULT) & (block.first + block.size // 4 <= count)
+        wanted & (block.kind == record.RESULT) & (block.first + block.size // 4 <= longest)
     ):
         cells, parts = (row[at], block.node[at]), data.view("<f4")
         values[cells[0][:, None], cells[1][:, None], block.first[at, None] + np.arange(parts.shape[1])] = (
@@ -45,7 +48,7 @@ def assemble(
         plans, which = np.unique(block.plan[at], return_inverse=True)
         without[cells] = np.array([plan.without(agreed) for agreed in plans.tolist()])[which]
         status[cells], settled_round[cells] = block.status[at], block.round[at]
-    status[got < count] = -1  # part of a long result never came
+    status[got < np.where(without == plan.SEVERAL, longest, count)] = -1  # part of a long result never came
     values[status < 0] = np.nan
 
     volts = np.full(shape, np.nan) if design.reads_batteries else None
@@ -61,15 +64,18 @@ def assemble(
             read = np.pad(read, ((0, 0), (0, max(0, wide.shape[1] - widths[i]))), constant_values=np.nan)
             read[too_wide[i], : wide.shape[1]] = wide[too_wide[i]]
             begun[i] |= too_wide[i]
-        named = task.refined(design, number, values[i])
-        yield Epoch(
-            number,
-            time_of(number),
-            begun[i],
-            read,
-            named,
-            status[i],
-            without[i],
-            settled_round[i],
-            volts=None if volts is None else volts[i],
-        )
+        named = task.refined(design, number, values[i, :, :count])
+        several = {
+            node: _set_of(values[i, node, count:].tobytes(), shape[1])
+            for node in np.flatnonzero((without[i] == plan.SEVERAL) & (status[i] >= 0)).tolist()
+        }
+        outcomes = status[i], without[i], settled_round[i], None if volts is None else volts[i]
+        yield Epoch(number, time_of(number), begun[i], read, named, *outcomes, several)
+
+
+@lru_cache(64)
+def _set_of(values: bytes, nodes: int) -> tuple[int, ...]:
+    """The reverse of `record.set_values`."""
+    words = np.nan_to_num(np.frombuffer(values)).clip(0, 2**record.SET_BITS).astype(np.int64)
+    bits = words[:, None] >> np.arange(record.SET_BITS) & 1
+    return tuple(np.flatnonzero(bits.ravel()[:nodes]).tolist())

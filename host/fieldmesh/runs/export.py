@@ -50,8 +50,8 @@ def _rows(run: Run, everything: bool) -> Iterator[tuple[int, str, str, str, str]
     for epoch in run.epochs():
         time = as_text(epoch.time)
         centrals = _centrals(run, epoch) if everything else {}
-        left_out = set(epoch.without[epoch.settled].tolist())
-        logged = run.logged(epoch.number)
+        sets = epoch.settled_sets() if everything else []
+        left_out, logged = set().union(*sets), run.logged(epoch.number)
         for node, name in enumerate(names):
             rows = list(task.quantities(design, epoch, node))
             if epoch.volts is not None and np.isfinite(epoch.volts[node]):
@@ -62,6 +62,8 @@ def _rows(run: Run, everything: bool) -> Iterator[tuple[int, str, str, str, str]
                     (title, values[node]) for title, values in centrals.items() if np.isfinite(values[node])
                 ]
                 rows += [("left_out", 1)] if node in left_out else []
+                if len(sets) > 1 and epoch.status[node] == 0:
+                    rows += [(f"without:{design.network.ids[other]}", 1) for other in epoch.left_out(node)]
             for quantity, value in rows:
                 yield epoch.number, time, name, as_text(quantity), value_text(design, value)
             for quantity, value in logged.get(node, {}).items():

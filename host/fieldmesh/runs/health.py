@@ -12,6 +12,7 @@ from fieldmesh.project.network import Network
 from fieldmesh_node import plan, record
 
 _BATCH = 20_000
+_SURE_FRAMES = 15
 COUNTERS = {
     "sent": record.SENT,
     "airtime_ms": record.AIRTIME_MS,
@@ -30,6 +31,12 @@ class Health:
     staleness: Floats  # per node: mean square of the rounds since a neighbour was heard
     delivery: Floats  # per link; NaN where the receiver never reported
     level: int  # the furthest that the network slowed down
+    rounds: Floats  # per link: over how many its delivery was counted
+
+    def is_sure_of(self, node: int) -> bool:
+        """Whether so many of that node's frames were due that bad luck cannot have lost them all."""
+        due = self.rounds * self.network.link_delivery
+        return bool(due[self.network.senders == node].sum() >= _SURE_FRAMES)
 
     def silent_nodes(self) -> list[int]:
         """Nodes that no neighbour ever heard."""
@@ -51,7 +58,9 @@ class Health:
         staleness = float(np.median(self.staleness[self.epochs > 0]))
         expected = float(network.link_delivery[live].mean())
         met = min(1.0, expected * float(np.median(shares)))
-        if met > expected - 0.05 and 2 + staleness < 1.5 * (2 + network.link_staleness.mean()):
+        # Three standard errors, since short epochs count few frames, and an outage takes several at once.
+        luck = 1.5 * np.sqrt((network.burst or 1) / self.rounds[live].sum())
+        if met > expected - max(0.05, luck) and 2 + staleness < 1.5 * (2 + network.link_staleness.mean()):
             return None
         loss = max(network.loss, 1 - met / expected * (1 - network.loss))
         # staleness = p B (2B - 1) for a share p of frames lost in outages of B rounds.
@@ -97,4 +106,4 @@ def tally(network: Network, rows: Iterable[tuple[int, int, int, int, bytes]]) ->
         staleness = counts[:, record.STALENESS] / 16 / epochs
         delivery = heard / rounds
     counters: dict[str, Ints] = {name: counts[:, at] for name, at in COUNTERS.items()}
-    return Health(network, counters, epochs, staleness, delivery, level)
+    return Health(network, counters, epochs, staleness, delivery, level, rounds)

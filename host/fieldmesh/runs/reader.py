@@ -11,11 +11,13 @@ import numpy as np
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract import Design, Epoch, HostTask
+from fieldmesh.contract.epoch import LeftOut, nodes_of
 from fieldmesh.contract.lookup import kinds, task_named
 from fieldmesh.contract.several import columns_of, fitted, split_epoch
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision.forecast import Life
 from fieldmesh.runs import salvage, schema
+from fieldmesh.runs.answers import mean_answer_s
 from fieldmesh.runs.app_records import AppFault, fault_in, logged_in
 from fieldmesh.runs.assembly import assemble
 from fieldmesh.runs.blocks import Block
@@ -162,22 +164,27 @@ class Run:
     def _by_node(self, data: bytes) -> Floats:
         return np.frombuffer(data, "<f4").reshape(len(self.design.network), -1).astype(float)
 
-    def centrals(self, epoch: Epoch) -> dict[int, Floats | None]:
-        """The central answer for each node that results leave out (-1 for none), where it can be known.
+    def centrals(self, epoch: Epoch) -> dict[LeftOut, Floats | None]:
+        """The central answer for whom results leave out (-1, a node or a tuple), where it can be known.
 
-        It cannot be known if some reading never reached the cable, or was damaged. The emulator misses no
-        record, so there a node with none was dead.
+        It cannot be known if some reading never reached the cable, or was damaged. With no cable the emulator
+        misses no record, so there a node with none was dead.
         """
         if self._stored_centrals:
             rows = self._db.execute("SELECT left_out, data FROM centrals WHERE epoch = ?", (epoch.number,))
             return {without: None if data is None else self._by_node(data) for without, data in rows}
-        answers = {}
-        for without in np.unique(epoch.without[epoch.status >= 0]).tolist():
-            others = np.arange(len(epoch.begun)) != without
-            if (self.damage or self.about.get("source") == "boards") and not epoch.begun[others].all():
+        answers: dict[LeftOut, Floats | None] = {}
+        incomplete = self.damage or self.about.get("source") == "boards" or "collect_at" in self.about
+        for left_out, group in epoch.groups().items():
+            others = np.ones(len(group), bool)
+            others[[node for node in nodes_of(left_out) if node < len(others)]] = False
+            if incomplete and not epoch.begun[others].all():
                 continue
-            readings = np.where(others[:, None], epoch.readings, np.nan)
-            answers[without] = self.task.central(self.design, replace(epoch, readings=readings), without)
+            seen = replace(epoch, readings=np.where(others[:, None], epoch.readings, np.nan))
+            if self.design.timing.floods:  # the other groups have solved another problem
+                seen = replace(seen, status=np.where(group, epoch.status, -1))
+            without = -1 if isinstance(left_out, tuple) else left_out
+            answers[left_out] = self.task.central(self.design, seen, without)
         return answers
 
     def score(self, epoch: Epoch) -> Score:
@@ -225,13 +232,22 @@ class Run:
         query = "SELECT node, data, max(epoch) FROM records WHERE kind = ? GROUP BY node"
         return volts((node, data) for node, data, _ in self._db.execute(query, (record.POWER,)))
 
+    @cached_property
+    def answer_s(self) -> float | None:
+        """The mean time from an epoch's start, when sensors are read, until its last node has a result."""
+        rows = "SELECT epoch, node, plan, round FROM records NOT INDEXED WHERE kind = ? AND first = 0"
+        return mean_answer_s(self.design, self._db.execute(rows, (record.RESULT,)))
+
     def silent_at_end(self) -> list[int]:
         """The nodes that no neighbour heard in the last epoch of which most nodes reported."""
         query = "SELECT node, first, plan, round, data FROM records WHERE epoch = ? AND kind = ?"
         for number in reversed(self.numbers):
             health = tally(self.design.network, self._db.execute(query, (number, record.HEALTH)))
             if 2 * health.epochs.sum() >= len(health.epochs):
-                return health.silent_nodes()
+                # A short epoch counts too few frames to speak against a node that has a result.
+                epoch = self.epoch(number)
+                gone = set(np.flatnonzero(epoch.status < 0).tolist()).union(*epoch.settled_sets())
+                return [node for node in health.silent_nodes() if node in gone or health.is_sure_of(node)]
         return self.health.silent_nodes()
 
     def logged(self, number: int) -> dict[int, dict[str, float]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.contract import Epoch
+from fieldmesh.contract.epoch import LeftOut
 from fieldmesh_node import record
 
 REASONS = {
@@ -45,7 +46,7 @@ def relative_error(values: Floats, central: Floats) -> float | None:
 
 def score(
     epoch: Epoch,
-    centrals: dict[int, Floats | None],
+    centrals: dict[LeftOut, Floats | None],
     tolerance: float,
     judged: Callable[[Floats], Floats] = np.asarray,
 ) -> Score:
@@ -53,8 +54,9 @@ def score(
     width = max([1, *(answer.shape[1] for answer in centrals.values() if answer is not None)])
     central = np.full((len(epoch.status), width), np.nan)
     baseless = np.zeros(len(central), bool)
-    for without, answer in centrals.items():
-        group = (epoch.without == without) & (epoch.status >= 0) & (epoch.status != record.LEFT_OUT)
+    groups = epoch.groups()
+    for left_out, answer in centrals.items():
+        group = groups.get(left_out, False) & (epoch.status != record.LEFT_OUT)
         if answer is None:
             baseless |= group
         else:
@@ -97,6 +99,7 @@ class Summary:
     epochs: int = 0
     scored_epochs: int = 0  # those whose central answer is known
     settled_epochs: int = 0  # those in which every node that took part vouched for its result
+    divided_epochs: int = 0  # those whose settled results do not all leave out the same nodes
     settled: int = 0  # results
     unsettled: int = 0
     missing: int = 0
@@ -130,7 +133,9 @@ def summarise(scores: Iterable[Score], nodes: int) -> Summary:
         total.missing += nodes - int((epoch.status >= 0).sum())
         total.wrong += int(each.wrong.sum())
         total.reasons.update(marked.tolist())
-        total.left_out.update(set(epoch.without[settled].tolist()) - {-1})
+        sets = epoch.settled_sets()
+        total.left_out.update(set().union(*sets))
+        total.divided_epochs += len(sets) > 1
         total.error_settled = _largest(total.error_settled, each.error)
         total.error_all = _largest(total.error_all, each.error_all)
         if each.error is not None:

@@ -137,13 +137,18 @@ def test_one_cable_gets_every_nodes_records_over_many_lossy_hops(tmp_path, secti
         attend(station, node)
 
     network._attend = note
-    network.run_through(6)
-    wanted = {data for data in written if 1 <= record.Record(data).epoch <= 4}
-    assert len(wanted) == 15 * 4 * 3
+    network.run_through(10)
+    # While nothing changes, health travels in one epoch of eight.
+    wanted = {
+        data
+        for data in written
+        if record.Record(data).epoch in ((8,) if data[0] == record.HEALTH else range(2, 9))
+    }
+    assert len(wanted) == 15 * (2 * 7 + 1)
     assert wanted <= collected
 
     cable.relay.collect(False, cable.epoch)
-    network.run_through(9)
+    network.run_through(13)
     assert not any(station.node.relay.routed for station in network.stations)
 
 

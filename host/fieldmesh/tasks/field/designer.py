@@ -7,8 +7,8 @@ import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.contract import Blueprint, Work
-from fieldmesh.contract.model import reach, rounds_to_settle
-from fieldmesh.design.schedule import removable
+from fieldmesh.contract.model import cut_rounds, longest_trial, reach, rounds_to_settle
+from fieldmesh.contract.several import payload_room
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
@@ -22,7 +22,6 @@ from fieldmesh.tasks.field.models import model_for
 from fieldmesh.tasks.field.params import FitScalars, GatherScalars, PaperScalars, model_of, scalars_of
 from fieldmesh.tasks.field.rehearsal import rehearse
 from fieldmesh.tasks.field.settings import Settings
-from fieldmesh_node.tasks.field.gather import CHUNK
 
 _FIRMWARE = {"sums": "field", "projection": "dispo", "dispo": "dispo", "edispo": "edispo", "gather": "gather"}
 _SCALAR_BYTES = 8  # one value and the mask of broken quorums
@@ -47,6 +46,7 @@ _ROUNDED_CORNER = 4  # under a prior, the absolute cost is Huber's with the usua
 _KEENEST = 300  # no prediction is expected to be better than the spread over this
 _MOST_FOR_ABSOLUTE = 20  # nodes, beyond which the absolute cost under sums leaves some readings unsettled
 _GATHER_TRIALS = 6
+_NEVER = 1e-7  # the chance that loss alone keeps a reading from a node until the last round
 _MOST_ROUNDS = 30_000
 _DISPO_ROUNDS = 3000  # dispo only nears its answer, so no trial can count its rounds
 _MOST_FOR_TRIALS = 300  # nodes up to which rounds that were not asked for are still worked out
@@ -75,17 +75,16 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     blueprint.facts["Method"] += f", since {why}" if why else ""
 
     if settings.method == "gather":
-        blueprint = _as_gather(network, blueprint, settings)
+        blueprint = _as_gather(project, network, blueprint, settings)
         blueprint.facts["With method sums"] = _cost_of_sums(network, given and given[1])
     else:
-        flooding = _as_gather(network, blueprint, settings)
+        flooding = _as_gather(project, network, blueprint, settings)
         _add_weights(project, network, settings, blueprint, found.expected, progress)
         _tune(network, settings, blueprint, rows, progress)
         blueprint.facts["With method gather"] = _airtime(flooding.rounds, flooding.payload_bytes)
     if settings.rounds:
-        if (
-            settings.rounds < blueprint.rounds / 1.5
-        ):  # the default has room to spare, so a little less is fine
+        # The default has room to spare, so a little less is fine.
+        if settings.rounds < blueprint.rounds / 1.5:
             warnings.append(
                 f"With {settings.rounds} rounds, estimates may be marked unsettled. "
                 f"The default is {blueprint.rounds}."
@@ -207,37 +206,44 @@ def _airtime(rounds: int, payload_bytes: int) -> str:
     return f"{rounds} rounds, {duration(airtime_s(rounds, payload_bytes))} of airtime per node and reading"
 
 
-def _as_gather(network: Network, common: Blueprint, settings: Settings) -> Blueprint:
-    basis, sensing = common.arrays["basis"], common.arrays["sensing"]
+def _as_gather(project: Project, network: Network, common: Blueprint, settings: Settings) -> Blueprint:
+    nodes, rank = common.arrays["basis"].shape
+    chunks = math.ceil(nodes / ((payload_room(project) - 2) // 4))
+    chunk = math.ceil(nodes / chunks)
     gather = replace(
         common,
         firmware="gather",
-        payload_bytes=2 + 4 * min(len(network), CHUNK),  # the chunk's number and its floats
+        payload_bytes=2 + 4 * chunk,  # the index of its first node, and its floats
         self_certain=True,
-        state_bytes=method.gather_state_bytes(*basis.shape),
-        scalars=common.scalars | {"method": "gather"},
+        adapts=False,
+        floods=True,
+        state_bytes=method.gather_state_bytes(nodes, rank),
+        scalars=common.scalars | {"method": "gather", "chunk": chunk},
         facts=dict(common.facts),
         work=Work(
-            begin_us=400 + 30 * len(network),
-            send_us=150 + 20 * min(len(network), CHUNK),
-            hear_us=200 + 35 * min(len(network), CHUNK),
-            step_us=100,
+            begin_us=600 + 20 * nodes,
+            send_us=200,
+            hear_us=150 + 8 * nodes,
+            step_us=150 + 70 * chunk,  # with copying each reading that comes in, which happens only once
             neighbour_us=0,
-            result_us=method.fit_us(len(network), basis.shape[1], settings),
+            result_us=method.fit_us(nodes, rank, settings),
         ),
     )
-    chunks = math.ceil(len(network) / CHUNK)
-    if settings.method == "gather" and settings.standby and len(network) > 1:
-        candidates = np.flatnonzero(removable(network.adjacency)).tolist()
-        # With a prior, any one reading fixes the fit.
-        needed = basis[:, :1] if "ridge" in common.arrays else basis
-        gather.spare = [node for node in candidates if weights.can_spare(needed, sensing, node)]
-    gather.rounds = method.gather_rounds(network)
-    if len(network) <= _MOST_FOR_TRIALS:
-        tries = [np.zeros((len(network), 1))] * _GATHER_TRIALS
-        found = rounds_to_settle(network, lambda: model_for(network, gather), tries, 1, self_certain=True)
-        # A death can lengthen the longest path.
-        gather.rounds = (found or _MOST_ROUNDS) + reach(network) * chunks
+    usual = None
+    if nodes <= _MOST_FOR_TRIALS:
+        tries = [np.zeros((nodes, 1))] * _GATHER_TRIALS
+        usual = longest_trial(network, lambda: model_for(network, gather), tries, 1, True, _MOST_ROUNDS)
+    gather.usual_rounds = usual or 2 * reach(network) * chunks
+    # Deaths can lengthen the longest path, and all ways across may fail for a while.
+    spare = gather.usual_rounds + (reach(network) + cut_rounds(network, _NEVER)) * chunks
+    gather.rounds = min(gather.usual_rounds + spare, _MOST_ROUNDS)
+    # With too few rounds, far nodes would be taken for dead.
+    forgiving = settings.standby and (settings.rounds or gather.rounds) >= gather.usual_rounds
+    gather.scalars["forgiving"] = forgiving
+    if forgiving and nodes > 1:
+        gather.facts["Survives the death of"] = (
+            "any nodes, and a split: each result names the readings it lacks"
+        )
     return gather
 
 

@@ -41,7 +41,7 @@ def gather_room(project: Project, network: Network) -> int:
     names = {name or project.settings.board.profile for name in project.nodes.boards}
     heap = min(load_profile(name, project.folder).heap_bytes for name in names)
     room, nodes, rank = spare_heap_bytes(heap, int(network.degrees.max())) - _OTHER_BYTES, len(network), 0
-    while gather_state_bytes(nodes, rank + 1) + 4 * nodes * (rank + 3) <= room:
+    while gather_state_bytes(nodes, rank + 1) + 4 * nodes * (rank + 4) <= room:
         rank += 1
     return rank
 

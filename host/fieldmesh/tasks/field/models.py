@@ -161,10 +161,11 @@ class _Paper(_Weighted):
 
 
 class _Gather(Model):
-    """gather.py, with the host's own solver for each node's fit."""
+    """gather.py, with the host's own solver for each node's fit. A reading moves one hop a round."""
 
     def __init__(self, network: Network, blueprint: Blueprint) -> None:
         self.network, self._verdicts = network, Verdicts(network, blueprint)
+        self._chunk = scalars_of(blueprint).get("chunk", CHUNK)
 
     def begin(self, epoch: int, readings: Floats) -> None:
         self._verdicts.take(readings[:, 0])
@@ -173,11 +174,11 @@ class _Gather(Model):
         self._undetermined = np.zeros(len(self.network), bool)
 
     def step(self, heard: Bools) -> Bools:
-        chunk = self._known[:, self._first : self._first + CHUNK]
+        chunk = self._known[:, self._first : self._first + self._chunk]
         if not chunk.all():
             news = chunk[self.network.senders] & heard[:, None]
             chunk |= np.logical_or.reduceat(news, self.network.adjacency.indptr[:-1])
-        self._first = self._first + CHUNK if self._first + CHUNK < len(self.network) else 0
+        self._first = self._first + self._chunk if self._first + self._chunk < len(self.network) else 0
         return np.asarray(self._known.all(axis=1))
 
     def result(self) -> Floats:

@@ -44,7 +44,12 @@ class GatherScalars(TypedDict):
     loosest: float  # the largest variance at which an estimate with no reading of its own is vouched for
 
 
-class FieldScalars(FitScalars, GatherScalars, StepScalars, PaperScalars):
+class FloodScalars(TypedDict):
+    chunk: int  # readings to a frame
+    forgiving: bool  # whether a result may leave readings out
+
+
+class FieldScalars(FitScalars, GatherScalars, FloodScalars, StepScalars, PaperScalars):
     """A blueprint's scalars. `gather` has no steps, and only the papers' methods have `PaperScalars`."""
 
     method: str  # as in the project file; nodes are not told
@@ -58,12 +63,13 @@ class FitParams(FitScalars):
     calm: float  # the least weather
 
 
-class GatherParams(FitParams, GatherScalars):
+class GatherParams(FitParams, GatherScalars, FloodScalars):
     """For `fieldmesh_node.tasks.field.gather`."""
 
     basis: Floats  # (nodes, rank), turned so that the normal matrix with every reading is the identity
     ridge: Floats  # (rank,)
     noises: Floats  # every node's `noise`
+    offsets: Floats  # every node's `offset`
     gauges: Floats  # per node: its score for a residual as large as its noise; 0 if it has no score
 
 
@@ -112,6 +118,7 @@ def node_params(design: Design, node: int) -> GatherParams | SumsParams | PaperP
     if design.blueprint.firmware == "gather":
         turned = model.turned()
         shared |= {"basis": turned.basis, "ridge": turned.ridge, "noises": model.noise}
+        shared |= {"offsets": design.blueprint.scalars["offset"] + model.means} if "chunk" in shared else {}
         shared |= {"gauges": arrays["gauges"]} if "gauges" in arrays else {}
         return cast(GatherParams, shared | _entries(arrays, node, _OF_EVERY_METHOD))
     gaps, weights = arrays["gaps"], arrays["links"][:, design.network.links_of(node)]
