@@ -18,7 +18,7 @@ _DEGREES = ("deg", "degree", "degrees", "°")
 _EQUATOR_M, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3  # WGS 84
 _WITHOUT = (
     "Without them, a field's default basis is the constant instead of the plane, so that all nodes get one "
-    'estimate, basis = "auto" has only the history to go by, and a regression has no x and y.'
+    "estimate, an automatic basis has only the history to go by, and a regression has no x and y."
 )
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
