@@ -12,8 +12,8 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.profiles import Profile
 
-# Estimates for a 32-bit chip, from the size of the bytecode.
-_RUNNER_HEAP_BYTES = 7000
+# Estimates for a 32-bit chip. The runner takes 11,000 bytes on the 64-bit interpreter.
+_RUNNER_HEAP_BYTES = 8000
 _HEAP_PER_SYNTAX_NODE = 4
 _HEAP_PER_VALUE = 80
 
