@@ -69,7 +69,7 @@ def test_the_app_is_called_once_an_epoch_with_what_export_writes(tmp_path, capsy
     design = make_design(project)
     ids, epochs = design.network.ids, design.blueprint.scalars.get("steps", 2)
     faults = [Fault.of("missing", node=ids[1], epoch=0, epochs=1)] * (kind in ("fan", "several", "average"))
-    faults += [Fault.of("deaf", node=ids[-1], epoch=epochs - 1)]
+    faults += [Fault.of("deaf", node=ids[0 if kind == "several" else -1], epoch=epochs - 1)]
     emulate(project, design, tmp_path / "a.run", epochs=epochs, faults=faults)
     calls = [call for call in told(capsys) if call[0] < epochs]
     exported = defaultdict(dict)
