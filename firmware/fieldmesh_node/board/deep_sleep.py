@@ -13,7 +13,6 @@ import machine
 from fieldmesh_node import ticks
 from fieldmesh_node.board import main
 from fieldmesh_node.board.history import History
-from fieldmesh_node.board.loop import now_us
 from fieldmesh_node.board.sleep import SleepingBoard, calendar_ms
 from fieldmesh_node.power.sleeper import marked
 
@@ -33,6 +32,7 @@ class KeptHistory(History):
 
     def __init__(self, *settings: "Any") -> None:
         self.held = b""
+        self._due = False  # whether to write the log once this epoch's records are in
         super().__init__(*settings)
         self._eager = self.lead_us = 0
 
@@ -46,8 +46,6 @@ class KeptHistory(History):
         if ticks.diff(resume, self._marked) > 0:
             self._write_mark(marked(resume))
             self._due = True
-
-    _due = False  # whether to write the log once this epoch's records are in
 
     def add(self, data: bytes) -> None:
         self.held += bytes((len(data),)) + data
@@ -94,26 +92,26 @@ class DeepSleepingBoard(SleepingBoard):
         super()._announce_boot(home)
         self.history.write_log()
 
-    _began_ms = -1  # when the sleep began that is still to be accounted for
-
     def turn(self) -> None:
         if self._began_ms >= 0:  # only now is all of the start-up over
-            self.node.wake(now_us(), calendar_ms() - self._began_ms)
-            self._began_ms = -1
+            if self.sensor.notice_ms:
+                self.radio.stop()
+                self._read_ahead()
+                self.radio.start()
+            self._wake()
         super().turn()
 
     def _sleep(self) -> None:
         node, history = self.node, self.history
         if calcsize(_HEADER) + len(node.save()) + len(history.held) > _MEMORY_BYTES:
             history.write_log()
-        asked_ms = node.sleep_ms(now_us())
-        if not asked_ms:
-            self.radio.start()
-            return
-        began_ms, state, (since, then) = calendar_ms(), node.save(), self.since or (-1, 0)
-        header = pack(_HEADER, node.config.design.encode(), began_ms, since, then, node.resume, len(state))
-        machine.RTC().memory(header + state + history.held)
-        machine.deepsleep(asked_ms)
+        if duration_ms := self._sleep_ms():
+            began_ms, state, (since, then) = calendar_ms(), node.save(), self.since or (-1, 0)
+            header = pack(
+                _HEADER, node.config.design.encode(), began_ms, since, then, node.resume, len(state)
+            )
+            machine.RTC().memory(header + state + history.held)
+            machine.deepsleep(duration_ms)
 
 
 def run(home: str, release: "dict[str, Any]") -> None:

@@ -9,7 +9,7 @@ from fieldmesh_node.board.battery import BatteryBoard
 from fieldmesh_node.board.loop import now_us
 from fieldmesh_node.power.sleeper import ATTENTION_MS, SleepingNode
 
-_LONGEST_STAY_S = 86_400
+_DAY_MS = 86_400_000
 _DRAIN_MS = 12  # for the UART to send what it holds
 
 TYPE_CHECKING = False
@@ -26,7 +26,7 @@ def stay(board: "SleepingBoard", seconds: float) -> float:
     """A command: keeps the board awake for so long. Returns the period in seconds."""
     config = board.node.config
     board.cable.spoken_to = False
-    board.node.stay(now_us(), int(1000 * min(max(seconds, 0), _LONGEST_STAY_S)))
+    board.node.stay(now_us(), int(min(max(1000 * seconds, 0), _DAY_MS)))
     return config.period_rounds * (config.round_us / 1e6)
 
 
@@ -46,6 +46,7 @@ class SleepingBoard(BatteryBoard):
     node: SleepingNode
 
     def __init__(self, home: str, release: "dict[str, Any]", table: "tuple[Any, ...]") -> None:
+        self._began_ms = -1  # of the sleep that the kernel is still to be told of
         own = (stay, start, witness)
         names = [command.__name__ for command in own]
         super().__init__(home, release, own + tuple(each for each in table if each.__name__ not in names))
@@ -55,7 +56,7 @@ class SleepingBoard(BatteryBoard):
         node = self.node
         if self.cable.spoken_to:
             stay(self, ATTENTION_MS // 1000)
-        if node.working or node.records or not (self.cable.is_idle() and node.sleep_ms(now_us())):
+        if node.working or node.records or not (self.cable.is_idle() and self._sleep_ms()):
             return
         self.radio.stop()
         self._held = -1
@@ -63,14 +64,43 @@ class SleepingBoard(BatteryBoard):
         print("fieldmesh: asleep for %d s. RESET or `fieldmesh scan` keeps it awake." % seconds)
         time.sleep_ms(_DRAIN_MS)
         self._sleep()
+        self.radio.start()
+        self._wake()
+
+    def _nap_ms(self) -> int:
+        """The last part of a sleep, in which a slow sensor converts. The sleep clock may run fast."""
+        conversion_ms: int = getattr(self.sensor, "conversion_ms", 0)
+        return conversion_ms + conversion_ms // 16 + 10 if conversion_ms else 0
+
+    def _sleep_ms(self) -> int:
+        """The rest of it; 0 if there is none. The board must never ask for 0, which would mean for ever."""
+        return max(0, self.node.sleep_ms(now_us()) - self._nap_ms())
 
     def _sleep(self) -> None:
-        asked_ms, began_ms = self.node.sleep_ms(now_us()), calendar_ms()
-        if asked_ms:  # 0 would mean for ever
-            machine.lightsleep(asked_ms)
-        self.radio.start()
-        if asked_ms:
-            self.node.wake(now_us(), calendar_ms() - began_ms)
+        if duration_ms := self._sleep_ms():
+            self._began_ms = calendar_ms()
+            machine.lightsleep(duration_ms)
+            self._read_ahead()
+
+    def _read_ahead(self) -> None:
+        """Has a slow sensor take the coming epoch's reading while the radio is off."""
+        if nap_ms := self._nap_ms():
+            self.sensor.prepare(_DAY_MS, True)  # forgets any reading that no epoch took
+            self.sensor.start()
+            machine.lightsleep(nap_ms)
+        if self.sensor.notice_ms:
+            self.sensor.fetch()
+
+    def _wake(self) -> None:
+        if self._began_ms >= 0:
+            self.node.wake(now_us(), calendar_ms() - self._began_ms)
+            self._began_ms = -1
+
+    def _prepare_sensor(self) -> int:
+        """The kernel's clock may be set behind, so a node that stays awake is ready by the muster."""
+        if not self.node.joined:
+            return super()._prepare_sensor()
+        return self.sensor.prepare(max(0, self.node.until_call_ms(now_us())), not self.node.working)
 
 
 def run(home: str, release: "dict[str, Any]") -> None:

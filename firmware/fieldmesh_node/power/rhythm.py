@@ -1,9 +1,11 @@
 """When the next epoch begins, by a sleep clock that may be wrong by several percent.
 
-Every node predicts the start. In the muster before it, the prediction of the best-ranked node spreads, and
-each of the others corrects its clock by how far it was from that. The best-ranked node corrects nothing,
-so corrections cannot feed each other, and the period stays that of one real clock. That node also leads:
-it calls the next muster on time, while the others listen for a while before they call it themselves.
+Every node predicts the start. The leader calls the muster by its prediction, and every other node corrects
+its clock by how far it was from that. The leader corrects nothing, so corrections cannot feed each other,
+and the period stays that of one real clock. The best-ranked node of one muster leads the next.
+
+A node that hears no call waits a while, and then makes its own. That call says how late it is, so the wait
+does not lengthen the period.
 
 Times are milliseconds.
 """
@@ -30,7 +32,7 @@ class Rhythm:
         self.rate = 1.0  # what the sleep clock counts in a millisecond of the network's
         self.leads = False
         self.best = self._rank = (_SLEEP_CLOCK + _UNTRIED) << 16 | node  # in this muster, and its own
-        self.best_ms = 0  # how much later than `due_ms` the best-ranked node predicts the epoch
+        self.delay_ms = 0  # how much later the clock in force starts the epoch than its caller predicted
         self._period_ms, self._node = period_ms, node
         self._window_ms = period_ms // FIRST
         self._stretch_ms = 0  # by how much the network's period is too long, by the crystal
@@ -51,33 +53,33 @@ class Rhythm:
         if not (self._tried and slept == self._slept and (slept or powered)):
             grade += _UNTRIED
         self.leads = self.leads and grade <= self._rank >> 16
-        self.best = self._rank = grade << 16 | self._node
-        self.best_ms = 0
+        self._rank = grade << 16 | self._node
+        self.best, self.delay_ms = self._rank, 0
         return 0 if self.leads else max(self.window_ms(slept), self._period_ms // _PATIENCE)
 
-    def hear(self, rank: int, due_ms: int) -> None:
-        """Takes in the best rank that a neighbour knows of, and that node's prediction."""
-        if rank < self.best:
-            self.best, self.best_ms = rank, due_ms - self.due_ms
+    def hear(self, rank: int, delay_ms: int, moved: bool) -> None:
+        """Takes in a neighbour's call. `moved` is whether it has replaced this node's clock."""
+        self.best = min(self.best, rank)
+        self.delay_ms = delay_ms if moved else min(self.delay_ms, delay_ms)
 
     def begin(self, start_ms: int, mustered: bool) -> None:
         """An epoch starts in `start_ms`. `mustered` is whether this node took part in the muster."""
         period_ms, slept = self._period_ms, self.slept_ms > 0
-        # Nobody may wait for an epoch that has begun, so the earlier of the two counts.
-        agreed_ms = min(start_ms, self.due_ms + self.best_ms) if mustered else start_ms
+        agreed_ms = start_ms - self.delay_ms
         late_ms = self.due_ms - agreed_ms
-        self.leads = mustered and self.best == self._rank
+        best = mustered and self.best == self._rank
+        self.leads, self.delay_ms = self.leads and best, 0
         if abs(late_ms) > 2 * period_ms // WIDEST:  # no clock is so wrong: this is another group's time
             self.restart(start_ms + period_ms)
             return
         self._correct(late_ms, slept)
-        self._slept, self.slept_ms = slept, 0
+        self.leads, self._slept, self.slept_ms = best, slept, 0
         self._tried, self._whole = self._whole, True
         self.due_ms = agreed_ms + period_ms
 
     def restart(self, due_ms: int) -> None:
         """Takes a time that this node did not predict, somewhere within a period."""
-        self.due_ms, self.slept_ms = due_ms, 0
+        self.due_ms, self.slept_ms, self.delay_ms = due_ms, 0, 0
         self.leads = self._tried = self._whole = False
 
     def _correct(self, late_ms: int, slept: bool) -> None:

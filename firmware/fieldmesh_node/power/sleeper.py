@@ -21,12 +21,10 @@ ATTENTION_MS = 20_000  # for which a node stays awake after a reset, and after a
 SHORTEST_SLEEP_MS = 100
 MARK_EVERY = 4  # in deep sleep, the flash is told of this many epochs at once
 CALL_SIZE = 8
-_CALL = "<Ii"  # a muster's payload: the best rank heard of, and in how many ms that node expects the epoch
+_CALL = "<Ii"  # a muster's payload: the best rank heard of, and how many ms late the call is
 _SAVED = "<IHHiiiiB5f"
 _MOST_ANSWERS = 3  # in a period, to frames of a group that is behind: replayed ones must not keep a node up
-_HOPEFUL_EPOCHS = (
-    3  # for which a node that is alone listens ever longer, in case it only just missed the rest
-)
+_HOPEFUL_EPOCHS = 3  # for which a node that is alone wakes ever earlier, in case it just missed the rest
 _LONGEST_WAIT_US = 60_000_000
 
 TYPE_CHECKING = False
@@ -95,6 +93,11 @@ class SleepingNode(MeteredNode):
         rhythm.due_ms -= slept_ms + watch.waking_ms
         self._await_call(now)
 
+    def until_call_ms(self, now: int) -> int:
+        """How soon the next muster may be called."""
+        self._count_time(now)
+        return self.rhythm.due_ms - self._lead_ms() - self.rhythm.window_ms(self.rhythm.slept_ms > 0)
+
     def stay(self, now: int, duration_ms: int) -> None:
         """Keeps the node awake for so long from `now`."""
         self._count_time(now)
@@ -158,6 +161,7 @@ class SleepingNode(MeteredNode):
         self._start = ticks.add(now, rest_us - config.round_us)
         if self.round < self._rounds + config.finish_rounds:
             self.round, self._start = self._rounds + config.finish_rounds, now
+        rhythm.delay_ms = self._until_ms(self._length, now) - rhythm.due_ms
         self._spoken = self.round  # its slot may be past
         self._schedule()
 
@@ -179,10 +183,10 @@ class SleepingNode(MeteredNode):
                 self.deadline = call
 
     def _announce(self, frame: bytearray, at: int) -> int:
-        if not self._waiting or self.round < self._muster_round() - self.config.lead_rounds:
+        if not self._waiting:
             return 0
-        self._mustered = True
-        pack_into(_CALL, frame, at, self.rhythm.best, self.rhythm.due_ms + self.rhythm.best_ms)
+        self._mustered = self._mustered or self.round >= self._muster_round()
+        pack_into(_CALL, frame, at, self.rhythm.best, self.rhythm.delay_ms)
         return CALL_SIZE
 
     # The kernel's entries
@@ -210,14 +214,15 @@ class SleepingNode(MeteredNode):
             return
         if j is not None:
             self.search.heard[j] = 1
-        if self.epoch != epoch or self.round > round + 1 or not joined:
+        moved = self.epoch != epoch or self.round > round + 1 or not joined
+        if moved:
             self._count_time(now)
+            if self._waiting and round < self._muster_round():
+                self.rhythm.delay_ms = 0  # the clock that it had set behind is no longer in force
             self._follow(now, joined and not self._waiting)
         if self._waiting and header[CALM] == BEACON and header[PAYLOAD_SIZE] == CALL_SIZE:
-            self._count_time(now)
-            rank, due_ms = unpack_from(_CALL, frame, HEADER_SIZE)
-            self.rhythm.hear(rank, due_ms)
-            self._mustered = True
+            rank, delay_ms = unpack_from(_CALL, frame, HEADER_SIZE)
+            self.rhythm.hear(rank, delay_ms, moved)
 
     def _answer(self, header: "tuple[int, ...]") -> None:
         """Tells the time to a sender that is behind, at work or in a muster: it will not be up long."""

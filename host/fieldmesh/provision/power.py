@@ -9,6 +9,7 @@ from fieldmesh.contract.timing import Timing
 from fieldmesh.project import Project
 from fieldmesh.project.profiles import Profile
 from fieldmesh.project.settings import PowerSettings
+from fieldmesh.provision.sensing import blocking_ms
 from fieldmesh.wording import listed
 from fieldmesh_node.power import rhythm, sleeper
 
@@ -87,8 +88,10 @@ def plan_power(project: Project, design: Design, task: HostTask, profiles: dict[
         _check_battery_pin(project, design, node, profiles[name])
     supplies, reasons = {}, []
     for name, profile in profiles.items():
+        nodes = [node for node, each in enumerate(design.profiles) if each == name]
+        sensing_s = max(blocking_ms(design, node) for node in nodes) / 1000
         options = sorted(
-            (_supply(profile, kind) for kind in kinds), key=lambda each: _rest_mc(each, period_s)
+            (_supply(profile, kind, sensing_s) for kind in kinds), key=lambda each: _rest_mc(each, period_s)
         )
         supplies[name] = options[0]
         if len(options) > 1:
@@ -107,7 +110,8 @@ def plan_power(project: Project, design: Design, task: HostTask, profiles: dict[
     )
 
 
-def _supply(profile: Profile, sleep: str) -> Supply:
+def _supply(profile: Profile, sleep: str, sensing_s: float) -> Supply:
+    """`sensing_s` is how long a sensor holds up the waking."""
     waking_ma, asleep_ma, waking_s = {
         "none": (0.0, 0.0, 0.0),
         "light": (profile.listening_ma, profile.light_sleep_ma, _RADIO_START_S),
@@ -117,6 +121,7 @@ def _supply(profile: Profile, sleep: str) -> Supply:
             profile.boot_s + _LOADING_S * profile.slowness + _RADIO_START_S,
         ),
     }[sleep]
+    waking_s += 0 if sleep == "none" else sensing_s
     return Supply(
         sleep, profile.listening_ma, profile.sending_ma, waking_ma, asleep_ma, profile.board_ma, waking_s
     )

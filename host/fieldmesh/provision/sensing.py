@@ -47,6 +47,11 @@ def notice_ms(design: Design, node: int) -> int:
     return slow.notice_ms(*_times_ms(design, design.board(node)["sensor"]))
 
 
+def blocking_ms(design: Design, node: int) -> int:
+    """How long the processor waits for that node's sensor: to start it, and to fetch the reading."""
+    return 2 * _times_ms(design, design.board(node)["sensor"])[1]
+
+
 def with_time_for_sensors(project: Project, design: Design) -> Timing:
     """Without a period, epochs are drawn apart for the slowest sensor. Warns of a period too short for it."""
     timing, count = design.timing, len(design.network)
