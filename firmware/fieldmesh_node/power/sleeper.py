@@ -12,7 +12,17 @@ from struct import calcsize, pack, pack_into, unpack_from
 
 from fieldmesh_node import record, ticks
 from fieldmesh_node.config import Config
-from fieldmesh_node.frame import BEACON, CALM, EPOCH, HEADER_SIZE, PAYLOAD_SIZE, ROUND, SENDER, airtime_us
+from fieldmesh_node.frame import (
+    BEACON,
+    CALM,
+    DONE,
+    EPOCH,
+    HEADER_SIZE,
+    PAYLOAD_SIZE,
+    ROUND,
+    SENDER,
+    airtime_us,
+)
 from fieldmesh_node.power.meter import MeteredNode
 from fieldmesh_node.power.rhythm import WIDEST, Rhythm
 from fieldmesh_node.power.search import Search
@@ -22,7 +32,7 @@ SHORTEST_SLEEP_MS = 100
 MARK_EVERY = 4  # in deep sleep, the flash is told of this many epochs at once
 CALL_SIZE = 8
 _CALL = "<Ii"  # a muster's payload: the best rank heard of, and how many ms late the call is
-_SAVED = "<IHHiiiiB5f"
+_SAVED = "<HHiiiiB5f"
 _MOST_ANSWERS = 3  # in a period, to frames of a group that is behind: replayed ones must not keep a node up
 _HOPEFUL_EPOCHS = 3  # for which a node that is alone wakes ever earlier, in case it just missed the rest
 _LONGEST_WAIT_US = 60_000_000
@@ -73,7 +83,10 @@ class SleepingNode(MeteredNode):
     def sleep_ms(self, now: int) -> int:
         """For how long the board may sleep from `now`, by its own sleep clock; 0 if it must stay awake."""
         watch, rhythm = self.watch, self.rhythm
-        if self._waiting or self.searching or not (self._reviewed and self.resting()) or self._is_powered():
+        if self._waiting or not self.resting():
+            return 0
+        self._review()
+        if self.searching or self._is_powered():
             return 0
         self._count_time(now)
         left_ms = rhythm.due_ms - self._lead_ms() - rhythm.window_ms(True) - watch.waking_ms
@@ -105,24 +118,23 @@ class SleepingNode(MeteredNode):
 
     def save(self) -> bytes:
         """All that a node which may sleep has to remember, except `resume`."""
-        watch, parts = self.watch, (self.rhythm.save(), self.search.save(), super().save())
-        counts = watch.asked_ms, watch.awake_ms, watch.waking_sum_ms, watch.sending_us, watch.has_slept
-        return pack(
-            _SAVED, self.epoch, len(parts[0]), len(parts[1]), *(counts + tuple(self.account))
-        ) + b"".join(parts)
+        watch, rhythm, search = self.watch, self.rhythm.save(), self.search.save()
+        counts = [watch.asked_ms, watch.awake_ms, watch.waking_sum_ms, watch.sending_us, watch.has_slept]
+        own = pack(_SAVED, len(rhythm), len(search), *(counts + self.account))
+        return own + rhythm + search + super().save()
 
     def restore(self, data: bytes) -> None:
         """For a node that has just been made. Call `wake` next."""
         watch, values = self.watch, unpack_from(_SAVED, data)
-        watch.asked_ms, watch.awake_ms, watch.waking_sum_ms, watch.sending_us, watch.has_slept = values[3:8]
+        watch.asked_ms, watch.awake_ms, watch.waking_sum_ms, watch.sending_us, watch.has_slept = values[2:7]
         watch.stay_ms = watch.listen_ms = 0
-        self.account = list(values[8:])
+        self.account = list(values[7:])
         first = calcsize(_SAVED)
-        second, third = first + values[1], first + values[1] + values[2]
+        second, third = first + values[0], first + values[0] + values[1]
         self.rhythm.restore(data[first:second])
         self.search.restore(data[second:third])
-        self.epoch = self._timed = values[0]
         super().restore(data[third:])
+        self._timed = self.epoch
         self.joined = self._reviewed = True
 
     def _is_powered(self) -> bool:
@@ -159,8 +171,9 @@ class SleepingNode(MeteredNode):
         rounds, rest_us = divmod(1000 * until_ms, config.round_us)
         self.round = self._length - rounds - 1
         self._start = ticks.add(now, rest_us - config.round_us)
-        if self.round < self._rounds + config.finish_rounds:
-            self.round, self._start = self._rounds + config.finish_rounds, now
+        if self.round < 1:
+            self.round, self._start = 1, now
+        self._over, self._until, self._calm = True, 0, 0  # whatever the round, this epoch's work is behind it
         rhythm.delay_ms = self._until_ms(self._length, now) - rhythm.due_ms
         self._spoken = self.round  # its slot may be past
         self._schedule()
@@ -227,7 +240,7 @@ class SleepingNode(MeteredNode):
     def _answer(self, header: "tuple[int, ...]") -> None:
         """Tells the time to a sender that is behind, at work or in a muster: it will not be up long."""
         idle = self.joined and not (self._waiting or self._talkative())
-        if idle and self._answers < _MOST_ANSWERS and (header[CALM] != BEACON or header[PAYLOAD_SIZE]):
+        if idle and self._answers < _MOST_ANSWERS and (header[CALM] < DONE or header[PAYLOAD_SIZE]):
             self._answers += 1
             self._eager = self.config.power["muster_rounds"]
             self._schedule()
@@ -245,13 +258,12 @@ class SleepingNode(MeteredNode):
         rhythm = self.rhythm
         if self._timed != self.epoch:
             self._begin_period(now)
-        if self._begun or self._waiting:
+        if self._waiting or not self.resting():
             return
-        if not self._reviewed and self.round >= self._rounds:
-            self._review()
+        self._review()
         # A node that is awake polls at every beacon, and must not be later than the window for that.
         ahead_ms = _in_ms(self.config.beacon_rounds, self.config.round_us) + self._period_ms // WIDEST
-        if rhythm.due_ms <= self._lead_ms() + ahead_ms and self.resting() and not self.sleep_ms(now):
+        if rhythm.due_ms <= self._lead_ms() + ahead_ms and not self.sleep_ms(now):
             self._await_call(now)
 
     def _begin_period(self, now: int) -> None:
@@ -269,7 +281,9 @@ class SleepingNode(MeteredNode):
         self._mustered = self._reviewed = False
 
     def _review(self) -> None:
-        """Decides from whom it has heard whether to search, and how early to wake."""
+        """Decides once an epoch, from whom it has heard, whether to search and how early to wake."""
+        if self._reviewed:
+            return
         search, rhythm = self.search, self.rhythm
         self._reviewed, self.searching = True, search.is_due()
         if 0 < search.alone <= _HOPEFUL_EPOCHS:

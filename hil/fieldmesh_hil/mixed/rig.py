@@ -124,6 +124,8 @@ class Rig:
                 if capture is not None:
                     emulator.on_frame = lambda time, sender, frame: capture.add(time, macs[sender], frame)
                 for node, station in enumerate(emulator.stations):
+                    if not (node in kernels or node in logs or self.single_precision):
+                        continue
                     kernel = kernels.get(node) or partial(_kernel, load, emulator.configs[node])
                     station.boot = partial(
                         kernel, emulator.key, tell=logs[node].add if node in logs else None
