@@ -17,6 +17,9 @@ class Amm(Method):
             if self.fresh[k]:
                 new = inbox[2 * k + 1] + rho * inbox[2 * k]
                 self.residual[k] = abs(new - pull[k]) + rho * abs(inbox[2 * k] - side[k])
+                if not (inbox[2 * k] or side[k]):
+                    # With both ends held at a price of 0, they would swap multipliers for ever.
+                    new = inbox[2 * k + 1] = (new + pull[k]) / 2
                 pull[k] = new
 
     def give(self) -> None:

@@ -197,6 +197,10 @@ class AgreeingModel(Model):
         multiplier = np.where(arrived, sent.take(self._twin), multiplier)
         pull = np.where(fresh, multiplier + self.rho * theirs, self.pull)
         residual = np.abs(pull - self.pull) + self.rho * np.abs(theirs - self.side)
+        held = fresh & (theirs == 0) & (self.side == 0)
+        if held.any():
+            pull = np.where(held, (pull + self.pull) / 2, pull)
+            multiplier = np.where(held, pull, multiplier)
         self.pull, self._memory = pull, [theirs, multiplier]
         self._residual = np.where(fresh, residual, self._residual)
 

@@ -11,6 +11,7 @@ class SharesScalars(TypedDict):
     total: float  # to be shared
     at_most: bool  # whether some of it may be left over
     nodes: int  # in the network; each starts with an equal part of the total
+    lap: NotRequired[int]  # rounds for which a node at a limit watches the price creep
 
 
 class SharesParams(SharesScalars, LinkParams):

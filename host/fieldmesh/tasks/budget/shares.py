@@ -15,10 +15,12 @@ from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.agreement.samples import hardest, past_readings, resolution, typical_and_spread
 from fieldmesh.tasks.budget.params import SharesParams, SharesScalars, shares_scalars
 from fieldmesh.tasks.budget.settings import Settings
+from fieldmesh_node.tasks.agreement.budget import GROWTH, MOST_RUNS, STEADY
 from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 NO_LIMIT = UNKNOWN  # a config is JSON, which has no infinity
 _ROUNDING = 1e-9  # limits that miss the total by this share of it are taken to meet it
+_LAP = 10  # rounds in which a leap of the price spreads, where all hear all and nothing is lost
 _FREAK = 10  # times the total, or the usual largest demand
 
 
@@ -53,13 +55,35 @@ class SharesModel(AgreeingModel):
             self.arrays[k].astype(self.dtype) for k in ("weight", "low", "high")
         )
         self._demand = np.where(usable(readings), readings[:, 0], self.arrays["demand"]).astype(self.dtype)
+        self._held_for = self._runs = np.zeros(len(readings), int)
+        self._mark = self._creep = self._stride = np.zeros(len(readings), self.dtype)
+
+    def _leap(self, slope: Floats, room: Floats, limited: Bools) -> Floats | float:
+        lap = shares_scalars(self.blueprint).get("lap")
+        if not lap:
+            return 0.0
+        self._held_for = np.where(self.solving, (self._held_for + 1) * limited, self._held_for)
+        self._stride = self._stride * (self._held_for > 0)
+        phase = np.where(limited & self.solving, self._held_for % lap, -1)
+        self._mark, due = np.where(phase == lap // 2, slope, self._mark), phase == 0
+        if not due.any():
+            return 0.0
+        creep, before = slope - self._mark, self._creep * (self._held_for > lap)
+        steady = (self._runs < MOST_RUNS) & (np.abs(creep - before) < STEADY * np.abs(before))
+        leaps = due & (creep * room > 0) & ~self.quiet & (steady | (self._stride > 0))
+        self._runs = self._runs + (leaps & (self._stride == 0))
+        self._creep = np.where(due, creep, self._creep)
+        self._stride = np.where(due, GROWTH * np.maximum(self._stride, 1) * leaps, self._stride)
+        return np.where(self._stride * np.abs(creep) < np.abs(room), self._stride * creep, room) * due
 
     def solve(self) -> float:
         held = shares_scalars(self.blueprint)["total"] / len(self.network) + self.total_pull(1)[:, 0]
         slope = self._weight * (held - self._demand) / (1 + self._weight * self.stiffness)
         free = held - self.stiffness * slope
         share = free.clip(self._low, self._high)
-        slope = np.where((share != free) & (self.stiffness > 0), (held - share) / self.stiffness, slope)
+        limited = (share != free) & (self.stiffness > 0)
+        slope = np.where(limited, (held - share) / self.stiffness, slope)
+        slope = slope + self._leap(slope, self._weight * (share - self._demand) - slope, limited)
         if shares_scalars(self.blueprint)["at_most"]:
             share = np.where(slope > 0, self._demand.clip(self._low, self._high), share)
             slope = np.minimum(slope, 0)
@@ -151,6 +175,8 @@ def describe(
         raise project.problem("task.total", shortfall)
 
     gap, shape = tuning.slowest_mode(network.adjacency)
+    delivery = float(network.link_delivery.mean()) if nodes > 1 else 1.0
+    shares_scalars(blueprint)["lap"] = round(_LAP / (gap**0.5 * delivery))
     samples = _samples(project, blueprint, shape)
     answers = np.array([central(blueprint, sample) for sample in samples])
     sensor = project.settings.sensor
