@@ -163,8 +163,7 @@ class Shares(ReadingSite):
         self.write(random, task, weight=lambda nodes: random.uniform(0.5, 2, nodes))
 
     def readings(self, random, rows):
-        demands = np.round(random.uniform(0.1, 0.9, (rows, len(self.positions))), 3)
-        return np.where(random.random(demands.shape) < 0.03, np.nan, demands)
+        return np.round(random.uniform(0.1, 0.9, (rows, len(self.positions))), 3)
 
     def is_right(self, epoch, node):
         keys, sharing = self.keys, covered(epoch, node)

@@ -74,7 +74,7 @@ class ReadingSite(Site):
         self.positions = sites.grid(*shapes[random.integers(len(shapes))], random.integers(1 << 30))
         self.level = random.choice([0, 20, 1000])
         self.columns = {name: make(len(self.positions)) for name, make in columns.items()}
-        history = self.readings(random, HISTORY)
+        history = _with_gaps(self.readings(random, HISTORY), random, 0)
         if random.random() < 0.15:
             self.flaw = DataFault.drawn(random, len(self.positions), random.integers(HISTORY), self.unit)
             history = self.flaw.applied(history)
@@ -86,15 +86,19 @@ class ReadingSite(Site):
         )
 
     def readings(self, random, rows):
-        readings = sites.field_readings(self.positions, rows, self.level, random.integers(1 << 30))
-        return np.where(random.random(readings.shape) < 0.03, np.nan, readings)
+        return sites.field_readings(self.positions, rows, self.level, random.integers(1 << 30))
 
     def inputs(self, random, spoil):
         readings, fault = self.readings(random, self.epochs), None
         if spoil:
             fault = DataFault.drawn(random, readings.shape[1], random.integers(1, self.epochs - 1), self.unit)
-            readings = fault.applied(readings)
+            readings = _with_gaps(fault.applied(readings), random, fault.onset)
         return Inputs(readings[:, :, None]), fault
+
+
+def _with_gaps(readings, random, onset):
+    readings[onset:][random.random(readings[onset:].shape) < 0.03] = np.nan
+    return readings
 
 
 def readings_for(epoch, node):

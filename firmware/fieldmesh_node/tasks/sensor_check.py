@@ -62,11 +62,17 @@ class SensorCheck:
             if outvoted or not self._set_worst_aside():
                 break
         move = self._squared_move()
-        self._strays = sum(aside[n] and self._new_echoes[n] < params["echo_limit"] for n in present)
+        strays = [n for n in present if aside[n] and self._new_echoes[n] < params["echo_limit"]]
+        self._strays = len(strays)
         self._disputed = self._strays > 0 and (
             self._was_disputed or (self._strays > self._last_strays and move > _MOVE)
         )
-        self.misfit = outvoted or frozen or self._disputed or move > _JUMP
+        # A sensor that stays in the usual range while the others leave it may be the only sound one.
+        stayed = self.is_far() and any(self._is_usual(n) for n in strays)
+        self.misfit = outvoted or frozen or self._disputed or stayed or move > _JUMP
+
+    def _is_usual(self, n: int) -> bool:
+        return bool(self._scaled[n] ** 2 < _SUSPECT * (1 + self._params["gains"][self._row + n] ** 2))
 
     def _find_echoes(self) -> bool:
         """True if all sensors, or all but one, have been echoes for longer than they were in the history."""

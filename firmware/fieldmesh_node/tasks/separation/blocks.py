@@ -4,17 +4,24 @@
 
 A node finishes a block once it has that block's message from every neighbour, and repeats its last
 message for a neighbour that it hears lagging. So loss slows the recursion and never changes it.
+
+A node cannot tell whether the rule separates its clip. The host has tried it on the design's clips, and
+without each of some nodes. Anything else is marked. The top two bits of both fields pass on whose clip
+is lacking: 0 for nobody's, one more than the number of such a node, or 15 for what was not tried.
 """
 
 from array import array
 from struct import pack_into, unpack_from
 
+from fieldmesh_node import record
 from fieldmesh_node.config import Config
 from fieldmesh_node.contract import NodeTask
 
 HEADER_SIZE = 4
 COUNTS = 512  # in one unit of a sample on the air
 TOP = 32767
+_UNTRIED = 15
+_STAGE_MASK = 0x3FFF
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -35,7 +42,7 @@ class BlockTask(NodeTask):
     def __init__(self, config: Config, message_size: int, stages: int) -> None:
         super().__init__(config)
         self.block: int = config.params["block"]
-        self.stage = 0
+        self.stage = self._lacking = 0
         self._stages = stages
         self._clip = array("h", bytes(2 * config.params["samples"]))
         # Neighbours are never more than a block apart, so two of each are enough, by the block's parity.
@@ -70,6 +77,19 @@ class BlockTask(NodeTask):
         else:
             for t in range(len(clip)):
                 clip[t] = 0
+        params = self.config.params
+        self._lacking = 0
+        if "range" in params:
+            altered, spared = (
+                abs(self.range - params["range"]) > params["range"] / 1000,
+                list(params["spared"]),
+            )
+            if without >= 0:
+                self._note(without + 1 if without in spared else _UNTRIED)
+            if altered:
+                self._note(
+                    self.config.node + 1 if self.config.node in spared and not self.range else _UNTRIED
+                )
         self._others = [j for j, node in enumerate(self.config.neighbours) if node != without]
         for held in self._held:
             for j in range(len(held)):
@@ -79,9 +99,13 @@ class BlockTask(NodeTask):
         self.start()
         self._sent[0] = self.message()
 
+    def _note(self, lacking: int) -> None:
+        if lacking and lacking != self._lacking:
+            self._lacking = _UNTRIED if self._lacking else lacking
+
     def send(self, frame: bytearray, at: int) -> int:
-        message = self._sent[self._enclosed & 1]
-        pack_into("<HH", frame, at, self.stage, self._enclosed)
+        message, lacking = self._sent[self._enclosed & 1], self._lacking
+        pack_into("<HH", frame, at, self.stage | (lacking & 3) << 14, self._enclosed | lacking >> 2 << 14)
         if self._enclosed == self._stages:
             return HEADER_SIZE
         frame[at + HEADER_SIZE : at + HEADER_SIZE + len(message)] = message
@@ -89,6 +113,8 @@ class BlockTask(NodeTask):
 
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
         stage, enclosed = unpack_from("<HH", frame, at)
+        self._note(stage >> 14 | enclosed >> 14 << 2)
+        stage, enclosed = stage & _STAGE_MASK, enclosed & _STAGE_MASK
         self._lagging = self._lagging or stage < self.stage
         if self.stage <= enclosed < self._stages and size == HEADER_SIZE + len(self._inbox[0][neighbour]):
             self._inbox[enclosed & 1][neighbour][:] = frame[at + HEADER_SIZE : at + size]
@@ -109,6 +135,6 @@ class BlockTask(NodeTask):
         return list(self.weights) + [self.range]
 
     def doubt(self) -> int:
-        """A node cannot tell whether the rule separates its clip. The host has tried, and says so."""
-        params = self.config.params
-        return params["doubt"] if "doubt" in params and self.stage == self._stages else 0
+        if self.stage < self._stages:
+            return 0
+        return record.UNDETERMINED if self._lacking == _UNTRIED else self.config.params.get("doubt", 0)

@@ -14,6 +14,7 @@ GAUSSIAN = 3  # two outputs are too like Gaussian noise for so few samples
 CHANGING = 4  # the parts of the clip call for different weights
 CROWDED = 5  # there are more sources than outputs
 NOISY = 6  # an output is mostly the sensors' noise, or their spikes
+NO_SPARE = 7  # there is no sensor beyond one for each output
 
 PARTS = 8  # stretches of time, which are compared with each other
 MOST_LEAK = 0.025  # of an output's power: 16 dB
@@ -22,6 +23,7 @@ _PLAIN = 0.15  # an output whose `shape` is below this may be Gaussian
 _SPIKY = 30  # and one above this has nearly all its power in a few samples
 _GAUSSIAN_SIZE = 0.7979  # the mean of |r| at unit variance; by chance it is off by 0.21 / root(samples)
 _SHARED = 2.0  # a direction of one sensor's own noise has a levelled power of at most 1
+_SHARED_SIGNAL = 1.3  # so less than that shows a source, in a direction that is not Gaussian
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -63,9 +65,11 @@ class Evidence:
                 move = (b * slope[i][j] - slope[j][i]) / (max(a * b - 1, 1e-3) * count)
                 self._scatter[i][j] += move * move * count / self._count
 
-    def doubt(self, weakest: float, beyond: float) -> int:
-        """0, or why not. The arguments: levelled powers of the last direction kept and the first left out."""
-        if beyond > max(_SHARED, weakest / 50):
+    def doubt(self, weakest: float, beyond: float, sensors: int) -> int:
+        """0, or why not. `weakest` and `beyond` are the levelled powers of the last direction kept and the
+        first left out. `sensors` counts those with a signal of their own."""
+        gaussian = abs(self.spare_size - _GAUSSIAN_SIZE) < 0.5 / sqrt(self._count)
+        if beyond > max(_SHARED if gaussian else _SHARED_SIGNAL, weakest / 50):
             return CROWDED
         for i, power in enumerate(self.power):
             shape = abs(power * self.rise[i] - 1)  # 0 for a Gaussian
@@ -73,22 +77,21 @@ class Evidence:
                 return FAINT
             if shape > _SPIKY:
                 return NOISY
-            leaks = self._leaks(i, max(shape, _PLAIN), beyond)
+            leaks = self._leaks(i, max(shape, _PLAIN), beyond, gaussian)
             if sum(leak for leak, _ in leaks) > MOST_LEAK:
                 return max(leaks)[1]
             # Only that several sensors share it tells a Gaussian source from their noise.
             if shape < _PLAIN and self.overlap[i][i] > power / 4:
                 return NOISY
-        return 0
+        return 0 if sensors > len(self.power) else NO_SPARE
 
-    def _leaks(self, i: int, shape: float, noise: float) -> "list[tuple[float, int]]":
+    def _leaks(self, i: int, shape: float, noise: float, gaussian: bool) -> "list[tuple[float, int]]":
         count, power, response = self._count, self.power, self.response
         chance = change = pull = 0.0
         unexplained = sum(value * value for value in self.toward[i])
         unexplained -= len(self.toward[i]) * (response[i] - 1 / power[i]) / count
         rest = max(0.0, unexplained) * power[i] / (shape * shape)
         # If what is left out is weak and Gaussian, most of this is noise that other weights would lessen.
-        gaussian = abs(self.spare_size - _GAUSSIAN_SIZE) < 0.5 / sqrt(count)
         rest *= min(1.0, noise) ** 2 if gaussian else 2
         for j in range(len(power)):
             if j == i:

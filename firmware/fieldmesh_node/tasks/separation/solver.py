@@ -310,7 +310,7 @@ class Solver:
             found.toward[i] = [_dot(heard[i], direction) for direction in self._left_out]
             found.overlap[i] = [_dot(row, other) for other in w]
             found.grain[i] = sum((value * scale) ** 2 for value, scale in zip(row, self._scales)) / 12
-        return found.doubt(self._power[size - 1], self._power[size])
+        return found.doubt(self._power[size - 1], self._power[size], sum(map(bool, self._scales)))
 
     def _examine(
         self, first: int, length: int, found: evidence.Evidence, slope: "Matrix", heard: "Matrix"

@@ -8,16 +8,15 @@ from fieldmesh.design.separation.scores import explain, score
 from fieldmesh_node.tasks.separation import evidence
 
 STALLED = -1  # the mixtures can be separated, but not by these weights
-NO_SPARE = -2
 REASONS = {
-    evidence.FAINT: "fewer sources stand out than `sources` says. Lower it, or add sensors that differ",
-    evidence.RESTLESS: "no weights fit better than others near them. Check `sources`",
-    evidence.GAUSSIAN: "two outputs are too like Gaussian noise for this many samples. Raise `samples`",
-    evidence.CHANGING: "the mixing or a sensor's gain changes over time. Use a stretch in which it holds",
-    evidence.CROWDED: "the sensors carry more than the outputs explain. Raise `sources`, or mend a sensor",
-    evidence.NOISY: "an output is mostly noise or spikes. Lower `sources`, or place more sensors near it",
-    STALLED: "the method ended short of separating them. Give it more steps, or use the default method",
-    NO_SPARE: "with no sensor to spare, a further source would go unnoticed. Add a sensor",
+    evidence.FAINT: "fewer sources stand out than `sources` says",
+    evidence.RESTLESS: "no weights fit better than others near them",
+    evidence.GAUSSIAN: "two outputs are too like Gaussian noise for this many samples",
+    evidence.CHANGING: "the mixing or a sensor's gain changes over time",
+    evidence.CROWDED: "the sensors carry more than the outputs explain",
+    evidence.NOISY: "an output is mostly noise or spikes",
+    evidence.NO_SPARE: "with no sensor to spare, a further source would go unnoticed",
+    STALLED: "the method ended short of separating them",
 }
 _LEAST_DB = 17
 _MOST_SAMPLES = 20_000
@@ -39,4 +38,4 @@ def doubt(demixer: Floats, mixtures: Floats, sources: int) -> int:
     mixing, _ = explain(mixtures, reference.weights @ mixtures)
     if not score(demixer, mixing, np.zeros((len(mixing), len(mixing)))).sir_db.min() >= _LEAST_DB:
         return STALLED
-    return NO_SPARE if np.count_nonzero(reference.weights.any(axis=0)) == sources else 0
+    return 0

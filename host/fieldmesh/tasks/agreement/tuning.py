@@ -162,8 +162,9 @@ def complete(
             f"Single precision allows a tolerance of no less than {blueprint.tolerance:.2g}, so that is used."
         )
     if settings.rounds and settings.rounds < blueprint.rounds / 1.5:
+        default = _generous_rounds(project, tried, blueprint, problem)
         blueprint.warnings.append(
-            f"With {settings.rounds} rounds, results may be marked. The default is {blueprint.rounds}."
+            f"With {settings.rounds} rounds, results may be marked. The default is {default}."
         )
     blueprint.rounds = settings.rounds or _generous_rounds(project, tried, blueprint, problem)
     turns = f"; a node's {ring} values take turns in frames of {room}" if ring > room else ""
@@ -245,8 +246,8 @@ def _tune(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> 
     blueprint.rounds = min(max(found or _MOST_ROUNDS, problem.timetable), _MOST_ROUNDS)
     if found is None:
         blueprint.warnings.append(
-            f"Some readings do not settle within {_MOST_ROUNDS} rounds, and will be marked. "
-            "Raise tolerance under [task], or add links."
+            f"Some readings do not settle within {_MOST_ROUNDS} rounds, and will be marked."
+            + _wider_tolerance(network, blueprint, problem)
         )
     elif len(network) <= _MOST_FOR_SEARCH or scalars["rest"] < _CLEAR * ROUNDING * np.abs(model.pull).max():
         usual, *hard = (_rounding_noise(network, blueprint, problem, each) for each in problem.samples)
@@ -255,6 +256,24 @@ def _tune(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> 
         if scalars["rest"] < noise:
             scalars["rest"], blueprint.tolerance = _rounded(noise), noise * gain
     blueprint.tolerance = _rounded(blueprint.tolerance)
+
+
+def with_tolerance(blueprint: Blueprint, tolerance: float) -> Blueprint:
+    """A copy with the test for rest that goes with another tolerance."""
+    factor, arrays = tolerance / blueprint.tolerance, dict(blueprint.arrays)
+    if "span" in arrays:
+        arrays["span"] = arrays["span"] * [1, 1, 1, factor, 1 / factor, 1]  # as `set_limits` has it
+    scalars = blueprint.scalars | {"rest": blueprint.scalars["rest"] * factor}
+    return replace(blueprint, tolerance=tolerance, scalars=scalars, arrays=arrays)
+
+
+def _wider_tolerance(network: Network, blueprint: Blueprint, problem: AgreementProblem) -> str:
+    """Advice, if a hundred times the tolerance lets the samples settle."""
+    wider = with_tolerance(blueprint, float(f"{100 * blueprint.tolerance:.1g}"))
+    models = [_model_for(network, wider, problem, each) for each in problem.samples]
+    if wider.tolerance <= problem.coarsest and _rounds_for(models, problem.samples, _MOST_ROUNDS):
+        return f" With tolerance = {wider.tolerance:g} under [task], they do."
+    return ""
 
 
 def _rounding_noise(

@@ -1,6 +1,7 @@
 """Designs the regression task, and refuses data that fix no model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from fieldmesh.tasks.regression.inputs import as_inputs
 from fieldmesh.tasks.regression.models import MODELS
 from fieldmesh.tasks.regression.params import RegressionScalars, scalars_of
 from fieldmesh.tasks.regression.settings import Settings
+from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 _SCREENED_EPOCHS = 200
 _TRIED_NODES = 100  # further epochs times nodes that the design is tried on
@@ -142,7 +144,7 @@ class _Designer:
         key, remedy = "features", "Use fewer features."
         if self.given:
             key, remedy = "constraints", "Give each group of tied nodes a reference, such as a row of data."
-        elif self.settings.width:
+        elif self.settings.width and self._fixed_by_squares():
             key, remedy = "width", "Raise width, so that more rows lie within it."
         raise self.project.problem(
             f"task.{key}", f"in no epoch do the data fix every node's coefficients. {remedy}"
@@ -267,6 +269,14 @@ class _Designer:
         if self.settings.tolerance and not self.blueprint.unnamed:
             return max(float(np.abs(self._answer(each)).max()) for each in samples)
         return max(abs(frame.offset) for frame in self.frames)
+
+    def _fixed_by_squares(self) -> bool:
+        """Whether a width so large that every row counts in full would fix some epoch's fit."""
+        widest = replace(self.blueprint, scalars=self.blueprint.scalars | {"width": UNKNOWN})
+        return any(
+            algebra.solve(self.network, in_epoch(widest, each.epoch), each.readings, -1)
+            for each in self._epochs()
+        )
 
     def _judge(self, sample: Sample) -> Callable[[Floats], float]:
         frame, wanted = in_epoch(self.blueprint, sample.epoch), self._answer(sample)

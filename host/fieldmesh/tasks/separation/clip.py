@@ -68,10 +68,11 @@ class Clip(SeparationMethod):
         settings, groups = job.settings, _groups(job)
         width, size = groups.shape[1], settings.bits // 8
         if width < job.sources:
+            in_reach = job.network.degrees.max() + 1 >= job.sources
             raise job.project.problem(
-                "task.group" if settings.group else "task.sources",
+                "task.group" if in_reach else "task.sources",
                 f"{job.sources} sources need the signals of as many nodes, and no node would use more than "
-                f"{width}. " + ("Raise group." if settings.group else "Bring more nodes within range."),
+                f"{width}. " + ("Raise group." if in_reach else "Bring more nodes within range."),
             )
         per_sample, chunk = 4 + width * size, wire.CHUNK_BYTES // size
         usual = min(_MOST_SAMPLES, max(1, SAMPLE_BYTES // per_sample // chunk) * chunk)

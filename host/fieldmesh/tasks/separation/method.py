@@ -62,6 +62,10 @@ class SeparationMethod:
         """From the results of the nodes in `use`; the most trusted first."""
         raise NotImplementedError
 
+    def is_steady(self, blueprint: Blueprint) -> bool:
+        """Whether rounding leaves the weights as they are."""
+        return True
+
     def set_rounds(self, job: Job, blueprint: Blueprint, trials: int) -> int:
         """Returns the rounds that are needed, whatever the project asks for."""
         network, asked = job.network, job.settings.rounds
@@ -72,7 +76,7 @@ class SeparationMethod:
         if needed is None or blueprint.rounds < needed / 1.3:
             blueprint.warnings.append(
                 f"{blueprint.rounds} rounds are too few at this loss, so results may be marked unsettled."
-                + (f" The default is {needed}." if needed else " Use fewer samples.")
+                + f" The default is {needed}." * bool(needed)
             )
         return needed or plan.MAX_ROUNDS
 

@@ -41,6 +41,8 @@ class BlockScalars(PaceScalars):
 class BlockParams(BlockScalars):
     gain: float  # brings this node's samples to the level that the rule expects
     doubt: int  # the status to end with, if the design could not verify the weights
+    range: float  # of the clip on which they were verified
+    spared: Ints  # the nodes without which they were verified too
 
 
 class Scheme1Params(BlockParams):

@@ -147,10 +147,7 @@ class Printed(SeparationMethod):
             "spread over the recording" if settings.order == "spread" else "in the order of time"
         )
         if rule.ran_away():
-            remedy = "Use algorithm11." if scalars["algorithm"] == 10 else "Use a smaller step."
-            blueprint.warnings.append(
-                f"{settings.method} diverges on this network and these mixtures. {remedy}"
-            )
+            blueprint.warnings.append(f"{settings.method} diverges on this network and these mixtures.")
 
     def node_params(self, network: Network, blueprint: Blueprint, node: int) -> dict[str, Any]:
         return {}

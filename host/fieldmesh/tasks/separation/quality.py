@@ -39,10 +39,9 @@ class Recovered:
     def doubt(self) -> int:
         """Why settled weights are not verified, as a key of `verify.REASONS`; 0 if they are."""
         blueprint = self.design.blueprint
-        sources = blueprint.scalars["sources"]
         if blueprint.scalars.get("levelled"):  # then the node has checked them itself
-            return verify.NO_SPARE if self.weights.any(axis=0).sum() == sources else 0
-        return verify.doubt(self.weights, recordings.usable(self.mixtures), sources)
+            return 0
+        return verify.doubt(self.weights, recordings.usable(self.mixtures), blueprint.scalars["sources"])
 
     @cached_property
     def _truth(self) -> tuple[Floats, Floats] | None:
@@ -121,6 +120,8 @@ def recovered_in(design: Design, epoch: Epoch, settled: bool) -> Recovered | Non
     mute = np.isin(np.arange(len(use)), epoch.without[use])
     if design.blueprint.names[-1] == "range":
         mute |= epoch.values[:, -1] == 0
+    if settled and design.blueprint.scalars["method"] != "clip" and not (use | mute).all():
+        return None  # the design has verified these methods' outputs only as a whole
     values = np.nan_to_num(epoch.values, posinf=0, neginf=0)
     found = [
         Demixer(each.weights * ~mute, each.node)

@@ -61,7 +61,7 @@ def require_full_graph(job: Job, remedy: str) -> None:
         )
 
 
-class _Blocks(SeparationMethod):
+class Blocks(SeparationMethod):
     def _blueprint(
         self,
         job: Job,
@@ -105,7 +105,7 @@ class _Blocks(SeparationMethod):
         if not drift < _MOST_TOLERANCE:
             blueprint.warnings.append(
                 f"On these mixtures rounding alone moves the weights by {drift / 10:.2g}, "
-                "so nodes may miss the central answer. Use a smaller step, or the default method."
+                "so nodes may miss the central answer."
             )
         if drift > _LEAST_TOLERANCE:
             blueprint.tolerance = float(f"{min(drift, _MOST_TOLERANCE):.1g}")
@@ -126,6 +126,8 @@ class _Blocks(SeparationMethod):
             halving=scalars["halving"],
             gain=arrays["gain"][node],
             doubt=blueprint.scalars.get("doubt", 0),
+            range=float(np.ptp(arrays["clips"][node])),
+            spared=arrays.get("spared", np.zeros(0)).astype(np.uint16),
         )
 
     def model(self, network: Network, blueprint: Blueprint) -> Model:
@@ -135,11 +137,18 @@ class _Blocks(SeparationMethod):
         return _weights(network, blueprint, method.as_read(epoch, block_scalars(blueprint)["samples"]))
 
     def lossless(self, network: Network, blueprint: Blueprint) -> tuple[Floats, Bools]:
-        weights = _weights(network, blueprint, blueprint.arrays["clips"].astype(float))
-        return weights, np.ones(len(network), bool)
+        return self.without(network, blueprint, -1)
+
+    def without(self, network: Network, blueprint: Blueprint, node: int) -> tuple[Floats, Bools]:
+        """As `lossless`, when the others do without this node."""
+        others = np.arange(len(network)) != node
+        return _weights(network, blueprint, blueprint.arrays["clips"] * others[:, None].astype(float)), others
+
+    def is_steady(self, blueprint: Blueprint) -> bool:
+        return blueprint.tolerance < _MOST_TOLERANCE
 
 
-class BlockScheme1(_Blocks):
+class BlockScheme1(Blocks):
     def make_blueprint(self, job: Job) -> Blueprint:
         groups, block = method.closed_neighbourhoods(job.network), 50
         names = [f"weight {k + 1}" for k in range(groups.shape[1])]
@@ -155,7 +164,7 @@ class BlockScheme1(_Blocks):
         return method.from_rows(blueprint, values, use)
 
 
-class BlockScheme2(_Blocks):
+class BlockScheme2(Blocks):
     def make_blueprint(self, job: Job) -> Blueprint:
         outputs = job.sources
         require_full_graph(job, "Use the default method or scheme1, or algorithm14 on the engine model.")

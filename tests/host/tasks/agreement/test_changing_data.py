@@ -1,5 +1,6 @@
 """Readings and tables unlike those that a design has seen, judged by numpy and by closed forms."""
 
+import json
 import re
 
 import numpy as np
@@ -60,15 +61,16 @@ def test_readings_beyond_single_precision_are_marked_and_the_named_keys_mend_tha
     with replay(case, rows, engine="model") as run:
         assert run.summary.settled == 0
         ((advice, good),) = run.task.findings(run)
-    assert "tolerance" in advice and "typical and spread under [sensor]" in advice and not good
+    keys = {f"task.{key}": json.loads(value) for key, value in re.findall(r"(\w+) = ([\d.]+)", advice)}
+    assert "task.tolerance" in keys and not good
     case = Case(tmp_path, None)
-    case.project = load_project(tmp_path, {"sensor.typical": 60000, "sensor.spread": 6000})
+    case.project = load_project(tmp_path, keys)
     with replay(case, rows, engine="model") as run:
         assert run.summary.settled == 6
 
 
 def test_advice_on_rounds_is_enough(tmp_path):
-    keys = {"kind": "budget", "total": 100, "max": 30, "rounds": 100}
+    keys = {"kind": "budget", "total": 100, "max": 30, "rounds": 50}
     rows = USUAL[:1] + 1000
     with replay(Case(site(tmp_path, (3, 2), keys, LOSS, USUAL), None), rows, engine="model") as run:
         assert run.summary.settled == 0

@@ -1,5 +1,7 @@
 """Costs that are not quadratic, and nodes that are active in only some rounds."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -52,7 +54,10 @@ def test_a_huber_mean_that_no_reading_holds_is_marked(tmp_path):
     case = agreement.average(tmp_path, (2, 2), readings=[[1, 2, 9, 10]], cost="huber", width=0.5)
     with case.emulate() as run:
         assert run.summary.settled == 0
-        assert "Raise width" in run.task.findings(run)[0][0]
+        width = float(re.search(r"Raise width to (\S+) under", run.task.findings(run)[0][0])[1])
+    wider = agreement.average(tmp_path, (2, 2), readings=[[1, 2, 9, 10]], cost="huber", width=width)
+    with wider.emulate(engine="model") as run:
+        assert run.summary.settled == 4
 
 
 def test_a_wider_width_is_not_advised_where_no_width_would_do(tmp_path):

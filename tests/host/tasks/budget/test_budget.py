@@ -60,8 +60,26 @@ def test_shares_held_at_their_limits_are_not_taken_for_settled(tmp_path):
     case = agreement.budget(tmp_path, (3, 2))
     faults = [Fault.of("stuck", nodes=range(6), value=1000, epoch=0)]
     with case.emulate(epochs=1, faults=faults) as run:
-        assert run.epoch(0).values[:, 0] == pytest.approx(0.6)
+        assert set(run.epoch(0).values[:, 0].round(5)) <= {0.05, 0.6}
         assert run.summary.settled == 0
+
+
+@pytest.mark.parametrize("engine", ["firmware", "model"])
+@pytest.mark.parametrize(
+    ("method", "demands", "shares"),
+    [
+        # The limits exceed the total by 0.01, so the price would only creep.
+        ("relaxed", [9, 0.7, 0.6, 9.3], [0.59, 0.05, 0.05, 0.6]),
+        # There is enough for all, though not within the first node's equal part.
+        ("ddbi-admm", [0.73, 0.1, 0.3, 0.25], [0.6, 0.1, 0.3, 0.25]),
+    ],
+)
+def test_demands_beyond_max_settle(tmp_path, engine, method, demands, shares):
+    keys = {"kind": "budget", "total": 1.29, "at_most": True, "min": 0.05, "max": 0.6, "method": method}
+    folder = site(tmp_path, (2, 2), keys | {"rounds": 250}, {"loss": 0}, [demands, *[[0.3] * 4] * 3])
+    with Case(folder, None).emulate(engine=engine, epochs=1) as run:
+        assert run.epoch(0).settled.all()
+        assert run.epoch(0).values[:, 0] == pytest.approx(shares, abs=1e-3)
 
 
 def test_only_nodes_whose_loss_leaves_the_total_within_reach_are_spare(tmp_path):

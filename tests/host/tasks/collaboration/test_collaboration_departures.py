@@ -93,6 +93,12 @@ def test_a_spike_of_all_sensors_is_marked_and_leaves_no_trace(tmp_path):
     assert misses(found)[found.settled].max() < 4
 
 
+def test_a_sensor_that_stays_while_the_others_drift_out_of_range_is_not_outvoted(tmp_path):
+    readings, truth = generated("none", 3, 4, 0)
+    readings = DataFault("drift", (0, 1, 2), ONSET, 25).applied(readings)
+    assert results(tmp_path, readings, truth).misfit[-4:].all()
+
+
 def test_sensors_that_recover_are_believed_again(tmp_path):
     readings, truth = generated("none", 4, 3, 0)
     readings[ONSET : ONSET + 4, 0] += 40

@@ -8,6 +8,7 @@ import pytest
 from benchmarks.campaign.mixtures import FAULTS, case
 from fieldmesh.design.separation import clip
 from fieldmesh.tasks.separation.quality import recovered_from
+from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.narrow import NarrowFirmware
 from fieldmesh_node.tasks.separation import solver
 from support.mixtures import MIXING, bursts, designed, emulated, mixed, sir_db, write_project
@@ -71,10 +72,32 @@ def test_a_method_that_stops_short_is_marked(tmp_path):
     assert sir_db(weights) < 15 and not settled and not claimed
 
 
+def test_schemes_mark_a_loss_of_signals_that_the_design_has_not_tried(tmp_path):
+    project, design = designed(write_project(tmp_path, method="scheme2", blocks=30))
+    faults = [Fault.of("missing", node=1), Fault.of("stuck", node=2, value=1, epoch=1)]
+    with emulated(project, design, faults=faults, epochs=2) as run:
+        assert [epoch.settled.sum() for epoch in run.epochs()] == [4, 0]
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("a third source", "Set sources = 3"),
+        ("a mixing that changes", "first half"),
+        ("gaussian", "nothing passed"),
+    ],
+)
+def test_only_a_remedy_that_works_is_advised(tmp_path, fault, words):
+    write_project(tmp_path, bursts(length=200), mixtures="m.csv", truth=None, sources=2)
+    np.savetxt(tmp_path / "m.csv", spoiled(fault).T, "%.15g", ",")
+    assert words in designed(tmp_path)[1].warnings[-1]
+
+
 def test_a_copy_and_a_constant_are_passed_over_but_leave_no_sensor_to_check_with(tmp_path):
     signals = mixed(bursts(length=2500))
     signals[2], signals[3] = 7 * signals[0], 0.1
-    weights, _, claimed = outcome(tmp_path, signals)
+    weights, settled, claimed = outcome(tmp_path, signals)
+    assert not settled
     assert sir_db(weights, MIXING[[0, 1, 0, 0]] * np.array([[1], [1], [7], [0]])) > 20 and not claimed
 
 
