@@ -20,6 +20,7 @@ _COLUMNS = {
     "sites": "designs",
     "refused": "refused",
     "schedules": "schedules",
+    "asleep": "asleep",
     "calm": "no fault",
     "results": "results",
     "marked": "marked",

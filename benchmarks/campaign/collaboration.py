@@ -55,6 +55,7 @@ class Collaboration(Site):
     """Only the fusion node has an estimate. It is right within five of its own deviations."""
 
     epochs = 12
+    sleeps = ("light",)
 
     def __init__(self, folder, random):
         super().__init__(folder, random)

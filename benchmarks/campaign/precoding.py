@@ -14,6 +14,7 @@ _BLOCK, _ANTENNAS = 4, 2
 
 class Precoding(Site):
     unfit = ("stuck", "drift")  # the symbols come from no sensor
+    sleeps = ("light",)
 
     def __init__(self, folder, random):
         super().__init__(folder, random)

@@ -22,6 +22,7 @@ class Separation(Site):
 
     schedules = 2
     epochs = 2
+    sleeps = ()
 
     def __init__(self, folder, random):
         super().__init__(folder, random)

@@ -37,14 +37,20 @@ class Site:
     unfit = ()  # kinds of fault that mean nothing for these readings
     flaw = None  # a fault in the data that the design is made from
     engine = "firmware"
+    sleeps = ("light", "deep")
 
     def __init__(self, folder, random):
         self.folder = folder
         self.keys = {}  # of [task], to name the site by
+        self.pace = {}
+        if self.sleeps and random.random() < 0.35:
+            self.pace = {"sensor.period_s": 120, "power.sleep": str(random.choice(self.sleeps))}
+        elif self.sleeps and random.random() < 0.15:
+            self.pace = {"sensor.period_s": 120}
 
     @cached_property
     def project(self):
-        return load_project(self.folder)
+        return load_project(self.folder, self.pace)
 
     @cached_property
     def design(self):
@@ -78,12 +84,10 @@ class ReadingSite(Site):
         if random.random() < 0.15:
             self.flaw = DataFault.drawn(random, len(self.positions), random.integers(HISTORY), self.unit)
             history = self.flaw.applied(history)
-        network, sensor = random_radio(random, reach), {"period_s": 300 if random.random() < 0.15 else None}
+        network = random_radio(random, reach)
         if task.get("method", "").startswith("sync"):  # made for links that lose nothing
             network |= {"loss": 0, "burst": None}
-        sites.write_project(
-            self.folder, self.positions, history, self.columns, network=network, sensor=sensor, task=task
-        )
+        sites.write_project(self.folder, self.positions, history, self.columns, network=network, task=task)
 
     def readings(self, random, rows):
         return sites.field_readings(self.positions, rows, self.level, random.integers(1 << 30))

@@ -63,9 +63,11 @@ def emulate(site, random, faulty):
 
 
 def count(site, run, onset):
-    """A mark is without cause if no fault of any kind has started yet."""
+    """A mark is without cause if no fault of any kind has started yet. So is a result that never came."""
     total = Counter()
-    for epoch in run.epochs():
+    for epoch in map(run.epoch, range(site.epochs)):
+        if epoch.number < onset:
+            total.update(dict.fromkeys(("before", "causeless"), (epoch.status < 0).sum()))
         for settled, right in site.judge(epoch):
             before = epoch.number < onset
             total.update(results=1, marked=not settled, wrong=settled and not right)
@@ -89,8 +91,14 @@ def run_site(task, number, schedules=None):
             with run:
                 found = count(site, run, onset)
             total += found + Counter({"schedules" if onset < site.epochs else "calm": 1})
+            total["asleep"] += "power.sleep" in site.pace and onset < site.epochs
             if found["wrong"] or found["causeless"]:
                 about = f"{found['wrong']} wrong, {found['causeless']} marked without cause"
-                lines = [f"{task} site {number}, run {index}: {about}", str(site.keys), site.flaw, *words]
+                lines = [
+                    f"{task} site {number}, run {index}: {about}",
+                    str(site.keys | site.pace),
+                    site.flaw,
+                    *words,
+                ]
                 notes.append("\n  ".join(str(line) for line in lines if line))
     return {"counts": total | Counter(seconds=time.process_time() - began), "notes": notes}

@@ -91,7 +91,7 @@ def _changes(job: Job) -> Iterator[tuple[str, Job]]:
     if settings.method == "algorithm10":
         yield 'Set method = "algorithm11" under [task]', setting("method", "algorithm11")
     if settings.method != "clip":
-        job = replace(job, settings=Settings())
+        job = replace(job, settings=Settings.model_validate({}))
         yield "Use the default method, without this one's keys", job
     start = "Set" if settings.method == "clip" else "Use the default method, and set"
     for sources in (job.sources + 1, job.sources - 1):

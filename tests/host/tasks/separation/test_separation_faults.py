@@ -88,9 +88,9 @@ def test_schemes_mark_a_loss_of_signals_that_the_design_has_not_tried(tmp_path):
     ],
 )
 def test_only_a_remedy_that_works_is_advised(tmp_path, fault, words):
-    write_project(tmp_path, bursts(length=200), mixtures="m.csv", truth=None, sources=2)
+    write_project(tmp_path, bursts(length=200), mixtures="m.csv", truth=None)
     np.savetxt(tmp_path / "m.csv", spoiled(fault).T, "%.15g", ",")
-    assert words in designed(tmp_path)[1].warnings[-1]
+    assert words in designed(tmp_path, task__sources=2)[1].warnings[-1]
 
 
 def test_a_copy_and_a_constant_are_passed_over_but_leave_no_sensor_to_check_with(tmp_path):
