@@ -164,7 +164,7 @@ def solve(clips: Floats, outputs: int, bits: int = 16) -> ClipSolution:
         if max(length, np.abs(unit_rows(w) - unit_rows(before)).max() / share) < node.REST:
             found = _evidence(w, clips, flat, curve, whitener[outputs:])
             found.grain = (w**2 @ (np.ptp(clips, axis=1) / (2**bits - 2)) ** 2 / 12).tolist()
-            doubt = found.doubt(power[outputs - 1], power[outputs], np.count_nonzero(scales))
+            doubt = found.doubt(power[outputs - 1], power[outputs], int(np.count_nonzero(scales)))
             break
     return ClipSolution(unit_rows(canonical(w, clips) * scales), doubt, passes)
 

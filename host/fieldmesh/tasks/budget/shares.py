@@ -74,7 +74,8 @@ class SharesModel(AgreeingModel):
         self._runs = self._runs + (leaps & (self._stride == 0))
         self._creep = np.where(due, creep, self._creep)
         self._stride = np.where(due, GROWTH * np.maximum(self._stride, 1) * leaps, self._stride)
-        return np.where(self._stride * np.abs(creep) < np.abs(room), self._stride * creep, room) * due
+        leap = self._stride * creep
+        return np.where(due, np.where(np.abs(leap) < np.abs(room), leap, room), 0)
 
     def solve(self) -> float:
         held = shares_scalars(self.blueprint)["total"] / len(self.network) + self.total_pull(1)[:, 0]
