@@ -22,7 +22,8 @@ def random_faults(design, random, count, epochs, unfit=()):
             "value": float(random.normal(0, 10)),
         }
         needed, optional = KINDS[kind]
-        keys = {key: values[key] for key in (*needed, *optional) if key in needed or random.random() < 0.4}
+        given = [*needed, *(key for key in optional if key in values and random.random() < 0.4)]
+        keys = {key: values[key] for key in given}
         if "link" in keys:
             keys.pop("nodes", None)
         lengths = [{}, {"epochs": random.integers(1, 3)}, {"rounds": random.integers(rounds) + 1}]
