@@ -3,7 +3,6 @@
 from fieldmesh_hil.emulator.faults import KINDS, Fault
 
 _MORE_OFTEN = ("reboot", "death", "death", "partition", "loss")
-_EARLY_ROUNDS = 12
 
 
 def random_faults(design, random, count, epochs, unfit=()):
@@ -27,8 +26,8 @@ def random_faults(design, random, count, epochs, unfit=()):
         if "link" in keys:
             keys.pop("nodes", None)
         lengths = [{}, {"epochs": random.integers(1, 3)}, {"rounds": random.integers(rounds) + 1}]
-        # Most of an epoch's work is done in its first rounds, and a later fault would often miss it.
-        round = random.integers(random.choice([rounds, min(rounds, _EARLY_ROUNDS)]))
+        # An epoch mostly ends long before its last round, so early rounds are drawn more often.
+        round = int(rounds ** random.random()) - 1
         when = {"epoch": random.integers(epochs), "round": round}
         faults.append(Fault.of(str(kind), **keys, **when, **lengths[random.integers(3)]))
     return faults

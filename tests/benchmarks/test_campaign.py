@@ -9,24 +9,15 @@ from benchmarks.campaign import __main__ as driver
 from benchmarks.campaign import solvers, trial
 from fieldmesh_hil.sweep.store import Store
 
-# One quick site of each kind.
-SITES = [
-    ("field", 1),
-    ("average", 1),
-    ("regression", 5),
-    ("regression", 1),
-    ("regression", 4),
-    ("budget", 0),
-    ("budget", 3),
-    ("collaboration", 1),
-    ("separation", 0),
-    ("precoding", 0),
-]
+KINDS = {kind: task for task, (_, kinds) in trial.TASKS.items() for kind in kinds}
+SLOW = {"huber", "absolute", "lasso", "sums", "algorithm9", "algorithm11", "scheme1", "scheme2", 0.6}
 
 
-@pytest.mark.parametrize(("task", "number"), SITES)
-def test_schedules_leave_nothing_wrong_and_the_judge_finds_what_is_spoilt(tmp_path, task, number):
-    site, _ = trial.draw_site(tmp_path, task, number)
+@pytest.mark.parametrize("kind", KINDS)
+def test_schedules_leave_nothing_wrong_and_the_judge_finds_what_is_spoilt(tmp_path, kind):
+    task, sites = KINDS[kind], (kind(tmp_path, np.random.default_rng(seed)) for seed in range(99))
+    quick = (each for each in sites if not each.flaw and SLOW.isdisjoint(each.keys.values()))
+    site = next(each for each in quick if "will be marked" not in "".join(each.design.warnings))
     for index in (1, 2, 0):
         run, faults, onset = trial.emulate(site, np.random.default_rng(index), faulty=index > 0)
         with run:
