@@ -259,7 +259,9 @@ class Emulator:
                 cost_us += station.costs.trailer_us + int(trailer * station.costs.byte_us)
                 station.mind_cable(now)
             # A frame just before the slot is put off, and so is any once the node is late already.
-            if station.alarm - now > cost_us and station.alarm != station.busy_until:
+            # In round 0 a node may still be beginning its epoch, and looks at its frames only after that.
+            free = max(now, station.busy_until) if header and not header[ROUND] else now
+            if station.alarm - free > cost_us and station.alarm != station.busy_until:
                 station.busy_until += cost_us
             elif station.alarm >= now:
                 station.put_off_us += cost_us
