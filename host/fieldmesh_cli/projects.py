@@ -115,7 +115,7 @@ def design(
     try:
         made = _design(loaded)
         show_facts(facts(made))
-        if table := life_table(made, forecast(made)):
+        if table := life_table(made, forecast(made, collected=True)):
             out.print("\nForecast for each node on a battery, with the millicoulombs by what spends them:")
             show_table(table)
     except BoardLimit as limit:

@@ -44,6 +44,14 @@ class Use:
 
 
 @dataclass(frozen=True)
+class Workload:
+    """By node, the seconds in a mean epoch."""
+
+    working_s: list[float]  # from round 0 until it has nothing more to do
+    sending_s: list[float]
+
+
+@dataclass(frozen=True)
 class Power:
     supplies: dict[str, Supply]  # per profile
     battery_mah: float | None = None
@@ -52,11 +60,14 @@ class Power:
     battery_pin: int | None = None
     battery_divider: float = 1.0
     why: str = ""  # the reason for the kind of sleep, if the design chose it
+    collected_at: int | None = None  # the node at whose cable the forecast expects a host
+    workloads: list[Workload] = field(default_factory=list)  # with no host, and with that one
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Power":
         supplies = {name: Supply(**each) for name, each in stored["supplies"].items()}
-        return replace(cls(**stored), supplies=supplies)
+        workloads = [Workload(**each) for each in stored.get("workloads", ())]
+        return replace(cls(**stored), supplies=supplies, workloads=workloads)
 
     @property
     def sleeps(self) -> bool:

@@ -27,7 +27,7 @@ from fieldmesh.project.sensors import node_sensors
 from fieldmesh.provision.app import app_heap_bytes, app_warnings, with_app
 from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.limits import channel_warnings
-from fieldmesh.provision.power import plan_power
+from fieldmesh.provision.power import plan_power, weigh_work
 from fieldmesh.provision.rehearsal import rehearse
 from fieldmesh.provision.sensing import sensor_code, with_time_for_sensors
 from fieldmesh.provision.timing import lay_out
@@ -99,6 +99,7 @@ def make_design(project: Project, progress: Progress = silent) -> Design:
     design.warnings += channel_warnings(project) + app_warnings(design)
     if source is not None or project.kind.endswith(".py"):
         design.warnings += rehearse(project, design, task)
+    weigh_work(project, design, task)
     return design
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fieldmesh.contract import Design
 from fieldmesh.contract.power import Power, Use
+from fieldmesh.provision.dry_run import planned
 from fieldmesh.provision.timing import frame_bytes
 from fieldmesh.wording import counted
 from fieldmesh_node.frame import airtime_us
@@ -13,6 +14,7 @@ from fieldmesh_node.power import rhythm, sleeper
 
 NOT_MEASURED = "No current was measured: the currents are those of the board profiles, from data sheets."
 _WINDOW = 1.2  # a node's mean window, in narrowest ones, at temperatures like those indoors
+_PRINTING_S = 0.01  # of an epoch's last records
 
 
 @dataclass(frozen=True)
@@ -42,29 +44,26 @@ def first_empty(lives: list[Life]) -> Life:
     return max(lives, key=lambda life: (-(life.days or 0), life.charge_mc))
 
 
-def forecast(design: Design, collected_at: int | None = None) -> list[Life]:
-    """For each node on a battery, while no fault occurs. The collected node draws on its cable."""
+def forecast(design: Design, collected: bool = False) -> list[Life]:
+    """For each node on a battery, while no fault occurs.
+
+    `collected` is whether a host listens at `power.collected_at`, which then draws on its cable.
+    """
     power, timing = design.power, design.timing
     if power is None:
         return []
-    round_s, period_s = timing.round_us / 1e6, timing.epoch_s
-    frame_s = airtime_us(frame_bytes(design.blueprint.payload_bytes)) / 1e6
-    beacon_s = airtime_us(frame_bytes(sleeper.CALL_SIZE)) / 1e6
+    workload = (power.workloads or [planned(design)])[-1 if collected else 0]
+    period_s, lives = timing.epoch_s, []
     window_s = _WINDOW * (period_s / rhythm.NARROWEST + rhythm.LEEWAY_MS / 1000)
-    lives = []
-    for node in sorted(set(range(len(design.network))) - {*power.mains, collected_at}):
-        rounds = timing.rounds
-        sending_s = rounds * frame_s + power.muster_rounds * beacon_s
-        if not power.sleeps:
-            lives.append(Life.of(design, node, Use(period_s, 0.0, sending_s), 0.0))
-            continue
+    waiting_s = window_s + (power.muster_rounds + timing.prepare_rounds) * timing.round_us / 1e6
+    calling_s = power.muster_rounds * airtime_us(frame_bytes(sleeper.CALL_SIZE)) / 1e6
+    start_s = period_s * (1 + 2 / rhythm.WIDEST) if power.sleeps else 0.0
+    powered = {*power.mains, power.collected_at if collected else None}
+    for node in sorted(set(range(len(design.network))) - powered):
         waking_s = power.supplies[design.profiles[node]].waking_s
-        listening_s = window_s + (power.muster_rounds + timing.prepare_rounds + rounds) * round_s
-        listening_s += design.costs(node).finish_us / 1e6
-        use = Use(min(listening_s, period_s - waking_s), waking_s, sending_s)
-        lives.append(
-            Life.of(design, node, use, period_s * (1 + 2 / rhythm.WIDEST) + sleeper.ATTENTION_MS / 1000)
-        )
+        listening_s = waiting_s + workload.working_s[node] + _PRINTING_S if power.sleeps else period_s
+        use = Use(min(listening_s, period_s - waking_s), waking_s, calling_s + workload.sending_s[node])
+        lives.append(Life.of(design, node, use, start_s))
     return lives
 
 
@@ -96,20 +95,24 @@ def power_facts(design: Design) -> dict[str, str]:
     facts = {"Sleep": kinds + (f", as it lasts longer: {power.why}" if power.why else "")}
     if power.mains:
         facts["Sleep"] += f"; on mains and always awake: {network.names(power.mains)}"
-    lives = forecast(design)
+    lives = forecast(design, collected=True)
     if not lives:
         return facts
-    worst = first_empty(lives)
+    worst, awake_s = first_empty(lives), np.mean([life.use.awake_s for life in lives])
     facts["Charge"] = (
-        f"up to {worst.charge_mc:,.0f} mC a reading, awake for {worst.use.awake_s:.3g} s: {spenders(worst)}"
+        f"up to {worst.charge_mc:,.0f} mC a reading ({spenders(worst)}); awake for {awake_s:.3g} s on average"
     )
     facts["Battery"] = "set battery_mah under [power] for a forecast"
     if worst.days is not None:
-        middle = float(np.median([life.days or 0 for life in lives]))
         facts["Battery"] = (
-            f"{days_text(worst.days)} on {power.battery_mah:,g} mAh at node {network.ids[worst.node]}, "
-            f"the first of {counted(len(lives), 'node')} to run out; {days_text(middle)} at the median"
+            f"{days_text(worst.days)} on {power.battery_mah:,.0f} mAh at node {network.ids[worst.node]}, "
+            f"the first of {counted(len(lives), 'node')} to run out"
         )
+        if power.collected_at is not None:
+            facts["Battery"] += (
+                f", while a host collects at node {network.ids[power.collected_at]}; with no host, "
+                f"{days_text(first_empty(forecast(design)).days or 0)}"
+            )
     return facts | {"Currents": assumptions(power)}
 
 

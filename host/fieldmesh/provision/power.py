@@ -9,12 +9,14 @@ from fieldmesh.contract.timing import Timing
 from fieldmesh.project import Project
 from fieldmesh.project.profiles import Profile
 from fieldmesh.project.settings import PowerSettings
+from fieldmesh.provision.dry_run import dry_run
+from fieldmesh.provision.rehearsal import is_portable, some_inputs
 from fieldmesh.provision.sensing import blocking_ms
 from fieldmesh.wording import listed
 from fieldmesh_node.power import rhythm, sleeper
 
 _RADIO_START_S = 0.05  # measured in glenn20/upy-esp32-experiments, with one frame sent
-_LOADING_S = 0.45  # the firmware's imports, config and task on an ESP32 at 160 MHz; an estimate
+_LOADING_S = 0.7  # some 35 modules, the config and 40 garbage collections, on an ESP32; an estimate
 _HOPS_PER_ROUND = 1.4  # news is passed on within a round wherever the next slot is a later one
 _LONGEST_PERIOD_S = 6 * 3600
 
@@ -110,6 +112,20 @@ def plan_power(project: Project, design: Design, task: HostTask, profiles: dict[
     )
 
 
+def weigh_work(project: Project, design: Design, task: HostTask) -> None:
+    """Adds to a finished design what the forecast needs: how long each node is at work."""
+    power, source = design.power, design.firmware_source
+    if power is None or not power.sleeps:
+        return
+    if not design.blueprint.firmware or (source and not is_portable(source)):
+        return
+    inputs = some_inputs(project, design, task)
+    # A lone node on a battery is not there to be collected from.
+    at = (power.mains or [0])[0] if len(design.network) > 1 else None
+    workloads = [dry_run(design, task, inputs, each) for each in dict.fromkeys((None, at))]
+    design.power = replace(power, collected_at=at, workloads=workloads)
+
+
 def _supply(profile: Profile, sleep: str, sensing_s: float) -> Supply:
     """`sensing_s` is how long a sensor holds up the waking."""
     waking_ma, asleep_ma, waking_s = {
@@ -152,7 +168,8 @@ def _with_muster(project: Project, timing: Timing, muster_rounds: int) -> Timing
 
 def _require_time_to_sleep(project: Project, design: Design, supply: Supply) -> None:
     timing = design.timing
-    busy_s = (timing.rounds + timing.finish_rounds + timing.prepare_rounds) * timing.round_us / 1e6
+    rounds = min(timing.rounds, design.blueprint.usual_rounds or timing.rounds)
+    busy_s = (rounds + timing.finish_rounds + timing.prepare_rounds) * timing.round_us / 1e6
     needed_s = (busy_s + supply.waking_s + 2 * sleeper.SHORTEST_SLEEP_MS / 1000) / (1 - 1 / rhythm.WIDEST)
     if needed_s > timing.epoch_s:
         raise project.problem(

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from fieldmesh.arrays import Floats
-from fieldmesh.contract import Design, Epoch, HostTask
+from fieldmesh.contract import Design, Epoch, HostTask, Inputs
 from fieldmesh.contract.board_code import imported_modules
 from fieldmesh.contract.own_node import load_node_half
 from fieldmesh.errors import FieldmeshError
@@ -25,10 +25,9 @@ _MICROPYTHON_ONLY = re.compile(r"\bconst\(|@micropython\.|except ImportError|\bo
 
 def rehearse(project: Project, design: Design, task: HostTask) -> list[str]:
     """Raises for a breach of the contract. Returns warnings of what fails only when a reading is missing."""
-    readings = _readings(project, design, task)
+    readings = np.array(some_inputs(project, design, task).row(0), np.float32).astype(float)
     values = np.full((len(readings), len(design.blueprint.names)), np.nan)
-    source = design.firmware_source or ""
-    portable = source and imported_modules(source) <= _PORTABLE and not _MICROPYTHON_ONLY.search(source)
+    portable = design.firmware_source and is_portable(design.firmware_source)
     warnings = []
     with contextlib.redirect_stdout(io.StringIO()):
         if portable:
@@ -43,12 +42,17 @@ def rehearse(project: Project, design: Design, task: HostTask) -> list[str]:
     return warnings
 
 
-def _readings(project: Project, design: Design, task: HostTask) -> Floats:
+def is_portable(source: str) -> bool:
+    return imported_modules(source) <= _PORTABLE and not _MICROPYTHON_ONLY.search(source)
+
+
+def some_inputs(project: Project, design: Design, task: HostTask) -> Inputs:
+    """The project's own, or else one row of likely readings."""
     inputs = task.inputs(project, design)
     if inputs is not None and len(inputs.values):
-        return np.array(inputs.row(0), np.float32).astype(float)
+        return inputs
     typical, spread = usual_range(project) or (1.0, 0.5)
-    return typical + spread * np.linspace(-0.5, 0.5, len(design.network))[:, None]
+    return Inputs(typical + spread * np.linspace(-0.5, 0.5, len(design.network))[None, :, None])
 
 
 def _run_nodes(design: Design, task: HostTask, readings: Floats, values: Floats) -> None:
