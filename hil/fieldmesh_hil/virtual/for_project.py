@@ -70,9 +70,10 @@ def project_boards(
         frame_bytes=frame_bytes,
         slowness=[chips[name].slowness * chip_speed for name in profiles],
     ) as boards:
-        for board, sensor, name in zip(boards, sensors, profiles, strict=False):
-            if settings.power.battery_pin is not None:
+        if settings.power.battery_pin is not None:
+            for board in boards:
                 board.set_voltage(settings.power.battery_pin, _BATTERY_VOLTS / settings.power.battery_divider)
+        for board, sensor, name in zip(boards, sensors, profiles, strict=False):
             if sensor["driver"] != "own":
                 _wire(board, sensor["driver"], sensor)
                 continue

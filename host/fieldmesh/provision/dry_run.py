@@ -44,7 +44,7 @@ def dry_run(design: Design, task: HostTask, inputs: Inputs, collected_at: int | 
     if design.timing.rounds * design.network.delivery.nnz > _MOST_FRAMES:
         return planned(design)
     with _own_task(design), contextlib.redirect_stdout(io.StringIO()):
-        network, spent = _Network(design, task, inputs, collected_at), []
+        network, spent = _Network(design, task, inputs, collected_at), list[Floats]()
         while len(spent) < 2 or (len(spent) < _EPOCHS and network.heard < _ENOUGH_FRAMES):
             spent.append(network.run_epoch(len(spent)))
     working_s, sending_s = (np.mean(spent[1:], axis=0) / 1e6).round(4).tolist()
