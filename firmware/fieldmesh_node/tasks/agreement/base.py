@@ -82,7 +82,8 @@ class AgreeingTask(NodeTask):
         self._starts: "array[int]" = params["starts"]  # each neighbour's first slot, then the end
         self._places: "array[int]" = params["places"]  # per neighbour: where its ring has this link
         self._rings: "array[int]" = params["rings"]  # per neighbour, then for this node: floats in the ring
-        self._chunk = CHUNK - 2 if span else CHUNK
+        self._span_floats = 2 if span else 0
+        self._chunk: int = params.get("chunk", CHUNK) - self._span_floats
         slots = self._starts[count]
         self.method = _method(params["method"])(self.rho, params["relax"], slots)
         self.pull, self.side = self.method.pull, self.method.side
@@ -158,12 +159,12 @@ class AgreeingTask(NodeTask):
             pack_into("<f", frame, at + 2 + 4 * i, out[(first + i) % ring])
         if self.span:
             self.span.write(frame, at + 2 + 4 * count)
-        return 2 + 4 * (count + CHUNK - self._chunk)
+        return 2 + 4 * (count + self._span_floats)
 
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
         ring = self._rings[neighbour]
         count = min(ring, self._chunk)
-        if size != 2 + 4 * (count + CHUNK - self._chunk) or neighbour == self._gone:
+        if size != 2 + 4 * (count + self._span_floats) or neighbour == self._gone:
             return
         # A neighbour given up too soon is only slow. Waiting longer each time makes such mistakes die out.
         if self._age[neighbour] > self._patience[neighbour]:

@@ -51,7 +51,7 @@ def lay_out(network: Network, widths: Ints | int, method: AgreementMethod) -> di
 
 def chunk(blueprint: Blueprint) -> int:
     """The floats of a node's ring that fit in a frame."""
-    return CHUNK - 2 * ("span" in blueprint.arrays)
+    return agreement_scalars(blueprint).get("chunk", CHUNK) - 2 * ("span" in blueprint.arrays)
 
 
 def usable(readings: Floats) -> Bools:

@@ -12,6 +12,7 @@ class AgreementScalars(TypedDict):
     relax: float  # the share of a full update that the method takes
     rho: float  # the step: how hard a link pulls its ends together
     rest: float  # residuals below this count as none
+    chunk: NotRequired[int]  # floats to a frame, if other quantities share it
 
 
 class LinkParams(AgreementScalars):

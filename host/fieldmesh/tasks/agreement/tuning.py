@@ -12,6 +12,7 @@ from scipy import sparse
 from fieldmesh.arrays import Floats, Ints, Sparse
 from fieldmesh.contract import Blueprint, Work
 from fieldmesh.contract.model import Trial, rounds_to_settle
+from fieldmesh.contract.several import payload_room
 from fieldmesh.design.schedule import diameter, removable, slots
 from fieldmesh.design.spectrum import lowest_modes
 from fieldmesh.progress import Progress
@@ -117,13 +118,16 @@ def complete(
     elif "span" in blueprint.arrays and name != "relaxed":
         start_together(blueprint, network)
     set_activity(project, network, blueprint, settings, method.synchronous)
-    if method.synchronous and ring > CHUNK:
+    floats = (payload_room(project) - 2) // 8 * 2
+    if floats < CHUNK:
+        agreement_scalars(blueprint)["chunk"] = floats
+    if method.synchronous and ring > floats:
         raise project.problem(
             "task.method",
-            f"{name} must send {ring} values in every round, and a frame holds {CHUNK}. Leave method out.",
+            f"{name} must send {ring} values in every round, and a frame holds {floats}. Leave method out.",
         )
     room = chunk(blueprint)
-    blueprint.payload_bytes = 2 + 4 * (min(ring, room) + CHUNK - room)
+    blueprint.payload_bytes = 2 + 4 * (min(ring, room) + floats - room)
     most_slots = int(np.diff(blueprint.arrays["starts"][network.adjacency.indptr]).max())
     blueprint.state_bytes += 33 * most_slots + 4000
     per_link = ring / max(1, int(network.degrees.max()))
