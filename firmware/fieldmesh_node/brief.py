@@ -3,8 +3,8 @@
     kind * 64 + 16 if there is a plan + status (u8), node, low half of the epoch (u16), round, plan, values
 
 Node, round, plan and a health record's values take 7 bits a byte, the low ones first, with the top bit set
-in all but the last. Up to seven floats follow a mask, which has a bit for each that is not zero and one
-above them all; only those are sent. More floats follow a mask of 0, and all are sent.
+in all but the last. Floats come in groups of up to seven after a mask, which has a bit for each that is not
+zero and one above them all; only those are sent.
 
 Any other record travels whole. Its first byte, the kind, is below `SHORT`.
 """
@@ -16,6 +16,7 @@ from fieldmesh_node import record, ticks
 SHORT = 64
 LEAST_SIZE = 5
 _ZERO = bytes(4)
+_GROUP = 7
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -54,16 +55,15 @@ def shorten(data: bytes) -> "Buffer":
     if kind == record.HEALTH:
         for i in range(at, len(data), 2):
             _add(out, data[i] | data[i + 1] << 8)
-    elif count > 7:
-        out.extend(b"\0" + data[at:])
     else:
-        mask_at = len(out)
-        out.append(1 << count)
-        for i in range(count):
-            value = data[at + 4 * i : at + 4 * i + 4]
-            if value != _ZERO:
-                out[mask_at] |= 1 << i
-                out.extend(value)
+        for first in range(0, count or 1, _GROUP):
+            mask_at, size = len(out), min(count - first, _GROUP)
+            out.append(1 << size)
+            for i in range(size):
+                value, at = data[at : at + 4], at + 4
+                if value != _ZERO:
+                    out[mask_at] |= 1 << i
+                    out.extend(value)
     return out if len(out) < len(data) else data
 
 
@@ -84,10 +84,9 @@ def expand(data: bytes, near: int) -> bytes:
             out.append(value & 0xFF)
             out.append(value >> 8)
         return bytes(out)
-    mask, at = data[at], at + 1
-    if not mask:
-        out.extend(data[at:])
-    while mask > 1:
-        out.extend(data[at : at + 4] if mask & 1 else _ZERO)
-        at, mask = at + 4 * (mask & 1), mask >> 1
+    while at < len(data):
+        mask, at = data[at], at + 1
+        while mask > 1:
+            out.extend(data[at : at + 4] if mask & 1 else _ZERO)
+            at, mask = at + 4 * (mask & 1), mask >> 1
     return bytes(out)

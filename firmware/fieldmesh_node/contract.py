@@ -78,6 +78,9 @@ class NodeTask:
         """A status from `record` if the task knows that `result` is not to be trusted, otherwise 0."""
         return 0
 
+    def hear_verdict(self, status: int) -> None:
+        """Before an epoch's last `result`: the status that it will have, unless `doubt` gives one."""
+
     def save_state(self) -> bytes:
         """What the task carries from one epoch to the next, across a deep sleep. Under 500 bytes."""
         return b""

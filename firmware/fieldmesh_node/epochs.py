@@ -261,12 +261,14 @@ class Epochs:
     def _finish(self) -> None:
         config, table, relay = self.config, self.neighbours, self.relay
         self._begun = False
-        result = self.task.result()
-        status = self._trouble or self.task.doubt()
+        status = self._trouble
         if not status and not self._settled_round:
             without = plan.without(self._plan)
             missing = [j for j in self._silent() if table.nodes[j] != without]
             status = record.SILENCE if missing else record.MOVING
+        self.task.hear_verdict(status)
+        result = self.task.result()
+        status = self._trouble or self.task.doubt() or status
         agreed, outcome = self._plan, self._plan << 8 | status
         if config.floods:
             left_out = self.task.left_out()

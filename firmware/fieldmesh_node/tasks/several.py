@@ -22,13 +22,6 @@ if TYPE_CHECKING:
     from fieldmesh_node.frame import Buffer
 
 
-def status_of(whole: int, own: int) -> int:
-    """One quantity's status, from that of the kernel's record and the part's own in the result."""
-    if whole in (record.SETTLED, record.LEFT_OUT, record.MISSED):
-        return whole
-    return whole if (whole, own) == (record.SILENCE, record.MOVING) else own
-
-
 class _Part:
     """One quantity's task, and the evidence that it is at rest."""
 
@@ -40,7 +33,6 @@ class _Part:
         self.task = load(own)
         self.window, self.reach = own.window, own.reach
         self.still = self.calm = 0
-        self.proved = False  # whether a neighbour has had the evidence, where epochs end on that
         self.heard_calm = [0] * len(config.neighbours)
 
 
@@ -48,12 +40,14 @@ class Task(NodeTask):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.parts = [_Part(config, index) for index in range(len(config.params["parts"]))]
+        self._verdict = record.MOVING
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
+        self._verdict = record.MOVING
         if reading is None or len(reading) != len(self.parts):
             reading = [float("nan")] * len(self.parts)
         for index, part in enumerate(self.parts):
-            part.still, part.calm, part.proved = 0, 0, False
+            part.still = part.calm = 0
             for j, neighbour in enumerate(self.config.neighbours):
                 part.heard_calm[j] = _LEFT_OUT_CALM if neighbour == without else 0
             value = reading[index]
@@ -65,7 +59,7 @@ class Task(NodeTask):
             size = frame[at] = part.task.send(frame, at + PART_HEADER)
             frame[at + 1], frame[at + 2] = part.calm & 0xFF, part.calm >> 8
             at += PART_HEADER + size
-        return at - start
+        return at - start if at - start > PART_HEADER * len(self.parts) else 0
 
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
         end = at + size
@@ -75,8 +69,6 @@ class Task(NodeTask):
             if at + size > end:
                 return
             part.heard_calm[neighbour] = frame[at - 2] | frame[at - 1] << 8
-            if self.config.tail_rounds and part.heard_calm[neighbour] > part.reach:
-                part.proved = True
             part.task.hear(neighbour, frame, at, size)
             at += size
 
@@ -87,19 +79,24 @@ class Task(NodeTask):
             part.still = part.still + 1 if part.task.step() else 0
             if part.still < part.window:
                 part.calm, resting = 0, False
-            elif part.proved:
-                part.calm = part.reach + 1
             elif part.heard_calm:
                 part.calm = min(part.calm, part.reach, min(part.heard_calm)) + 1
             else:
                 part.calm = min(part.calm, part.reach) + 1
         return resting
 
+    def hear_verdict(self, status: int) -> None:
+        self._verdict = status
+
     def result(self) -> "Sequence[float]":
         values: "list[float]" = []
+        verdict = self._verdict
         for part in self.parts:
             values.extend(part.task.result())
-            values.append(part.task.doubt() or (record.SETTLED if part.calm > part.reach else record.MOVING))
+            if verdict in (record.LEFT_OUT, record.MISSED):
+                values.append(verdict)
+            else:
+                values.append(part.task.doubt() or (record.SETTLED if part.calm > part.reach else verdict))
         return values
 
     def doubt(self) -> int:

@@ -24,12 +24,10 @@ from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh_node import frame, record
-from fieldmesh_node.tasks.several import PART_HEADER, status_of
+from fieldmesh_node.tasks.several import PART_HEADER
 
 _WORK_PER_PART = Work(begin_us=250, send_us=60, hear_us=60, step_us=80, neighbour_us=5, result_us=150)
-_BYTES_PER_PART = 1200  # its copy of the config, and a share of the code that holds the parts
-_STATUSES = 16  # more than there are
-_PART_STATUS = np.array([[status_of(whole, own) for own in range(_STATUSES)] for whole in range(_STATUSES)])
+BYTES_PER_PART = 1200  # its copy of the config, and a share of the code that holds the parts
 
 
 def payload_room(project: Project) -> int:
@@ -74,12 +72,7 @@ class Several(HostTask):
         return Inputs(np.concatenate([each.values for each in given], 2), given[0].times) if given else None
 
     def model(self, design: Design) -> Model:
-        return _SharedRounds(
-            [
-                Trial(part.network, self.single.model(part), part.timing.window, part.timing.reach)
-                for part in design.parts.values()
-            ]
-        )
+        return _SharedRounds([(part, self.single.model(part)) for part in design.parts.values()])
 
     def quantities(self, design: Design, epoch: Epoch, node: int) -> Iterator[tuple[str, float]]:
         for quantity, own in split_epoch(design, epoch).items():
@@ -135,7 +128,7 @@ def _combined(parts: dict[str, Blueprint]) -> Blueprint:
         tolerance=1.0,  # the distances of the whole are counted in each quantity's own tolerance
         self_certain=all(part.self_certain for part in each),
         adapts=any(part.adapts for part in each),
-        state_bytes=sum(_BYTES_PER_PART + part.state_bytes for part in each),
+        state_bytes=sum(BYTES_PER_PART + part.state_bytes for part in each),
         spare=sorted(set.intersection(*(set(part.spare) for part in each))),
         stretch=np.max(stretched, axis=0).clip(min=1).tolist() if stretched else [],
         facts={"Quantities": ", ".join(parts), **_facts(parts)},
@@ -188,8 +181,7 @@ def split_epoch(design: Design, epoch: Epoch) -> dict[str, Epoch]:
         readings = np.full((len(readings), len(design.parts)), np.nan)
     for index, quantity in enumerate(design.parts):
         columns = columns_of(design, quantity)
-        own = np.fmin(np.abs(epoch.values[:, columns.stop]), _STATUSES - 1).astype(int)
-        status = np.where(epoch.status < 0, -1, _PART_STATUS[epoch.status % _STATUSES, own])
+        status = np.nan_to_num(epoch.values[:, columns.stop], nan=-1).clip(-1, 0xFF).astype(int)
         # A part that settled while another did not is known only to have done so in time.
         rounds = np.where(epoch.settled_round > 0, epoch.settled_round, design.timing.rounds)
         found[quantity] = replace(
@@ -205,8 +197,11 @@ def split_epoch(design: Design, epoch: Epoch) -> dict[str, Epoch]:
 class _SharedRounds(Model):
     """A trial for each quantity, all of which lose the same frames."""
 
-    def __init__(self, trials: list[Trial]) -> None:
-        self._trials = trials
+    def __init__(self, parts: list[tuple[Design, Model]]) -> None:
+        self._trials = []
+        for part, model in parts:
+            self._trials.append(Trial(part.network, model, part.timing.window, part.timing.reach))
+            self._trials[-1].ends_early = bool(part.timing.tail_rounds)
 
     def begin(self, epoch: int, readings: Floats) -> None:
         for index, trial in enumerate(self._trials):

@@ -56,11 +56,11 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     settings = project.task_settings(Settings)
     warnings: list[str] = []
     past = past_readings(project, network, settings, warnings)
-    learned_from = None if past is None else past[: settings.learn_rows]
+    learned_from = _learned_from(past, settings)
     given = None if is_automatic(settings) else basis_for(project, network, settings, warnings, learned_from)
     room, why = method.gather_room(project, network), ""
     if settings.method == "auto":
-        name, why = method.cheapest(network, given and given[1], settings.cost, room)
+        name, why = _cheapest_for_all(project, network, given and given[1], room)
         settings = settings.model_copy(update={"method": name})
 
     progress("Trying models of the field", 0, 1)
@@ -93,6 +93,25 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     if settings.alarm:
         rehearse(network, blueprint, found.history)
     return blueprint
+
+
+def _cheapest_for_all(project: Project, network: Network, basis: Floats | None, room: int) -> tuple[str, str]:
+    """Quantities that share frames need one method, so it is chosen for the most demanding of them."""
+    siblings = project.siblings
+    each = [own.task_settings(Settings) for own in siblings]
+    if len(siblings) > 1:
+        bases = [
+            basis_for(own, network, keys, [], _learned_from(past_readings(own, network, keys, []), keys))[1]
+            for own, keys in zip(siblings, each, strict=True)
+            if not is_automatic(keys)
+        ]
+        basis = max(bases, key=lambda given: given.shape[1], default=None)
+    cost = "absolute" if any(keys.cost == "absolute" for keys in each) else each[0].cost
+    return method.cheapest(network, basis, cost, room)
+
+
+def _learned_from(past: Floats | None, settings: Settings) -> Floats | None:
+    return None if past is None else past[: settings.learn_rows]
 
 
 def _common(

@@ -4,6 +4,7 @@ import math
 
 from fieldmesh.arrays import Floats
 from fieldmesh.contract.model import reach
+from fieldmesh.contract.several import BYTES_PER_PART
 from fieldmesh.design import bases, subspace
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
@@ -41,6 +42,8 @@ def gather_room(project: Project, network: Network) -> int:
     names = {name or project.settings.board.profile for name in project.nodes.boards}
     heap = min(load_profile(name, project.folder).heap_bytes for name in names)
     room, nodes, rank = spare_heap_bytes(heap, int(network.degrees.max())) - _OTHER_BYTES, len(network), 0
+    if (quantities := len(project.siblings)) > 1:
+        room = room // quantities - BYTES_PER_PART
     while gather_state_bytes(nodes, rank + 1) + 4 * nodes * (rank + 4) <= room:
         rank += 1
     return rank
