@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import fieldmesh_node
+from benchmarks.support import sites
 from benchmarks.support.bounds import Bounds
 from fieldmesh.contract.lookup import task_for, task_named
 from fieldmesh.contract.work import DRIVER_US, ERASE_US, GARBAGE_US, LINE_US, NodeCosts, Work
@@ -100,6 +101,18 @@ def compare(title, declared, measured, bounds, share=LEAST_SHARE):
         bounds.at_least(f"{title}: the time declared for {name}", value, least)
 
 
+def check_quantities(bounds):
+    """Two quantities on 30 nodes, whose readings do not fit one frame."""
+    places = sites.grid(6, 5)
+    readings = {
+        name: sites.field_readings(places, seed=k) for k, name in enumerate(("temperature", "humidity"))
+    }
+    for task in ({"method": "sums"}, {"method": "gather"}, {"kind": "average"}):
+        with tempfile.TemporaryDirectory() as folder:
+            sites.write_quantities(Path(folder), places, readings, task=task)
+            check_task(f"two quantities, {task.get('method', 'average')}", load_project(folder), bounds)
+
+
 def check_task(title, project, bounds):
     design = make_design(project)
     work, neighbours = design.blueprint.work, int(design.network.degrees.max())
@@ -142,12 +155,15 @@ def check_kernel(project, bounds):
 
 
 def main(bounds):
-    kinds = sys.argv[1:] or [*CASES, "kernel"]
-    if unknown := set(kinds) - {*CASES, "kernel"}:
-        sys.exit(f"There is no task {min(unknown)}. Choose from {', '.join(CASES)} and kernel.")
+    kinds = sys.argv[1:] or [*CASES, "quantities", "kernel"]
+    if unknown := set(kinds) - {*CASES, "quantities", "kernel"}:
+        sys.exit(f"There is no task {min(unknown)}. Choose from {', '.join(CASES)}, quantities and kernel.")
     parts = ("begin", "send", "hear", "step", "result")
     print(f"{'Microseconds: declared, measured':40}" + "".join(f"{name:^18}" for name in parts))
     for kind in kinds:
+        if kind == "quantities":
+            check_quantities(bounds)
+            continue
         with tempfile.TemporaryDirectory() as folder:
             if kind == "kernel":
                 task_named("field").write_starter(Path(folder))

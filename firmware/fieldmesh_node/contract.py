@@ -9,6 +9,7 @@ _MODULES = {
     "dispo": "field.dispo",
     "edispo": "field.edispo",
     "gather": "field.gather",
+    "gather_news": "field.gather_news",
     "average": "agreement.average",
     "budget": "agreement.budget",
     "constrained": "agreement.constrained",

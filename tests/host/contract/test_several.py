@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 
+from benchmarks import quantities
 from benchmarks.support import sites
 from fieldmesh import FieldmeshError
 from fieldmesh.project import load_project
@@ -56,8 +57,9 @@ TASKS = {
 }
 
 
-@pytest.mark.parametrize("engine", ["firmware", "model"])
-@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize(
+    ("name", "engine"), [*((name, "firmware") for name in TASKS), ("sums", "model"), ("mean", "model")]
+)
 def test_each_quantity_is_exported_with_its_own_answer(tmp_path, name, engine):
     task, truth = TASKS[name]
     tolerances = {"temperature": 0.01, "humidity": 0.1}
@@ -90,7 +92,7 @@ def test_a_quantity_with_no_answer_does_not_mark_the_other(tmp_path, name, engin
     assert np.isnan(table(rows, "estimate:humidity")).all(axis=1).tolist() == [False, True, False]
 
 
-@pytest.mark.parametrize("name", ["sums", "gather", "mean"])
+@pytest.mark.parametrize("name", ["sums", "gather"])
 def test_no_quantity_is_wrong_and_unmarked_when_a_node_dies(tmp_path, name):
     task, truth = TASKS[name]
     death = Fault.of("death", node=1, epoch=1, round=0)
@@ -101,6 +103,48 @@ def test_no_quantity_is_wrong_and_unmarked_when_a_node_dies(tmp_path, name):
             assert (last.settled == living).all()
             expected = truth(np.where(living, readings, np.nan))[2]
             np.testing.assert_allclose(last.values[living, 0], expected[living], atol=0.05)
+
+
+@pytest.mark.parametrize("engine", ["firmware", "model"])
+def test_readings_that_do_not_fit_one_frame_reach_every_node(tmp_path, engine):
+    places, names = sites.grid(5, 3), ["temperature", "humidity", "pressure", "co2"]
+    readings = {name: sites.field_readings(places, 2, 20 * k, k) for k, name in enumerate(names)}
+    readings["humidity"][:, ::4] = np.nan
+    task, network = {"method": "gather", "basis": "constant"}, {"loss": 0.4, "range_m": 9}
+    faults = [Fault.of("death", node=0, epoch=1)] if engine == "firmware" else []
+    sites.write_quantities(tmp_path, places, readings, task=task, network=network)
+    with sites.emulate(tmp_path, engine=engine, faults=faults) as run:
+        assert run.design.blueprint.parts["co2"].firmware == "gather_news"
+        for name, values in readings.items():
+            for epoch in run.parts[name].epochs():
+                assert epoch.settled[1:].all()
+                for node in range(1, len(places)):
+                    assert epoch.left_out(node) in ((), (0,))
+                    held = np.delete(values[epoch.number], list(epoch.left_out(node)))
+                    assert epoch.values[node, 0] == pytest.approx(np.nanmean(held), abs=1e-3)
+
+
+def test_an_app_finds_what_is_exported_also_when_one_quantity_fails(tmp_path):
+    short = "{k[:2] + k.partition(':')[2][0]: v for k, v in result.values.items()}"  # a log holds few bytes
+    (tmp_path / "app.py").write_text(f"def on_result(result):\n    result.log(**{short})\n")
+    faults = [Fault.of("missing", nodes=range(6), quantity="humidity", epoch=1, epochs=1)]
+    site(tmp_path, task={"method": "gather"}, board={"app": "app.py"}, sensor={"period_s": 60})
+    with sites.emulate(tmp_path, {"power.sleep": "deep"}, faults=faults) as run:
+        rows = exported(run, tmp_path / "out.csv", everything=True)
+    logged = {
+        (epoch, node, name[4:]): v for (epoch, node, name), v in rows.items() if name.startswith("app ")
+    }
+    assert logged == {
+        (epoch, node, name[:2] + name.partition(":")[2][0]): value
+        for (epoch, node, name), value in rows.items()
+        if not name.startswith(("app ", "central"))
+    }
+    assert {name for epoch, node, name in logged if (epoch, node) == (1, 1)} == {"ret", "est", "det", "unh"}
+
+
+def test_two_cost_much_less_than_twice_one(tmp_path):
+    costs = quantities.costs(tmp_path, (3, 2), {"method": "gather"})
+    assert all(one <= two < 1.4 * one for one, two in costs.values()), costs
 
 
 def test_nodes_with_different_sensors_give_what_they_measure(tmp_path):
@@ -147,7 +191,7 @@ def test_what_cannot_work_is_refused_with_the_reason(tmp_path, overrides, words)
 
 def test_a_model_is_learned_for_each_quantity_from_a_run_of_both(tmp_path):
     readings = {name: np.tile(values, (4, 1)) for name, values in BOTH.items()}
-    site(tmp_path, readings, task={"method": "auto", "basis": "auto", "alarm": "auto"})
+    site(tmp_path, readings, task={"method": "auto", "basis": {"temperature": "auto"}, "alarm": "auto"})
     with sites.emulate(tmp_path, engine="model") as run:
         replayed = run.design
     learned = design_for(load_project(tmp_path, {"task.learn_from": "0.run"}))

@@ -23,8 +23,8 @@ _ANSWERS = 2  # turns of the chunks for which a content node speaks after it has
 # last byte, so that a frame is searched and copied without making a float.
 _UNKNOWN = b"\x00\x00\x80\x7e"  # 2^126
 _ABSENT = 2.0**125
-_MARK = 0x7E
-_TOO_LARGE = 0x72  # the last byte of 2.5e30
+MARK = 0x7E
+TOO_LARGE = 0x72  # the last byte of 2.5e30
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Task(NodeTask):
         if size % 4 != 2:
             return
         if frame[at + 1] < _CONTENT >> 8:
-            self._answers = _ANSWERS * self._chunks + 1
+            self._answer()
         lacking = self._lacking
         if not lacking:
             return
@@ -94,8 +94,12 @@ class Task(NodeTask):
             if first <= i < end:
                 place = last_byte + 4 * i
                 top = frame[place]
-                if not frame[place - 1] if top == _MARK else top & 0x7F < _TOO_LARGE:
+                if not frame[place - 1] if top == MARK else top & 0x7F < TOO_LARGE:
                     self._take(k, frame, place - 3)
+
+    def _answer(self) -> None:
+        """A neighbour still waits for something."""
+        self._answers = _ANSWERS * self._chunks + 1
 
     def _take(self, k: int, frame: "Buffer", at: int) -> None:
         """Copies the reading of the node `_lacking[k]`."""

@@ -22,6 +22,7 @@ from fieldmesh.tasks.field.models import model_for
 from fieldmesh.tasks.field.params import FitScalars, GatherScalars, PaperScalars, model_of, scalars_of
 from fieldmesh.tasks.field.rehearsal import rehearse
 from fieldmesh.tasks.field.settings import Settings
+from fieldmesh_node.tasks.field.gather_news import entry_bytes
 
 _FIRMWARE = {"sums": "field", "projection": "dispo", "dispo": "dispo", "edispo": "edispo", "gather": "gather"}
 _SCALAR_BYTES = 8  # one value and the mask of broken quorums
@@ -248,6 +249,8 @@ def _as_gather(project: Project, network: Network, common: Blueprint, settings: 
             result_us=method.fit_us(nodes, rank, settings),
         ),
     )
+    if chunks > 1 and project.siblings[1:]:
+        chunks = _list_news(gather, nodes, payload_room(project))
     usual = None
     if nodes <= _MOST_FOR_TRIALS:
         tries = [np.zeros((nodes, 1))] * _GATHER_TRIALS
@@ -264,6 +267,18 @@ def _as_gather(project: Project, network: Network, common: Blueprint, settings: 
             "any nodes, and a split: each result names the readings it lacks"
         )
     return gather
+
+
+def _list_news(gather: Blueprint, nodes: int, room_bytes: int) -> int:
+    """Turns chunks into lists of news, and returns how many frames hold all readings."""
+    entries = (room_bytes - 1) // entry_bytes(nodes)
+    gather.firmware, gather.payload_bytes = "gather_news", 1 + entries * entry_bytes(nodes)
+    gather.scalars["chunk"] = entries
+    gather.state_bytes += 2 * nodes + 500
+    gather.work = replace(
+        gather.work, send_us=150 + 60 * entries, hear_us=150 + 25 * entries, step_us=150 + 100 * entries
+    )
+    return math.ceil(nodes / entries)
 
 
 def _cost_of_sums(network: Network, basis: Floats | None) -> str:

@@ -14,7 +14,7 @@ from fieldmesh_node.tasks.field.sums import ABSOLUTE_PULL, RANGE, WILD
 
 
 def model_for(network: Network, blueprint: Blueprint) -> Model:
-    kinds = {"field": _Sums, "dispo": _Paper, "edispo": _Paper, "gather": _Gather}
+    kinds = {"field": _Sums, "dispo": _Paper, "edispo": _Paper, "gather": _Gather, "gather_news": _GatherNews}
     return kinds[blueprint.firmware](network, blueprint)
 
 
@@ -190,3 +190,27 @@ class _Gather(Model):
 
     def doubt(self) -> Ints:
         return np.where(self._undetermined, record.UNDETERMINED, 0)
+
+
+class _GatherNews(_Gather):
+    """gather_news.py"""
+
+    def begin(self, epoch: int, readings: Floats) -> None:
+        super().begin(epoch, readings)
+        self._place = np.zeros(self._known.shape, int)  # of each known reading in each node's order
+        self._passed_on, self._repeat = np.zeros((2, len(self.network), 1), int)
+
+    def step(self, heard: Bools) -> Bools:
+        known, place, earlier = self._known, self._place, self._passed_on
+        count = known.sum(axis=1, keepdims=True)
+        self._passed_on = np.minimum(count, earlier + self._chunk)
+        repeats, lap = np.minimum(count, self._chunk) - (self._passed_on - earlier), np.maximum(earlier, 1)
+        sent = known & np.where(
+            place < earlier, (place - self._repeat) % lap < repeats, place < self._passed_on
+        )
+        self._repeat = (self._repeat + repeats) % lap
+        arrived = sent[self.network.senders] & heard[:, None]
+        news = np.logical_or.reduceat(arrived, self.network.adjacency.indptr[:-1]) & ~known
+        place += news * (count + np.cumsum(news, axis=1) - 1)
+        known |= news
+        return np.asarray(known.all(axis=1))

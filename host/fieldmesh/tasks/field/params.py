@@ -115,7 +115,7 @@ def node_params(design: Design, node: int) -> GatherParams | SumsParams | PaperP
     shared |= {"noise": model.noise[node], "sensing": arrays["sensing"][node]}
     if "means" in arrays:
         shared["offset"] += model.means[node]
-    if design.blueprint.firmware == "gather":
+    if scalars_of(design.blueprint)["method"] == "gather":
         turned = model.turned()
         shared |= {"basis": turned.basis, "ridge": turned.ridge, "noises": model.noise}
         shared |= {"offsets": design.blueprint.scalars["offset"] + model.means} if "chunk" in shared else {}

@@ -31,7 +31,7 @@ def rehearse(network: Network, blueprint: Blueprint, history: History) -> None:
     for row, readings in enumerate(history.readings):
         y = verdicts.take(readings)
         fixed = ~verdicts.from_readings(everyone, everyone)
-        if blueprint.firmware != "gather":
+        if not blueprint.floods:
             verdicts.from_estimates(verdicts.x, fixed)
         raised[row], residuals[row] = verdicts.result()[:, 2] > 0, np.abs(y - verdicts.x)
 
@@ -53,7 +53,7 @@ def rehearse(network: Network, blueprint: Blueprint, history: History) -> None:
             f"If those sensors were healthy, set alarm = {math.ceil(wider / step) * step:.6g}, or "
             'alarm = "auto" with basis = "auto", which learn what is usual at each node.'
         )
-    elif blueprint.firmware != "gather" and scalars_of(blueprint)["cost"] == "squared":
+    elif not blueprint.floods and scalars_of(blueprint)["cost"] == "squared":
         remedy = 'Under the squared cost one wrong sensor pulls on every estimate: set cost = "huber".'
     else:
         remedy = "Check those sensors, or learn from rows in which they were healthy (learn_rows)."

@@ -99,7 +99,7 @@ class Task(HostTask):
 
     def export_overrides(self, project: Project, design: Design) -> dict[str, Any]:
         """Where method = "auto" has chosen gather, there are no weights to export."""
-        left_open = project.task_settings(Settings).method == "auto" and design.blueprint.firmware == "gather"
+        left_open = project.task_settings(Settings).method == "auto" and design.blueprint.floods
         return {"task.method": "sums"} if left_open else {}
 
     def figures(self, run: Run) -> dict[str, Any]:
