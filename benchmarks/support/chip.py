@@ -20,6 +20,7 @@ class Chip:
         self.now, self.drained, self.typed, self.air, self.sent = 0, 0, bytearray(), deque(), []
         self.printed, self.buffer, self.frame = bytearray(), self, b""
         self.collection_us, self.collections, self.garbage = 2000, [], 0
+        self.driver, self.restarts = SimpleNamespace(stats=lambda: [0] * 5), 0
         self.room = 12_000  # for garbage: half of what the node asks for at start-up
 
     def spend(self, us):
@@ -99,5 +100,5 @@ def running_on(chip):
         POLLIN=1, poll=lambda: SimpleNamespace(register=lambda *_: None, ipoll=chip.ipoll)
     )
     loop.Radio, loop.gc = lambda *_: chip, chip
-    loop.open_sensor = lambda _: SimpleNamespace(read=lambda epoch: [20.0], notice_ms=0)
+    loop.open_sensor = lambda _: SimpleNamespace(read=lambda epoch: [20.0], notice_ms=0, fault="")
     return chip

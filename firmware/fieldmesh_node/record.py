@@ -16,6 +16,7 @@ RESULT = 2  # the task's result; `round` is when it settled
 HEALTH = 3  # what the radio met in the epoch; `round` is over how many rounds it counted
 BOOT = 4  # the node has started; the status is the reset cause, the epoch the first it may join
 APP = 5  # from the user's app; it has no values, but a body that `app_runner` lays out
+FAULT = 6  # what a board knows to be wrong; it has no values, but a text. See `board.faults`.
 POWER = 15  # how a node on a battery has spent its time since it started
 
 # Status of a result
@@ -33,6 +34,15 @@ MISFIT = 8  # the readings contradict the model that the result rests on
 PRESENT = 0
 ABSENT = 1
 TOO_WIDE = 2  # there was one, of more than MAX_VALUES values, which are left out
+
+# Status of a fault
+SENSOR_FAILED = 1
+RADIO_RESTARTED = 2
+RADIO_OVERFLOWED = 3
+FLASH_FAILED = 4
+PROGRAM_FAILED = 5  # with the exception that ended the boot before
+KEPT_OUT = 6  # a board that has been replaced was heard
+SAME_ID = 7  # another board was heard with this node's id
 
 # Values of a health record. From HEARD on: per neighbour, the rounds in which it was heard.
 SENT = 0
@@ -91,12 +101,12 @@ class Record:
     """One record, unpacked. Raises ValueError for bytes that are none."""
 
     def __init__(self, data: bytes) -> None:
-        if len(data) < HEADER_SIZE or not (READING <= data[0] <= APP or data[0] == POWER):
+        if len(data) < HEADER_SIZE or not (READING <= data[0] <= FAULT or data[0] == POWER):
             raise ValueError("not a record")
         fields: "tuple[int, ...]" = unpack_from(HEADER, data)
         self.kind, self.status, self.node, self.epoch, self.plan, self.round, self.first = fields
         code = _code(self.kind)
-        count, rest = divmod(0 if self.kind == APP else len(data) - HEADER_SIZE, calcsize(code))
+        count, rest = divmod(0 if APP <= self.kind <= FAULT else len(data) - HEADER_SIZE, calcsize(code))
         if rest or count > MAX_VALUES or len(data) > HEADER_SIZE + 4 * MAX_VALUES:
             raise ValueError("not a record")
         self.values: "tuple[float, ...]" = unpack_from("<" + code * count, data, HEADER_SIZE)

@@ -30,6 +30,7 @@ def scan(
             for b in found.boards
         ]
         show_table(rows)
+    warn(found.clashes)
     for usb in found.skipped:
         screen.print(
             f"{usb.name} ({usb.description}) does not look like an ESP32. To try it, name it with --port."
@@ -80,6 +81,7 @@ def survey(
         )
         for name, board in outcome.boards.items():
             screen.print(f"{name}: node {board} runs the survey")
+        warn(outcome.warnings)
         report_failures(outcome.failed, "Not installed")
         fetching = command_line("survey", project, "--fetch", "--port", ports[0])
         screen.print(f"Power every board in its place. Then: {fetching}")

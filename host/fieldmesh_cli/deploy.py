@@ -101,6 +101,9 @@ def deploy(
         typer.Option(metavar="I", min=0, help="Clear the logs and begin at this epoch (or row of readings)."),
     ] = None,
     yes: Yes = False,
+    new_key: Annotated[
+        bool, typer.Option("--new-key", help="Replace a lost network.key. Every board must then be deployed.")
+    ] = False,
 ) -> None:
     """Put the project on boards, and start them."""
     from fieldmesh.fleet import deploy_boards
@@ -116,6 +119,7 @@ def deploy(
             first=first,
             confirm=may_replace_main(yes),
             progress=progress,
+            new_key=new_key,
             tell=lambda text: warn([text]),
         )
     for board in outcome.boards:

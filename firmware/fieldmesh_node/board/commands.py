@@ -48,6 +48,7 @@ def status(board: "Board") -> "list[Any]":
         board.history.errors,
         gc.mem_free(),
         board.sensor.fault,
+        board.claims.successor() if board.claims else "",
     ]
 
 

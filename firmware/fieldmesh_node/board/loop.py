@@ -12,6 +12,7 @@ from fieldmesh_node import config, record, ticks
 from fieldmesh_node.board.cable import Cable
 from fieldmesh_node.board.history import History
 from fieldmesh_node.board.radio import Radio
+from fieldmesh_node.frame import CLAIM, CLAIM_SIZE
 from fieldmesh_node.node import Node
 from fieldmesh_node.relay import MOST_WAITING
 from fieldmesh_node.sensors import open_sensor
@@ -25,7 +26,7 @@ _NAP_US = 1000  # while frames are coming, so that they do not pile up
 _MOST_FRAMES = 100  # at a go, so that a flood of them cannot starve the watchdog
 _FRAMES_PER_COLLECTION = 16
 _MOST_RECORDS = 48  # that wait for the cable. Only a node's own can be more, and then the loop waits.
-_LOGGED_ALREADY = record.BOOT, record.APP  # kinds of record that do not come from the kernel
+_LOGGED_ALREADY = record.BOOT, record.APP, record.FAULT  # kinds of record that do not come from the kernel
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -84,6 +85,12 @@ class Board:
         if settings.app:  # imported by name, so that only a board with an app is given this code
             host = __import__("fieldmesh_node.board.app_host", None, None, ("BoardRunner",))
             self.app = host.BoardRunner(settings, self.history, home + release["history"])
+        self.failure = ""  # the exception that ended the boot before
+        self._faults: "Any" = None  # this and the next cost memory, and so are made only when needed
+        self.claims: "Any" = None
+        self._claims_path = "%s%s/%s.claims" % (home, release["history"], settings.design)
+        if release.get("claim") or settings.design + ".claims" in os.listdir(home + release["history"]):
+            self._load_claims(release.get("claim", 0))
         self._announce_boot(home)
         if self.app:
             self.app.boot(self.node)
@@ -95,6 +102,12 @@ class Board:
             deployed, node.deadline = 1, ticks.add(now_us(), _HOLD_US)
         except OSError:
             deployed = 0
+        try:
+            with open(home + "failure") as file:
+                self.failure = file.read()
+            os.remove(home + "failure")
+        except (OSError, UnicodeError):
+            pass
         data = record.encode(
             record.BOOT, machine.reset_cause(), node.config.node, node.resume, 0, deployed, ()
         )
@@ -104,6 +117,30 @@ class Board:
         self.history.flush()
         self.cable.put(boot)
         node.relay.put(boot)
+
+    def _load_claims(self, own: int = 0) -> None:
+        from fieldmesh_node.board.claims import Claims
+
+        self.claims = Claims(self, self._claims_path, own)
+
+    def _admits(self, frame: bytearray) -> bool:
+        """Whether the kernel is to have a frame that may be a claim, or from a second board with some id."""
+        if self.claims is None:
+            seal = self.node.seal
+            if not (seal.signed(bytes(frame[:-8])) == frame if frame[0] == CLAIM else seal.open(frame)):
+                return True
+            self._load_claims()
+        return self.claims.admits(frame, self.radio.arrival[0])  # type: ignore[no-any-return]
+
+    def _report_faults(self) -> None:
+        if self._faults is None:
+            counted = self.radio.restarts or self.radio.driver.stats()[4] or self.history.errors
+            if not (counted or self.sensor.fault or self.failure or (self.claims and self.claims.seen)):
+                return
+            from fieldmesh_node.board.faults import Faults
+
+            self._faults = Faults()
+        self._faults.attend(self)
 
     def _read(self, epoch: int) -> "Sequence[float] | None":
         if self.since is None:
@@ -195,6 +232,8 @@ class Board:
         time.sleep_us(max(0, ticks.diff(due, now_us())))
         if not self.silent:
             self.radio.send(frame)
+            if self.claims:
+                self.claims.announce()
             self.sent = ticks.add(self.sent, 1)
         self._frames = 0
         self._litter += 1
@@ -231,7 +270,11 @@ class Board:
             self._frames += 1
             if node.relay.collecting and node.relay.full != (len(node.records) > MOST_WAITING):
                 node.relay.collect(True, node.epoch, not node.relay.full)
-            node.receive(self.radio.frame, arrived)
+            frame = self.radio.frame
+            # A frame's fourth byte is the low one of its sender.
+            doubtful = len(frame) >= CLAIM_SIZE and (frame[0] == CLAIM or frame[3] == node.config.node & 0xFF)
+            if not (doubtful or self.claims) or self._admits(frame):
+                node.receive(frame, arrived)
             spent_us = ticks.diff(now_us(), began)
             if node.round == round:
                 self._frame_us = _follow(self._frame_us, spent_us)
@@ -250,6 +293,8 @@ class Board:
                 self._logged = epoch, kind, first
                 self._litter += 2
                 self.history.add(data)
+                if kind <= record.RESULT and not first:
+                    self._report_faults()
                 if kind == record.HEALTH:
                     self.history.flush()
 

@@ -26,5 +26,13 @@ def run(home: str, release: "dict[str, Any]", kind: "type[Board]" = Board) -> No
     try:
         while True:
             board.turn()
+    except Exception as error:
+        board.anchor = None
+        try:
+            with open(home + "failure", "w") as file:  # for the next boot to report
+                file.write(("%s: %s" % (type(error).__name__, error))[:100])
+        except OSError:
+            pass
+        raise
     finally:
         board.history.close()

@@ -88,7 +88,7 @@ class Radio:
             finally:
                 micropython.heap_unlock()
         except MemoryError:
-            self.arrival[3] = time.ticks_ms()
+            self.arrival[0], self.arrival[3] = None, time.ticks_ms()
         try:
             self._senders.clear()
         except TypeError:

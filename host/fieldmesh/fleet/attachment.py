@@ -17,11 +17,11 @@ from fieldmesh.fleet.install import config_of
 from fieldmesh.fleet.link import BoardError
 from fieldmesh.fleet.listener import Answered, Heard, attach
 from fieldmesh.fleet.remote import Remote, Status
-from fieldmesh.fleet.session import Session
+from fieldmesh.fleet.session import Session, mac_text
 from fieldmesh.project import Project
 from fieldmesh.provision.deployed import keep_design, kept_design
 from fieldmesh.provision.rebuild import rebuilt_design
-from fieldmesh_node import config
+from fieldmesh_node import config, record
 
 _ATTACH_S = 8.0
 
@@ -51,6 +51,7 @@ class Attachment:
             if wanted:
                 self._fetch_earlier(wanted)
             self.design = self._find(wanted)
+            self._set_replaced_aside()
             for port, (_, status) in list(self.running.items()):
                 if status.design != self.design.id:
                     text = (
@@ -70,6 +71,21 @@ class Attachment:
         self.running.pop(port)[0].link.close()
         if message:
             self.failed[port] = message
+
+    def _set_replaced_aside(self) -> None:
+        """The network ignores a replaced board. Only what it logged before it came back is of use."""
+        for port, (remote, status) in list(self.running.items()):
+            if status.replaced_by and status.design == self.design.id:
+                back = status.resume if status.since is None else status.since
+                for design, data in remote.log():
+                    if design == status.design and record.Record(data).epoch < back:
+                        self.logged.append(Heard(data, status.mac, True))
+                text = (
+                    f"{port}: this board was replaced as node {status.node} by "
+                    f"{mac_text(status.replaced_by)}, so only its earlier log is collected. Use another "
+                    "board's cable."
+                )
+                self._drop(port, text)
 
     def _fetch_earlier(self, wanted: str) -> None:
         others = {port: remote for port, (remote, status) in self.running.items() if status.design != wanted}

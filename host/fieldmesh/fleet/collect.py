@@ -1,8 +1,10 @@
 """Gathers the records of a running network, from one cable or many, into a run."""
 
 import contextlib
+import errno
 import math
 import queue
+import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -30,19 +32,20 @@ from fieldmesh.fleet.listener import (
     Shared,
     Superseded,
 )
-from fieldmesh.fleet.remote import Remote
+from fieldmesh.fleet.remote import Remote, Status
 from fieldmesh.project import Project
 from fieldmesh.project.outputs import check_output, sparing
 from fieldmesh.runs import Run, RunWriter
 from fieldmesh.runs.app_records import fault_in
+from fieldmesh.runs.node_faults import RESET_CAUSES, NodeFault
 from fieldmesh.runs.schema import row_of
 from fieldmesh.runs.writer import now
 from fieldmesh_node import record
+from fieldmesh_node.sensors import in_words
 
 _BATCH_S = 0.1  # records that come within this time share one commit
 _LINGER_S = 2.0
 _REMEMBERED_EPOCHS = 100
-_CAUSES = {1: "power-on or brown-out", 2: "reset or crash", 3: "watchdog", 4: "deep sleep", 5: "soft reset"}
 
 
 @dataclass
@@ -54,6 +57,13 @@ class Latest:
     value: float
     reading: float | None
     time: str  # when it came
+
+
+def _in_words(status: Status) -> str:
+    """The first release gives a sensor's error as Python prints it."""
+    found = re.fullmatch(r"OSError\((19|110|116),?\)", status.sensor_fault)
+    codes = {"19": errno.ENODEV}
+    return in_words(OSError(codes.get(found[1], errno.ETIMEDOUT))) if found else status.sensor_fault
 
 
 class Collector:
@@ -105,7 +115,7 @@ class Collector:
         self._readings: dict[int, tuple[int, float | None]] = {}  # by node: its newest epoch and reading
         self._clocks: dict[str, Answered] = {}  # by MAC: its latest status
         self._lost: set[str] = set()  # MACs
-        self._faults: dict[str, str] = {}  # by MAC: what its sensor last reported
+        self._faults: dict[tuple[str, int], str] = {}  # by node id and fault: the words last told
         self._app_faults: dict[tuple[str, str, str], int] = {}  # by node, kind and place: its latest epoch
         self._oldest, self._newest = math.inf, 0
         self._fetching = True
@@ -261,16 +271,26 @@ class Collector:
             return []
         # The boot that a deploy causes is news only if the run has epochs from before it.
         if entry.kind == record.BOOT and (not entry.round or entry.epoch > self._oldest):
-            cause = "deploy" if entry.round else _CAUSES.get(entry.status, "unknown cause")
+            cause = "deploy" if entry.round else RESET_CAUSES.get(entry.status, "unknown cause")
             current = entry.epoch >= self._newest - 1
             text = f"node {self.design.network.ids[entry.node]} restarted ({cause})"
             self._note(entry.epoch, entry.node, "reboot", text, notes, now() if current else "")
+        if entry.kind == record.FAULT:
+            self._tell_of(NodeFault.of(row_of(news.data, len(self.design.network))), notes)
         if entry.kind == record.APP:
             self._tell_of_app(news.data, notes)
         self._oldest = min(self._oldest, entry.epoch)
         if entry.kind != record.BOOT:
             self._newest = max(self._newest, entry.epoch)
         return [entry]
+
+    def _tell_of(self, fault: NodeFault, notes: list[str]) -> None:
+        """Boards repeat themselves, for any cable that may come."""
+        ids = self.design.network.ids
+        text = f"node {ids[fault.node]} {fault.words(ids)}"
+        if fault.fresh or self._faults.get((ids[fault.node], fault.code)) != text:
+            self._faults[ids[fault.node], fault.code] = text
+            self._note(fault.epoch, fault.node, "fault", text, notes, "")
 
     def _tell_of_app(self, data: bytes, notes: list[str]) -> None:
         """A fault that comes in every epoch is told once."""
@@ -339,9 +359,9 @@ class Collector:
             self._lost.remove(status.mac)
             text = f"node {status.node} is back, on {news.port}"
             self._note(self._newest, self.design.network.ids.index(status.node), "gap", text, notes, now())
-        if status.sensor_fault and status.sensor_fault != self._faults.get(status.mac):
-            notes.append(f"node {status.node} cannot read its sensor: {status.sensor_fault}")
-        self._faults[status.mac] = status.sensor_fault
+        if status.sensor_fault:  # the first release has no record for it
+            node = self.design.network.ids.index(status.node)
+            self._tell_of(NodeFault(self._newest, node, record.SENSOR_FAILED, 0, 0, _in_words(status)), notes)
 
     def _point_to(self, news: Earlier, notes: list[str]) -> None:
         if news.design not in self._earlier:

@@ -3,13 +3,14 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 from fieldmesh.contract import Design
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.fleet import bundle, waking
 from fieldmesh.fleet.install import Installer, Release, has_foreign_main, stored_name
+from fieldmesh.fleet.keying import key_refusals
 from fieldmesh.fleet.link import BoardError, NoAnswer, distinct, on_each
 from fieldmesh.fleet.old_logs import OldLogs
 from fieldmesh.fleet.remote import AtPrompt, Remote
@@ -21,6 +22,7 @@ from fieldmesh.project import Project
 from fieldmesh.project.profiles import load_profile
 from fieldmesh.provision import network_key, node_config
 from fieldmesh.provision.deployed import keep_design
+from fieldmesh.provision.key import existing_key
 from fieldmesh.provision.limits import require_board_channel
 from fieldmesh.provision.sensing import notice_ms
 from fieldmesh_node import config, ticks
@@ -91,7 +93,13 @@ class Releases:
         for modules in set(map(self._modules, range(len(design.network)))):
             self._sources[modules] = bundle.sources([module, *parts, *modules], own, design.code)
             bundle.for_board(self._sources[modules], 0)
-        self.key = network_key(project.folder)
+        self._folder = project.folder
+        existing_key(self._folder)
+
+    @cached_property
+    def key(self) -> bytes:
+        """Made if there is none, which is why it is not asked for until the boards have been seen."""
+        return network_key(self._folder)
 
     def _modules(self, node: int) -> tuple[str, ...]:
         """Those that the node's release and config name, which no import leads to."""
@@ -100,13 +108,14 @@ class Releases:
         own += [_APP_HOST, self._design.app.module] if self._design.app else []
         return _program(self._design, node), f"fieldmesh_node.sensors.{sensor['driver']}", *own
 
-    def of(self, node: int, mpy_version: int) -> Release:
+    def of(self, node: int, mpy_version: int, claim: int = 0) -> Release:
+        """`claim` is when the board took its id over from another, if it did."""
         design, board = self._design, self._design.board(node)
         data = {"config": node_config(design, self._task, node), "key": self.key}
         if board["sensor"] is None and self._inputs is not None:
             values = self._inputs.values[:, node]
             data["replay"] = replay.encode(len(values), values.shape[1], values.astype("<f4").tobytes())
-        about = {"design": design.id, "node": design.network.ids[node]}
+        about = {"design": design.id, "node": design.network.ids[node], **({"claim": claim} if claim else {})}
         code = bundle.for_board(self._sources[self._modules(node)], mpy_version)
         return Release(_program(design, node), code, data, about, 1024 * board["log_kb"])
 
@@ -195,6 +204,7 @@ def deploy_boards(
     confirm: Confirm = lambda ports: False,
     progress: Progress = silent,
     tell: Callable[[str], None] | None = None,
+    new_key: bool = False,
 ) -> Deployment:
     """Deploys to all ports at once. A port that fails is listed in the result, and the others finish.
 
@@ -203,7 +213,7 @@ def deploy_boards(
     `start`, the nodes wait up to a minute for `Remote.start`, and take commands meanwhile.
 
     `tell` is warned of readings in a log before its board changes. With it, a log is also saved before
-    `first` clears it.
+    `first` clears it. `new_key` lets a missing key be made although the boards have one and are not all here.
     """
     if first is not None and not 0 <= first <= ticks.MASK // 2:
         raise ArgumentError(f"first is {first}; the first epoch must be from 0 to {ticks.MASK // 2}.")
@@ -223,7 +233,9 @@ def deploy_boards(
         node = design.network.ids.index(name)
         _check_chip(project, design, node, session, outcome.warnings)
         outcome.warnings += session.advice()
-        release = releases.of(node, session.identity.mpy_version)
+        held = session.identity.release
+        claims = roster.claims.get(session.identity.mac, 0), held.get("claim", 0) * (held.get("node") == name)
+        release = releases.of(node, session.identity.mpy_version, max(claims))
         if first is None:
             logs.point_to(session, design)
         elif tell:
@@ -248,7 +260,13 @@ def deploy_boards(
             session.link.abandon()
 
     with stopped_boards(ports, waking.sleep_s(design)) as (sessions, outcome.failed):
-        names = name_boards(roster, ports, chosen, releases.key, sessions, outcome.failed)
+        refusals = key_refusals(
+            project, design.network.ids, design.id, sessions, tell or outcome.warnings.append, new_key
+        )
+        set_aside(refusals, sessions, outcome.failed)
+        key = releases.key if sessions else None
+        names = name_boards(roster, ports, chosen, key, sessions, outcome.failed)
+        changed = any(s.identity.release.get("design") not in (None, design.id) for s in sessions.values())
         spare_foreign_mains(confirm, sessions, outcome.failed)
         if sessions:
             try:
@@ -274,6 +292,12 @@ def deploy_boards(
             outcome.failed |= on_each({port: partial(r.start, not whole) for port, r in remotes.items()})[1]
     outcome.boards = [board for port, board in done.items() if port not in outcome.failed]
     waking.remember([board.port for board in outcome.boards], waking.sleep_s(design))
+    if changed and outcome.boards and not whole:
+        here = {board.node for board in outcome.boards}
+        rest = design.network.names(node for node, name in enumerate(design.network.ids) if name not in here)
+        outcome.warnings.append(
+            f"Boards of an earlier design do not hear this one. Unless it has been done, deploy {rest} too."
+        )
     if first is not None and outcome.boards and not whole:
         outcome.warnings.append(
             f"The network begins at epoch {first} only if no other node of it is running at a later one."

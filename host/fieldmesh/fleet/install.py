@@ -20,7 +20,7 @@ from fieldmesh.shipped import shipped
 INSTALLER = "fieldmesh_node.programs.installer"
 MAIN = "/main.py"
 _OUR_MAIN = b"# Fieldmesh launcher."
-_OUR_NAMES = ("code-", "config-", "key-", "replay-", "history-", "draft", "hold")
+_OUR_NAMES = ("code-", "config-", "key-", "replay-", "history-", "draft", "hold", "failure")
 _EARLIER_CONFIG = ".config"
 _PIECE_BYTES = 1536
 _BLOCK_BYTES = 4096

@@ -187,6 +187,9 @@ class Listener(Thread):
                     continue
                 with contextlib.suppress(BoardError):
                     remote, status = attach(port, None, 4.0)
+                    if status.replaced_by:
+                        remote.link.close()
+                        continue
                     if status.design != shared.design:
                         remote.link.close()
                         if port == self._remote.link.port or status.mac == self._status.mac:

@@ -50,6 +50,7 @@ class Status:
     flash_errors: int = 0
     heap_free: int = 0  # bytes, not counting garbage
     sensor_fault: str = ""  # why the last reading failed; empty if it did not
+    replaced_by: str = ""  # the MAC of a board that has taken its id over, if it has heard one
 
 
 class Remote:

@@ -1,6 +1,7 @@
 """Which board is which node. The node table's `mac` column decides; other boards are remembered."""
 
 import json
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -21,6 +22,7 @@ class Roster:
     def __init__(self, folder: Path, nodes: Nodes) -> None:
         self._path, self._nodes = folder / ROSTER_FILE, nodes
         self._listed = {mac.hex(":"): name for mac, name in zip(nodes.macs, nodes.ids, strict=True) if mac}
+        self.claims: dict[str, int] = {}  # by MAC: when it took its id over from another board
         self._remembered = self._read()
 
     def _read(self) -> dict[str, str]:
@@ -28,6 +30,7 @@ class Roster:
             stored = json.loads(self._path.read_bytes())
             if stored["version"] != _VERSION:
                 raise FieldmeshError(f"{self._path} was written by a later release. Upgrade Fieldmesh.")
+            self.claims = {str(mac): int(moment) for mac, moment in stored.get("claims", {}).items()}
             return {
                 bytes.fromhex(mac.replace(":", "")).hex(":"): str(name)
                 for mac, name in stored["nodes"].items()
@@ -45,12 +48,16 @@ class Roster:
         usable = set(self._nodes.listed) - set(self._listed.values())
         return {mac: name for mac, name in self._remembered.items() if name in usable} | self._listed
 
-    def _give(self, mac: str, name: str) -> None:
-        self._remembered = {
-            other: taken
+    def _give(self, mac: str, name: str, insist: bool = False) -> None:
+        rivals = [
+            other
             for other, taken in self._remembered.items()
-            if taken != name or _is_virtual(other) != _is_virtual(mac)
-        } | {mac: name}
+            if taken == name and other != mac and _is_virtual(other) == _is_virtual(mac)
+        ]
+        if rivals or insist:
+            self.claims[mac] = max(int(time.time()), max(self.claims.values(), default=0) + 1)
+        self._remembered = {other: taken for other, taken in self._remembered.items() if other not in rivals}
+        self._remembered[mac] = name
 
     def _free(self, mac: str) -> list[str]:
         taken = {name for other, name in self._known().items() if _is_virtual(other) == _is_virtual(mac)}
@@ -81,7 +88,7 @@ class Roster:
         `macs` has every port in the user's order, with None where no board answered. `chosen` are ids
         that the user gave, and `carried` those that boards hold from an earlier deploy of this project.
         """
-        before, failed = dict(self._remembered), {}
+        before, failed = (dict(self._remembered), dict(self.claims)), {}
         boards = {port: mac for port, mac in macs.items() if mac}
         for port, mac in boards.items():
             name = chosen.get(port)
@@ -93,8 +100,10 @@ class Roster:
                 failed[port] = (
                     f"{port}: the node table does not give node {name} the MAC {mac}. Mend it there."
                 )
-            elif name:
-                self._give(mac, name)
+            elif name or mac in self._listed:
+                # Naming one board as what it is already settles a dispute with a board that is not here.
+                insist = name is not None and name == carried.get(port) and len(boards) < len(self._nodes.ids)
+                self._give(mac, name or self._listed[mac], insist)
         for port, mac in boards.items():
             if port not in failed and mac not in self._known() and carried.get(port) in self._free(mac):
                 self._give(mac, carried[port])
@@ -107,10 +116,11 @@ class Roster:
         for port, name in zip(blank if len(blank) <= len(free) else new, free, strict=False):
             if port in boards:
                 self._give(boards[port], name)
-        if self._remembered != before:
+        if (self._remembered, self.claims) != before:
+            claims = {"claims": self.claims} if self.claims else {}
             with drafting(self._path) as draft:
                 draft.write_text(
-                    json.dumps({"version": _VERSION, "nodes": self._remembered}, indent=1) + "\n"
+                    json.dumps({"version": _VERSION, "nodes": self._remembered, **claims}, indent=1) + "\n"
                 )
 
         known = self._known()

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 
 from fieldmesh.fleet import link, waking
 from fieldmesh.fleet.link import Link, NoAnswer
@@ -32,6 +33,24 @@ class Scan:
     failed: dict[str, str]  # by port, a message that names it
     skipped: list[link.UsbPort]  # not known to be an ESP32's, so left alone
 
+    @property
+    def clashes(self) -> list[str]:
+        """Warnings of boards that cannot be one network."""
+        nodes = [board for board in self.boards if board.node and board.design not in ("", "survey")]
+        found = []
+        for one, other in combinations(nodes, 2):
+            if (one.design, one.node) == (other.design, other.node) and one.mac != other.mac:
+                found.append(
+                    f"Two boards are node {one.node}: {one.port} and {other.port}. Switch one off, or deploy "
+                    "it as another node."
+                )
+        if len(designs := {board.design for board in nodes}) > 1:
+            found.append(
+                f"These boards run {len(designs)} different designs, which ignore each other. If they are "
+                "one network, deploy all of them."
+            )
+        return found
+
 
 def _look(port: str) -> Found:
     with Link(port) as line:
@@ -44,6 +63,8 @@ def _look(port: str) -> Found:
             state = "running" if status.epoch is None else f"running, epoch {status.epoch}"
             if period_s := remote.stay(_STAY_S):
                 state += f"; wakes every {period_s:.0f} s, and stays awake for the next {_STAY_S} s"
+            if status.replaced_by:
+                state = f"replaced by {mac_text(status.replaced_by)}, and kept out"
             if line.crash:
                 state += f"; but {line.crash}"
             about = mac_text(status.mac), chip_of(status.machine), status.micropython

@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import json
 import os
+import secrets
 import shutil
 import time
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from fieldmesh.errors import ArgumentError, FieldmeshError
 from fieldmesh.fleet import bundle, visit
 from fieldmesh.fleet.deploy import Confirm, boot, name_boards, set_aside, spare_foreign_mains
 from fieldmesh.fleet.install import Installer, Release
+from fieldmesh.fleet.keying import key_refusals
 from fieldmesh.fleet.link import BoardError, Link, distinct, on_each
 from fieldmesh.fleet.remote import Remote
 from fieldmesh.fleet.roster import Roster
@@ -25,6 +27,7 @@ from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Nodes, Project, load_project
 from fieldmesh.project.outputs import replacing
 from fieldmesh.provision import network_key
+from fieldmesh.provision.key import existing_key
 from fieldmesh.provision.limits import require_board_channel
 
 DEFAULT_FRAMES = 200
@@ -39,6 +42,7 @@ class Survey:
     ids: Sequence[str]  # of all nodes in the project
     boards: dict[str, str] = field(default_factory=dict)  # node ids by port
     delivery: dict[tuple[str, str], float] = field(default_factory=dict)  # by (from, to)
+    warnings: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)  # by port, a message that names it
 
     @property
@@ -154,7 +158,8 @@ def survey_boards(
         )
     table = _nodes(project, len(distinct(ports)))
     settings, roster = _settings(project, table, frames, len(ports)), Roster(project.folder, table)
-    chosen, key, outcome = roster.choose(ports, nodes), network_key(project.folder), Survey(table.ids)
+    chosen, outcome = roster.choose(ports, nodes), Survey(table.ids)
+    key = existing_key(project.folder) or secrets.token_bytes(32)  # no board keeps it
 
     def prepare(session: Session) -> None:
         visit.arrive(session, [_PROGRAM], {"key": key})
@@ -198,7 +203,7 @@ def install_survey(
     """Makes the survey the boards' program, so that they measure wherever they get power."""
     table = _nodes(project)
     settings, roster = _settings(project, table, frames), Roster(project.folder, table)
-    chosen, key, outcome = roster.choose(ports, nodes), network_key(project.folder), Survey(table.ids)
+    chosen, outcome = roster.choose(ports, nodes), Survey(table.ids)
 
     def install(session: Session, name: str) -> str:
         code = bundle.for_board(bundle.sources([_PROGRAM]), session.identity.mpy_version)
@@ -207,6 +212,12 @@ def install_survey(
         return name
 
     with stopped_boards(ports) as (sessions, outcome.failed):
+        set_aside(
+            key_refusals(project, table.ids, "survey", sessions, outcome.warnings.append),
+            sessions,
+            outcome.failed,
+        )
+        key = network_key(project.folder) if sessions else b""
         names = name_boards(roster, ports, chosen, key, sessions, outcome.failed)
         spare_foreign_mains(confirm, sessions, outcome.failed)
         outcome.boards, failed = on_each(

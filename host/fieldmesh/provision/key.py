@@ -12,13 +12,29 @@ _PREFIX = "fieldmesh-key-1 "
 
 def network_key(folder: Path) -> bytes:
     """Reads the project's key, making it first if there is none."""
+    if key := existing_key(folder):
+        return key
+    path, key = folder / KEY_FILE, secrets.token_bytes(32)
+    try:
+        _ignore_in_git(folder)
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            file.write(f"{_PREFIX}{key.hex()}\n")
+    except OSError as error:
+        raise FieldmeshError(f"{path}: {error.strerror}. Check the folder's permissions.") from error
+    return key
+
+
+def had_key(folder: Path) -> bool:
+    """Whether a key was ever made here, or in the folder of which this is a copy."""
+    return KEY_FILE in _ignored(folder).split()
+
+
+def existing_key(folder: Path) -> bytes | None:
     path = folder / KEY_FILE
     try:
-        if not path.exists():
-            _ignore_in_git(folder)
-            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-                file.write(f"{_PREFIX}{secrets.token_hex(32)}\n")
         text = path.read_text("utf-8-sig", "replace").strip()
+    except FileNotFoundError:
+        return None
     except OSError as error:
         raise FieldmeshError(f"{path}: {error.strerror}. Check the folder's permissions.") from error
     digits = text.removeprefix(_PREFIX)
@@ -30,9 +46,13 @@ def network_key(folder: Path) -> bytes:
     return bytes.fromhex(digits)
 
 
-def _ignore_in_git(folder: Path) -> None:
+def _ignored(folder: Path) -> str:
     path = folder / ".gitignore"
-    text = path.read_text("utf-8", "replace") if path.exists() else ""
+    return path.read_text("utf-8", "replace") if path.exists() else ""
+
+
+def _ignore_in_git(folder: Path) -> None:
+    text = _ignored(folder)
     if KEY_FILE not in text.split():
-        with path.open("a") as file:
+        with (folder / ".gitignore").open("a") as file:
             file.write(("\n" if text and not text.endswith("\n") else "") + KEY_FILE + "\n")

@@ -8,6 +8,7 @@ import numpy as np
 from fieldmesh.contract.several import about
 from fieldmesh.design.schedule import components
 from fieldmesh.report.app_findings import app_findings
+from fieldmesh.report.board_findings import board_findings
 from fieldmesh.report.power import power_finding
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS
@@ -25,15 +26,16 @@ def _count(number: int, noun: str) -> str:
 
 def findings(run: Run) -> list[Finding]:
     app = [Finding(text, good) for text, good in app_findings(run)]
+    boards = [Finding(text, False) for text in board_findings(run)]
     if not run.summary.epochs:
-        return [Finding("The run holds no finished epoch.", False), *app]
+        return [*boards, Finding("The run holds no finished epoch.", False), *app]
     results = [
         Finding(about(quantity, finding.text), finding.good)
         for quantity, part in run.by_quantity.items()
         for finding in (*_convergence(part), *starmap(Finding, part.task.findings(part)))
     ]
     batteries = [Finding(text, True)] if (text := power_finding(run)) else []
-    return [*results, *app, *_nodes(run), *_radio(run), *batteries]
+    return [*boards, *results, *app, *_nodes(run), *_radio(run), *batteries]
 
 
 def _convergence(run: Run) -> list[Finding]:
@@ -85,9 +87,24 @@ def _nodes(run: Run) -> list[Finding]:
     ]
     silent = run.silent_at_end()
     if silent:
-        text = f"No neighbour heard {network.names(silent)} in the last epoch. Check the power and the radio."
+        text = f"No neighbour heard {network.names(silent)} in the last epoch. {_why_silent(run, silent)}"
         found.append(Finding(f"{text} {_doing_without(run, silent)}", False))
     return found
+
+
+def _why_silent(run: Run, silent: list[int]) -> str:
+    """A node with another design or key is heard all the same, and its neighbours count its frames."""
+    near = np.unique(run.design.network.adjacency[silent].indices)
+    foreign, rejected = (int(run.health.counters[name][near].sum()) for name in ("foreign", "rejected"))
+    if not (foreign or rejected):
+        return "Check the power and the radio."
+    what = "of another design or program" if foreign >= rejected else "that are damaged or under another key"
+    missed = "missed the latest deploy" if foreign >= rejected else "was deployed from another folder"
+    return (
+        f"But they heard {_count(max(foreign, rejected), 'frame')} {what}, so a board that {missed} is "
+        f"likely: deploy {'it' if len(silent) == 1 else 'those'} from this project. Otherwise check the "
+        "power and the radio."
+    )
 
 
 def _doing_without(run: Run, silent: list[int]) -> str:
@@ -126,6 +143,13 @@ def _radio(run: Run) -> list[Finding]:
         rounds = (timing.rounds + timing.idle_rounds) * (1 - network.loss) / (1 - loss) * (burst or 1)
         if 0 < timing.period_rounds < rounds:
             text += " That takes more rounds, for which `fieldmesh design` may ask for a longer period_s."
+        found.append(Finding(text, False))
+    if full := np.flatnonzero(health.counters["dropped"]).tolist():
+        text = (
+            f"On the way to the cable, {network.names(full)} had no room for "
+            f"{_count(int(health.counters['dropped'].sum()), 'record')}. Each node's own log keeps its "
+            "records: fetch them through its cable with `collect --append`."
+        )
         found.append(Finding(text, False))
     rejected = int(health.counters["rejected"].sum())
     if rejected:

@@ -22,6 +22,7 @@ from fieldmesh.runs.app_records import AppFault, fault_in, logged_in
 from fieldmesh.runs.assembly import assemble
 from fieldmesh.runs.blocks import Block
 from fieldmesh.runs.health import Health, tally
+from fieldmesh.runs.node_faults import NodeFault, latest_faults
 from fieldmesh.runs.power import lives, volts
 from fieldmesh.runs.score import Score, Summary, joint_score, score, summarise, unscored
 from fieldmesh_node import record
@@ -259,6 +260,24 @@ class Run:
         query = f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE kind = ? AND status"
         rows = sorted(self._db.execute(query, (record.APP,)))
         return [fault for row in rows if (fault := fault_in(self.design, row))]
+
+    def node_faults(self) -> list[NodeFault]:
+        query = f"SELECT {schema.RECORD_COLUMNS} FROM records NOT INDEXED WHERE kind = ?"
+        return latest_faults(sorted(self._db.execute(query, (record.FAULT,))))
+
+    def missing_readings(self) -> dict[int, tuple[int, int, int]]:
+        """For each node that lacked any: in how many epochs, of how many, and the last of them."""
+        query = """
+            SELECT node, sum(status = :absent), count(*), max(epoch * (status = :absent))
+            FROM records NOT INDEXED WHERE kind = :kind GROUP BY node
+        """
+        rows = self._db.execute(query, {"absent": record.ABSENT, "kind": record.READING})
+        return {node: (missing, total, last) for node, missing, total, last in rows if missing}
+
+    def unplanned_boots(self) -> list[tuple[int, int, int]]:
+        """The node, reset cause and epoch of each boot that no deploy caused."""
+        query = "SELECT node, status, epoch FROM records NOT INDEXED WHERE kind = ? AND NOT round"
+        return self._db.execute(query, (record.BOOT,)).fetchall()
 
     def events(self) -> list[Event]:
         return [Event(*row) for row in self._db.execute("SELECT * FROM events ORDER BY epoch, rowid")]

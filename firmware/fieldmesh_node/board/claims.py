@@ -1,0 +1,89 @@
+"""Keeps out a board that has been replaced, should it come back. Loaded only near a replacement.
+
+A board that took an id over broadcasts a claim once an epoch, under the same tag as a frame:
+
+    0xC1, node (u16), time of the deploy (u32), MAC (6 bytes), tag
+
+The latest claim to an id holds. Whoever hears it keeps it on flash, and from then on drops frames with that
+id from any other MAC.
+"""
+
+from struct import pack, unpack_from
+
+import machine
+
+from fieldmesh_node import record
+from fieldmesh_node.frame import CLAIM, CLAIM_SIZE, SENDER, TAG_SIZE
+
+_LAYOUT = "<BHI6s"
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from fieldmesh_node.board.loop import Board
+
+
+class Claims:
+    """`path` is the file that keeps them. `own` is the time of this board's claim, or 0."""
+
+    def __init__(self, board: "Board", path: str, own: int) -> None:
+        self.seen: "dict[int, str]" = {}  # by fault: the id's index and the MAC of a second board
+        self._board, self._path = board, path
+        self._mac = machine.unique_id()
+        self._holders: "dict[int, tuple[int, bytes, bytes]]" = {}  # by node: time, MAC and the claim itself
+        self._announced = -1  # epoch
+        try:
+            with open(path, "rb") as file:
+                kept = file.read()
+        except OSError:
+            kept = b""
+        for at in range(0, len(kept), CLAIM_SIZE):
+            self._learn(kept[at : at + CLAIM_SIZE])
+        if own:
+            self._learn(board.node.seal.signed(pack(_LAYOUT, CLAIM, board.node.config.node, own, self._mac)))
+
+    def _learn(self, claim: bytes) -> bool:
+        """Whether these bytes are an authentic claim, and later than the one that held."""
+        if len(claim) != CLAIM_SIZE or self._board.node.seal.signed(claim[:-TAG_SIZE]) != claim:
+            return False
+        _, node, time, mac = unpack_from(_LAYOUT, claim)
+        if node in self._holders and (time, mac) <= self._holders[node][:2]:
+            return False
+        self._holders[node] = time, mac, claim
+        return True
+
+    def successor(self) -> str:
+        """The MAC of the board that has taken this one's id, if one has."""
+        holder = self._holders.get(self._board.node.config.node)
+        return holder[1].hex() if holder and holder[1] != self._mac else ""
+
+    def announce(self) -> None:
+        node = self._board.node
+        if node.working and node.epoch != self._announced:
+            self._announced = node.epoch
+            if node.config.node in self._holders and not self.successor():
+                self._board.radio.send(self._holders[node.config.node][2])
+
+    def admits(self, frame: bytearray, mac: bytes) -> bool:
+        """Whether the kernel is to have this frame, which came from that MAC."""
+        node = self._board.node
+        if len(frame) == CLAIM_SIZE and frame[0] == CLAIM:
+            if self._learn(bytes(frame)):
+                self._keep()
+            return False
+        sender = frame[3] | frame[4] << 8 if len(frame) > 4 else -1
+        holder = self._holders.get(sender)
+        if holder[1] == mac if holder else sender != node.config.node:
+            return True
+        header = node.seal.open(frame)
+        if header and mac:
+            fault = record.KEPT_OUT if holder else record.SAME_ID
+            self.seen[fault] = "%d %s" % (header[SENDER], mac.hex())
+        return header is None
+
+    def _keep(self) -> None:
+        try:
+            with open(self._path, "wb") as file:
+                for holder in self._holders.values():
+                    file.write(holder[2])
+        except OSError:
+            self._board.history.errors += 1
