@@ -19,7 +19,9 @@ _LAYOUT = "<BHI6s"
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from fieldmesh_node.board.loop import Board
+    from typing import Any
+
+    Board = Any  # that of `loop`, which imports this module
 
 
 class Claims:

@@ -13,7 +13,9 @@ _REMINDER_EPOCHS = 16
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from fieldmesh_node.board.loop import Board
+    from typing import Any
+
+    Board = Any  # that of `loop`, which imports this module
 
 
 class Faults:
