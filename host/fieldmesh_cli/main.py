@@ -16,6 +16,7 @@ from fieldmesh_cli import (
     replay,
     results,
     serve,
+    status,
     sweep,
     virtual,
 )
@@ -63,6 +64,7 @@ app.command()(boards.selftest)
 app.command()(boards.survey)
 app.command()(deploy.deploy)
 app.command()(deploy.collect)
+app.command()(status.status)
 app.command()(serve.serve)
 
 

@@ -62,6 +62,7 @@ class Archive:
         self._roll_bytes, self._notices = roll_bytes, notices
         self.spans: dict[Path, range] = {}  # the epochs of each run. Replaced whole, for other threads.
         self.newest = -1  # epoch
+        self.results: dict[int, int] = {}  # by node: the epoch of its newest result that has been offered
         self.commits = 0
         self._writer: RunWriter | None = None
         self._recent: OrderedDict[int, _Held] = OrderedDict()
@@ -113,6 +114,8 @@ class Archive:
         """As `RunWriter.add`. A record that an earlier run of the design has is no news either."""
         row, inputs = row_of(data, len(self.design.network)), self.inputs
         number, kind, node = row[:3]
+        if kind == record.RESULT:
+            self.results[node] = max(number, self.results.get(node, 0))
         held = self._held(number)
         if row[:4] in held.rows:
             if time and not held.time and kind != record.BOOT:

@@ -15,6 +15,7 @@ from fieldmesh.contract.several import fitted
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.live.archive import Archive, served_runs
 from fieldmesh.live.broker import Broker
+from fieldmesh.live.bulletin import LOCK, Bulletin, withdraw
 from fieldmesh.live.notices import Notices
 from fieldmesh.live.outbox import Outbox
 from fieldmesh.live.present import NodeState, Present
@@ -51,9 +52,12 @@ class Gateway:
         self._present: Present | None = None
         self._publisher: Publisher | None = None
         self._overdue: set[int] = set()
+        self._posted: Bulletin | None = None
         self._clock_offset = time.time() - time.monotonic()
         with ExitStack() as stack:
             stack.enter_context(closing(self._lock_folder()))
+            withdraw(source.folder)  # that of a gateway that crashed
+            stack.callback(withdraw, source.folder)
             if broker:
                 outbox = Outbox(source.folder / "outbox.db", self.notices)
                 self._publisher = Publisher(broker, Topics(self.snapshot.name), outbox, self.notices)
@@ -67,7 +71,7 @@ class Gateway:
         folder = self.source.folder
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            lock = sqlite3.connect(folder / "serve.lock", timeout=0, check_same_thread=False)
+            lock = sqlite3.connect(folder / LOCK, timeout=0, check_same_thread=False)
             lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
         except sqlite3.Error as error:
             if error.sqlite_errorname == "SQLITE_BUSY":
@@ -160,6 +164,10 @@ class Gateway:
         self.snapshot = replace(
             self.snapshot, states=states, troubles=troubles, overdue=sorted(self._overdue)
         )
+        overdue = [node for node, state in enumerate(states) if not state.current]
+        bulletin = Bulletin([path.name for path in self.snapshot.spans], overdue, troubles)
+        if bulletin != self._posted and bulletin.post(self.source.folder):
+            self._posted = bulletin
 
     def _watch_nodes(self, archive: Archive, states: list[NodeState]) -> None:
         overdue = {node for node, state in enumerate(states) if not state.current}

@@ -25,17 +25,29 @@ def _count(number: int, noun: str) -> str:
 
 
 def findings(run: Run) -> list[Finding]:
-    app = [Finding(text, good) for text, good in app_findings(run)]
-    boards = [Finding(text, False) for text in board_findings(run)]
+    """On boards, what needs attention in the network comes first, since it explains the results."""
+    results, network = result_findings(run), network_findings(run)
+    if run.about.get("source") != "boards":
+        return results + network
+    return [*(each for each in network if not each.good), *results, *(each for each in network if each.good)]
+
+
+def result_findings(run: Run) -> list[Finding]:
     if not run.summary.epochs:
-        return [*boards, Finding("The run holds no finished epoch.", False), *app]
-    results = [
+        return [Finding("The run holds no finished epoch.", False)]
+    return [
         Finding(about(quantity, finding.text), finding.good)
         for quantity, part in run.by_quantity.items()
         for finding in (*_convergence(part), *starmap(Finding, part.task.findings(part)))
     ]
+
+
+def network_findings(run: Run) -> list[Finding]:
+    found = [*(Finding(text, False) for text in board_findings(run)), *starmap(Finding, app_findings(run))]
+    if not run.summary.epochs:
+        return found
     batteries = [Finding(text, True)] if (text := power_finding(run)) else []
-    return [*boards, *results, *app, *_nodes(run), *_radio(run), *batteries]
+    return [*found, *_nodes(run), *_radio(run), *batteries]
 
 
 def _convergence(run: Run) -> list[Finding]:
