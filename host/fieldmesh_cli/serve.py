@@ -47,7 +47,7 @@ def serve(
     ] = None,
     roll_mb: Annotated[float, typer.Option(metavar="MB", help="Begin a new run at this size.")] = 100.0,
 ) -> None:
-    """Collect for months: keep runs, show a live page, and publish to MQTT and Home Assistant."""
+    """Collect for months, with a live page and MQTT. Home Assistant finds the nodes."""
     from fieldmesh.live.broker import broker_at
     from fieldmesh.live.gateway import Gateway
     from fieldmesh.live.server import http_address, serving

@@ -62,6 +62,6 @@ def test_the_demo_runs_from_an_installed_package(program, tmp_path, source):
     call(python, "-c", SHIPPED, cwd=tmp_path)
 
     printed = call(home / "bin" / "fieldmesh", "demo", cwd=tmp_path)
-    assert "Converged in 24 of 24 epochs" in printed
+    assert "Converged in 72 of 72 epochs" in printed
     assert printed.count("looks wrong") == 1
     assert Path(printed.split("The report is ")[1].strip()).stat().st_size > 100_000
