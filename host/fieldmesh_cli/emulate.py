@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.wording import command_line
+from fieldmesh.wording import command_line, suggestion
 from fieldmesh_cli import results
 from fieldmesh_cli.projects import Loss, Overwrite, ProjectPath, load_and_design
 from fieldmesh_cli.terminal import err, progress_bar, show_facts, warn
@@ -45,6 +45,9 @@ def emulate(
         list[str] | None, typer.Option(metavar="NODE=FILE", help="Log that node's inputs, for `replay`.")
     ] = None,
     overwrite: Overwrite = False,
+    collect_at: Annotated[
+        str | None, typer.Option(metavar="NODE", help="Keep only what reaches a cable on that node.")
+    ] = None,
 ) -> None:
     """Run the network on an emulated lossy radio."""
     from fieldmesh.contract.lookup import task_for
@@ -63,6 +66,11 @@ def emulate(
         rig.check_outputs(out, overwrite)
     if rig and engine == Engine.model:
         raise FieldmeshError("The engine model has no frames and no kernels. Use --engine firmware.")
+    cabled = (
+        None
+        if collect_at is None
+        else _cabled(collect_at, design.network.ids, by_node(wired or (), design.network.ids))
+    )
     inputs = engines.replayed(loaded, design, task_for(loaded))
     left, warned = len(inputs.values) - first, len(loaded.warnings)
     if epochs and inputs.times is not None and 0 < left < epochs:
@@ -83,6 +91,7 @@ def emulate(
                 overwrite=overwrite,
                 progress=progress,
                 prepare=attach if rig else None,
+                collect_at=cabled,
             )
     except KeyboardInterrupt:
         if out.exists():
@@ -91,6 +100,17 @@ def emulate(
     warn(loaded.warnings[warned:])
     results.show_outcome(out)
     screen.print(f"Wrote {out}. Next: {command_line('report', out, '--out', out.with_suffix('.html'))}")
+
+
+def _cabled(name: str, ids: tuple[str, ...], wired: dict[str, str]) -> int:
+    if name not in ids:
+        raise FieldmeshError(
+            f"--collect-at {name}: the network has no such node.{suggestion(name, ids)} "
+            "Give an id from the node table."
+        )
+    if name in wired:
+        raise FieldmeshError(f"--collect-at {name}: that node's cable is taken by --wired. Choose another.")
+    return ids.index(name)
 
 
 def demo(

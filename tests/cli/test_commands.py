@@ -49,7 +49,7 @@ def test_from_init_to_the_report(started):
     figures = json.loads((started / "a.json").read_text())
     assert figures["error"] < 1e-4
     assert figures["alarms"] == {"7": 1}  # the third odd reading in a row raises it
-    assert figures["delivery"] == pytest.approx(0.7, abs=0.03)
+    assert figures["delivery"] == pytest.approx(0.7, abs=0.05)  # three standard errors of 700 frames
 
 
 def test_design_exports_weights_that_keep_the_basis(started):
@@ -82,7 +82,7 @@ def test_a_schedule_of_faults_is_read_from_a_file(started):
     done = fieldmesh(
         "emulate", "hall", "--out", "f.run", "--epochs", 4, "--faults", "faults.toml", cwd=started
     )
-    assert "did without node 4 in 2 epochs" in done.stdout
+    assert "did without node 4 in 3 epochs" in done.stdout
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")

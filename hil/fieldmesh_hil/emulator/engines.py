@@ -18,6 +18,7 @@ from fieldmesh.runs import RunWriter
 from fieldmesh.runs.schema import Row
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.firmware_engine import Emulator
+from fieldmesh_hil.emulator.generated import generated_readings
 from fieldmesh_hil.emulator.own_sensors import own_readings
 from fieldmesh_node import frame, record
 
@@ -27,9 +28,13 @@ _PROGRESS_ROUNDS = 25
 
 
 def replayed(project: Project, design: Design, task: HostTask) -> Inputs:
-    inputs = task.inputs(project, design) or own_readings(project, design)
+    inputs = (
+        task.inputs(project, design) or own_readings(project, design) or generated_readings(project, design)
+    )
     if inputs is None:
-        raise project.problem("sensor.replay", "there are no readings to emulate. Name a table of them here.")
+        raise project.problem(
+            "sensor.replay", "there are no readings to emulate. Name a table of them here, or a driver."
+        )
     return inputs
 
 
@@ -47,11 +52,13 @@ def emulate(
     progress: Progress = silent,
     prepare: Callable[[Emulator], None] | None = None,
     inputs: Inputs | None = None,
+    collect_at: int | None = None,
 ) -> None:
     """Emulates `epochs` from row `first`: by default to the last row, and past it from the top again.
 
     `prepare` sees the emulator before it starts. `inputs` are those of `replayed`, if the caller has them
-    already. An interruption leaves the epochs done so far.
+    already. An interruption leaves the epochs done so far. With `collect_at`, a node's index, the run holds
+    only what reaches that node's cable.
     """
     task = task_for(project)
     inputs = inputs or replayed(project, design, task)
@@ -59,12 +66,14 @@ def emulate(
     if not 0 <= first < rows:
         raise FieldmeshError(f"--first {first}: the readings have rows 0 to {rows - 1}. Choose one of those.")
     span = range(first, rows if epochs is None else first + epochs)
-    if engine == "model" and (faults or prepare):
-        raise FieldmeshError("The engine model has no frames, clocks or faults. Use --engine firmware.")
+    if engine == "model" and (faults or prepare or collect_at is not None):
+        raise FieldmeshError(
+            "The engine model has no frames, clocks, cables or faults. Use --engine firmware."
+        )
     if engine != "model":
         require_firmware(design)
     model = task.model(design) if engine == "model" else None
-    with open_run(project, design, task, inputs, out, engine, seed, overwrite) as writer:
+    with open_run(project, design, task, inputs, out, engine, seed, overwrite, collect_at) as writer:
         if model is not None:
             timing = design.timing
             _run_model(
@@ -75,12 +84,15 @@ def emulate(
                 progress,
             )
             return
-        emulator = recorded_emulator(writer, seed, first, _traced(span), prepare, span, progress)
+        traced = _traced(span) if collect_at is None else set()
+        emulator = recorded_emulator(writer, seed, first, traced, prepare, span, progress)
+        emulator.collected = collect_at
         for fault in faults:
             emulator.add(fault)
         for epoch in span:
             emulator.run_through(epoch)
             writer.commit()
+        emulator.run_until_delivered(span[-1])
 
 
 def open_run(
@@ -92,8 +104,13 @@ def open_run(
     engine: str,
     seed: int,
     overwrite: bool = False,
+    collect_at: int | None = None,
 ) -> RunWriter:
     about = {"source": engine, "seed": seed, "project": project.folder.resolve().name}
+    if collect_at is not None:
+        about["collect_at"] = design.network.ids[collect_at]
+    if inputs is not None and inputs.generated:
+        about["readings"] = "generated"
     return RunWriter(path, design, task, about, inputs, overwrite=overwrite, project=project)
 
 
@@ -143,11 +160,12 @@ class Recorder:
         emulator.on_record, emulator.on_fault, emulator.on_epoch = self._record, self._fault, self._epoch
 
     def _record(self, data: bytes) -> None:
-        if self._span is None or record.Record(data).epoch in self._span:
+        if self._span is None or int.from_bytes(data[4:8], "little") in self._span:
             self._writer.add(data)
 
     def _fault(self, fault: Fault, starts: bool) -> None:
-        if starts or fault.kind != "reboot":
+        beyond = self._span is not None and self._emulator.epoch > self._span.stop
+        if (starts or fault.kind != "reboot") and not beyond:
             nodes = replace(fault, link=()).indices(self._emulator.design.network)
             node = nodes[0] if len(nodes) == 1 else None
             text = str(fault) if starts else f"end of {fault}"
@@ -166,7 +184,7 @@ class Recorder:
                 emulator.at(time, partial(self._trace, epoch, round))
 
     def _tell(self, epoch: int, done: float) -> None:
-        if self._span is not None and self._emulator.epoch == epoch:
+        if self._span is not None and self._emulator.epoch == epoch < self._span.stop:
             self._progress("Emulating", done, len(self._span))
 
     def _trace(self, epoch: int, round: int) -> None:

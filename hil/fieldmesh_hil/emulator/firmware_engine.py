@@ -26,6 +26,8 @@ from fieldmesh_node.power.sleeper import SleepingNode
 
 _REBOOT_US = 700_000
 _CRYSTAL_PPM = 50
+_DELIVERY_EPOCHS, _DELIVERY_ROUNDS = 2, 8  # for which a run goes on at its end; between looks
+_MOST_UNDELIVERED = 10_000
 _IN_STEP_US = 250  # the kernel does not follow a clock that is ahead by less than this
 _BEHIND_US = 10_000  # a node with less work before it reads each frame long before its ring can fill
 _FRAMING = HEADER_SIZE + TAG_SIZE
@@ -48,11 +50,14 @@ class Emulator:
         self.design = design
         self.now = 0
         self._round_us, self._rounds = design.timing.round_us, design.timing.rounds
+        self._floods = design.timing.floods  # such a task passes on what it has heard in the same round
         self.epoch = first - 1  # the latest that any node has begun
         self.on_record: Callable[[bytes], object] = _ignore
         self.on_frame: Callable[[int, int, bytes], object] = _ignore  # time, sender, frame
         self.on_fault: Callable[[Fault, bool], object] = _ignore  # and whether it starts or ends
         self.on_epoch: Callable[[int], object] = _ignore  # when the first node begins it
+        self.collected: int | None = None  # a node with a cable: `on_record` then gets only what it prints
+        self._undelivered: set[bytes] = set()  # results on their way to that cable, by their headers
         self._random = random = Random(seed)
         # The project's own key stays out of the emulator, and so out of its captures.
         self.key = random.randbytes(32)
@@ -114,6 +119,14 @@ class Emulator:
             self.now, _, handle, subject = heappop(events)
             handle(subject)
 
+    def run_until_delivered(self, last: int) -> None:
+        """Runs on, for a few epochs at most, while results up to `last` are on their way to the cable."""
+        while self._events and self.epoch <= last + _DELIVERY_EPOCHS and self._any_alive():
+            self._undelivered = {data for data in self._undelivered if record.Record(data).epoch <= last}
+            if not self._undelivered:
+                return
+            self.run_for(_DELIVERY_ROUNDS * self._round_us)
+
     def run_for(self, duration_us: int) -> None:
         end, events = self.now + duration_us, self._events
         while events and events[0][0] <= end:
@@ -170,13 +183,15 @@ class Emulator:
             records = node.records[:]
             node.records.clear()
             station.print(records, self.now)
-            for data in records:
-                self.on_record(data)
+            self._take_records(station, records)
             kinds = {data[0] for data in records if data[2] | data[3] << 8 == station.index}
             long_us = app_us + station.costs.begin_us * (record.READING in kinds)
             long_us += station.costs.finish_us * (record.RESULT in kinds)
             if long_us:
                 station.busy_until = self.now + long_us
+            if station.index == self.collected:
+                others = sum(data[2] | data[3] << 8 != station.index for data in records)
+                station.busy_until = max(station.busy_until, self.now) + others * station.costs.record_us
             self._note_progress(station)
             if ticks.diff(node.epoch, self.epoch & ticks.MASK) > 0 and records[-1][0] == record.READING:
                 self._begin(node.epoch)
@@ -184,6 +199,14 @@ class Emulator:
             self._note_progress(station)
         if station.battery and not node.working:
             self._rest(station)
+
+    def _take_records(self, station: Station, records: list[bytes]) -> None:
+        for data in records:
+            if self.collected in (None, station.index):
+                self.on_record(data)
+                self._undelivered.discard(data[: record.HEADER_SIZE])
+            elif data[0] == record.RESULT:
+                self._undelivered.add(data[: record.HEADER_SIZE])
 
     def _rest(self, station: Station) -> None:
         """Puts a station to sleep if its kernel allows that, once it has done and printed all."""
@@ -248,6 +271,8 @@ class Emulator:
             if tampering.active or trailer or header[ROUND] >= self._rounds:
                 epoch = None
         waiting = header, frame, now
+        passes_on = self._floods and header is not None and header[PAYLOAD_SIZE] and not tampering.active
+        round_end = began + self._round_us - (header[PHASE] if header else 0)
         for receiver in self.radio.receivers(sender, began):
             station = stations[receiver]
             # The kernel is told of a frame at once, as a board tells it later with the time of arrival.
@@ -265,6 +290,14 @@ class Emulator:
                 station.busy_until += cost_us
             elif station.alarm >= now:
                 station.put_off_us += cost_us
+            if (
+                passes_on
+                and station.alarm < round_end
+                and 0 <= station.alarm - now < cost_us + station.costs.send_us
+            ):
+                # It has made its own frame by now, so this one's news cannot be in it.
+                self.at(station.alarm + 1, partial(self._hand_over, station, frame, now))
+                continue
             if station.epoch == epoch and station.origin < origin and station.alarm <= soon:
                 station.inbox.append(waiting)
                 continue
@@ -284,12 +317,12 @@ class Emulator:
         if self._overhearing:
             tampering.overhear(sender, frame)
 
-    def _hand_over(self, station: Station, frame: bytes) -> None:
+    def _hand_over(self, station: Station, frame: bytes, arrived: int | None = None) -> None:
         if station.stalls:
             station.buffer(frame)
         elif (node := station.node) is not None:
             station.catch_up()
-            node.receive(frame, station.ticks(self.now))
+            node.receive(frame, station.ticks(self.now if arrived is None else arrived))
             if node.deadline != station.deadline or node.records:
                 self._attend(station, node)
 
@@ -307,12 +340,16 @@ class Emulator:
         self._timed = [[action] for _, _, action in due]
         for (_, round, _), timed in zip(due, self._timed, strict=True):
             self.at(self.time_of(round) if round else self.now, partial(_call_once, timed))
+        if len(self._undelivered) > _MOST_UNDELIVERED:  # lost for good
+            self._undelivered.clear()
         self.on_epoch(epoch)
 
     def _power_on(self, station: Station) -> None:
         if station.node is None and not station.outages and not (station.battery and station.battery.sleeper):
             station.power_on(self.now, ticks.MASK - self._random.randrange(20_000_000))
             assert station.node is not None
+            if station.index == self.collected:
+                station.node.relay.collect(True, station.node.epoch)
             if station.battery:
                 station.battery.switch_on(self.now)
             self._attend(station, station.node)

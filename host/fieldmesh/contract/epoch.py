@@ -18,6 +18,7 @@ class Inputs:
     values: Floats  # (rows, N, width); a node whose values are all NaN has no reading
     times: Any = None  # a sequence of one string per row, or None if the rows have no time
     sampled: bool = False  # whether a row holds an epoch's samples, of which each read gives the next
+    generated: bool = False  # whether they stand in for those of sensors
 
     def row(self, epoch: int) -> Floats:
         row: Floats = self.values[epoch % len(self.values)]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.contract.blueprint import Blueprint
 from fieldmesh.design.schedule import diameter, least_cut
 from fieldmesh.project.network import Network, chain
 from fieldmesh_node import plan, record
@@ -170,3 +171,15 @@ def longest_trial(
                 trial.step()
             longest = max(longest, trial.round)
     return longest
+
+
+def usual_rounds(network: Network, model: Model, rows: Floats, blueprint: Blueprint) -> int:
+    """The mean rounds to an early end over consecutive (N, width) rows, after the cold start on the first."""
+    trial = Trial(network, model, blueprint.window, 0 if blueprint.self_certain else reach(network))
+    trial.ends_early, taken = True, []
+    for epoch, readings in enumerate(rows):
+        trial.begin(epoch, readings)
+        while trial.round < blueprint.rounds and not trial.settled_round.all():
+            trial.step()
+        taken.append(trial.round)
+    return round(np.mean(taken[1:] or taken))

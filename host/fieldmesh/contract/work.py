@@ -28,6 +28,7 @@ _POLL_US = 650
 _TRAILER_US = 350  # to read or write the relay's part of a frame
 _VALUE_US = 20  # to put a value into a record
 _RECORDS_US = 3000  # those of an epoch's start, or of its end
+_WHOLE_US = 600  # to make a record from its short form, or from a reading that came by flooding
 LINE_US = 1900  # to check a record and make its line, for the cable or the flash log
 # Estimates, since only a board has these parts.
 DRIVER_US = 350  # to take a frame from the radio, or to hand it one
@@ -51,6 +52,7 @@ class NodeCosts:
     trailer_us: int = 0  # what the relay's part adds to a frame, heard or sent
     byte_us: float = 0  # and each byte of that part
     line_us: int = 0  # to print a record
+    record_us: int = 0  # for the node with the cable to make another node's record whole
 
     @classmethod
     def of(cls, work: Work, frame_bytes: int, values: int, neighbours: int, slowness: float) -> "NodeCosts":
@@ -65,6 +67,7 @@ class NodeCosts:
             + ERASE_US,
             trailer_us=round(slowness * _TRAILER_US),
             line_us=round(slowness * LINE_US),
+            record_us=round(slowness * _WHOLE_US),
             byte_us=slowness * _TAG_BYTE_US,
         )
 

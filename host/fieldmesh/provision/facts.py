@@ -33,14 +33,31 @@ def _processor(design: Design) -> str:
     )
 
 
+def _pace(design: Design) -> str:
+    timing, usual = design.timing, design.blueprint.usual_rounds
+    work, every = f"{timing.rounds} rounds in {duration(timing.work_s)}", duration(timing.epoch_s)
+    if not timing.tail_rounds:
+        return f"{work}; a reading every {every}"
+    work = f"at most {work}"
+    if usual:
+        work = f"about {usual} rounds in {duration(usual * timing.round_us / 1e6)}, and {work}"
+    return f"{work}; " + (f"a reading every {every}" if timing.period_rounds else "the next follows at once")
+
+
+def _airtime(design: Design) -> str:
+    timing = design.timing
+    airtime = airtime_s(timing.rounds, design.blueprint.payload_bytes)
+    share = airtime / (timing.epoch_s if timing.period_rounds or not timing.tail_rounds else timing.work_s)
+    most = "at most " if timing.tail_rounds else ""
+    return f"{most}{duration(airtime)} per node and reading ({share:.2%} of the time)"
+
+
 def facts(design: Design) -> dict[str, str]:
     network, blueprint, timing = design.network, design.blueprint, design.timing
     degrees, app = network.degrees, design.app
     loss = f"{1 - network.link_delivery.mean():.0%} on average" if len(network) > 1 else "none"
     if network.burst:
         loss += f", in outages of {network.burst:g} rounds"
-    airtime = airtime_s(timing.rounds, blueprint.payload_bytes)
-    pace = f"a reading every {duration(timing.epoch_s)}"
     spare = f"any one of {len(design.spare)} nodes" if design.spare else "none: a death marks every estimate"
     return {
         "Task": design.kind,
@@ -49,11 +66,11 @@ def facts(design: Design) -> dict[str, str]:
         "Expected loss": loss,
         **blueprint.facts,
         "Round": f"{duration(timing.round_us / 1e6)}, with {timing.slot_count} slots",
-        "Per reading": f"{timing.rounds} rounds in {duration(timing.work_s)}; {pace}",
+        "Per reading": _pace(design),
         "Processor": _processor(design),
         **({"App": f"{', '.join(app.paths)}; up to {app.allowed_ms} ms an epoch"} if app else {}),
         "Frame": f"{frame_bytes(blueprint.payload_bytes)} bytes",
-        "Airtime": f"{duration(airtime)} per node and reading ({airtime / timing.epoch_s:.2%} of the time)",
+        "Airtime": _airtime(design),
         "Memory": f"about {design.heap_bytes / 1000:.0f} kB of heap per node"
         if blueprint.firmware
         else "none: this method has no firmware",

@@ -8,7 +8,8 @@ import numpy as np
 from fieldmesh.contract import Blueprint, model
 from fieldmesh.contract.timing import STEP_US, Timing
 from fieldmesh.contract.work import NodeCosts
-from fieldmesh.design.schedule import diameter
+from fieldmesh.design.schedule import diameter, slots
+from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import load_profile
@@ -135,6 +136,29 @@ def lay_out(project: Project, network: Network, blueprint: Blueprint, slot_count
         floods=len(network) if blueprint.floods else 0,
     )
     return timing if project.settings.task.get("rounds") else _ending_early(network, blueprint, timing)
+
+
+def _tried(project: Project, network: Network, blueprint: Blueprint) -> Timing | None:
+    """The timing that a blueprint would get, if any, without its warnings."""
+    said = len(project.warnings)
+    try:
+        return lay_out(project, network, blueprint, int(slots(network.delivery).max()) + 1)
+    except FieldmeshError:
+        return None
+    finally:
+        del project.warnings[said:]
+
+
+def fits_period(project: Project, network: Network, blueprint: Blueprint) -> bool:
+    return not project.settings.sensor.period_s or _tried(project, network, blueprint) is not None
+
+
+def usual_answer_s(project: Project, network: Network, blueprint: Blueprint) -> float:
+    """Roughly, for comparing methods. The period is no part of it."""
+    costs, size = worst_costs(project, network, blueprint), frame_bytes(blueprint.payload_bytes)
+    slots_us = STEP_US + (int(slots(network.delivery).max()) + 1) * _slot_widths(project, size)[0]
+    round_us = max(_SHORTEST_ROUND_US, slots_us, costs.relaying_round_us(most_heard(network)) / _MOST_LOAD)
+    return (((blueprint.usual_rounds or blueprint.rounds) + 1) * round_us + costs.finish_us) / 1e6
 
 
 def _ending_early(network: Network, blueprint: Blueprint, timing: Timing) -> Timing:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fieldmesh.contract.parts import Part
-from fieldmesh.provision.facts import facts
+from fieldmesh.provision.facts import duration, facts
 from fieldmesh.report import radio
 from fieldmesh.report.convergence import convergence
 from fieldmesh.report.findings import Finding, findings
@@ -78,6 +78,8 @@ def _tiles(run: Run) -> dict[str, str]:
         tiles["epochs converged"] = f"{summary.settled_epochs:,} of {summary.epochs:,}"
     if summary.settle_rounds is not None:
         tiles["rounds needed at most"] = f"{summary.settle_rounds:,}"
+    if run.answer_s is not None:
+        tiles["to an answer"] = duration(run.answer_s)
     for quantity, part in run.by_quantity.items():
         if part.summary.deviation is not None:
             tiles[f"{quantity} from the central answer at most".strip()] = f"{part.summary.deviation:.2g}"
@@ -113,5 +115,9 @@ def _origin(run: Run) -> Part:
     rows = [["File", _files(run)], ["Source", _source(run)], ["State", state]]
     if run.numbers:
         rows.append(["Epochs", f"{len(run.numbers):,}, numbered {run.numbers[0]} to {run.numbers[-1]}"])
-    rows += [[key.capitalize(), str(value)] for key, value in run.about.items() if key != "source"]
+    rows += [
+        [key.capitalize().replace("_", " "), str(value)]
+        for key, value in run.about.items()
+        if key != "source"
+    ]
     return Part("How this run was made", table=[[], *rows])

@@ -1,5 +1,6 @@
 """What a user wants to know of a run, in sentences: did it converge, and what looks wrong."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import starmap
 
@@ -12,6 +13,8 @@ from fieldmesh.report.board_findings import board_findings
 from fieldmesh.report.power import power_finding
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS
+
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ def findings(run: Run) -> list[Finding]:
     results, network = result_findings(run), network_findings(run)
     if run.about.get("source") != "boards":
         return results + network
-    return [*(each for each in network if not each.good), *results, *(each for each in network if each.good)]
+    return [*_origin(run), *(each for each in network if not each.good), *results, *(each for each in network if each.good)]
 
 
 def result_findings(run: Run) -> list[Finding]:
@@ -48,6 +51,18 @@ def network_findings(run: Run) -> list[Finding]:
         return found
     batteries = [Finding(text, True)] if (text := power_finding(run)) else []
     return [*found, *_nodes(run), *_radio(run), *batteries]
+
+
+def _origin(run: Run) -> list[Finding]:
+    found, summary = [], run.summary
+    if run.about.get("readings") == "generated":
+        text = "The readings are generated, not measured: the project has a driver and no table to replay."
+        found.append(Finding(text, True))
+    if "collect_at" in run.about:
+        node, due = run.about["collect_at"], summary.settled + summary.unsettled + summary.missing
+        text = f"{due - summary.missing:,} of {due:,} results reached the cable at node {node}."
+        found.append(Finding(text, not summary.missing))
+    return found
 
 
 def _convergence(run: Run) -> list[Finding]:
@@ -93,10 +108,21 @@ def _convergence(run: Run) -> list[Finding]:
 
 def _nodes(run: Run) -> list[Finding]:
     network, summary = run.design.network, run.summary
+    alike = defaultdict(list)
+    for node, epochs in summary.left_out.items():
+        alike[epochs].append(node)
     found = [
-        Finding(f"The network did without node {network.ids[node]} in {_count(epochs, 'epoch')}.", False)
-        for node, epochs in summary.left_out.most_common(5)
+        Finding(
+            f"The network did without {network.names(sorted(nodes), 60)} in {_count(epochs, 'epoch')}.", False
+        )
+        for epochs, nodes in sorted(alike.items(), reverse=True)[:_MOST_LISTED]
     ]
+    if summary.divided_epochs:
+        text = (
+            f"In {_count(summary.divided_epochs, 'epoch')}, results rest on different sets of readings, as "
+            "after a split or a node's return. `fieldmesh export --all` says whom each leaves out."
+        )
+        found.append(Finding(text, False))
     silent = run.silent_at_end()
     if silent:
         text = f"No neighbour heard {network.names(silent)} in the last epoch. {_why_silent(run, silent)}"

@@ -130,7 +130,7 @@ def airtime(run: Run) -> Part:
         used_ms.mean() / 1000,
     )
     text = (
-        f"A node was on the air for {duration(mean_s)} per reading on average. The design expects "
+        f"A node was on the air for {duration(mean_s)} per reading on average. The design allows "
         f"{duration(expected_s)} for the rounds of work alone. The busiest was "
         f"{design.network.names([reported[used_ms.argmax()]])}, with {duration(used_ms.max() / 1000)}."
     )

@@ -102,7 +102,8 @@ def test_each_row_is_what_emulate_gives_or_a_refusal(local, tmp_path):
     project = load_project(folder, {"network.loss": 0.3})
     emulate(project, design_for(project), tmp_path / "one.run", seed=1, epochs=2)
     with Run(tmp_path / "one.run") as run:
-        assert float(rows[5]["delivery"]) == run.health.delivery.mean() == pytest.approx(0.7, abs=0.03)
+        assert float(rows[5]["delivery"]) == run.health.delivery.mean()
+        assert run.health.delivery.mean() == pytest.approx(0.7, abs=1.4 / run.health.rounds.sum() ** 0.5)
         assert int(rows[5]["settle_rounds"]) == run.summary.settle_rounds
 
 

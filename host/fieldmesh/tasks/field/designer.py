@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.contract import Blueprint, Work
-from fieldmesh.contract.model import cut_rounds, longest_trial, reach, rounds_to_settle
+from fieldmesh.contract.model import cut_rounds, longest_trial, reach, rounds_to_settle, usual_rounds
 from fieldmesh.contract.several import payload_room
+from fieldmesh.design import subspace
 from fieldmesh.progress import Progress
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.provision.facts import airtime_s, duration
+from fieldmesh.provision.timing import fits_period, usual_answer_s
 from fieldmesh.tasks.field import method, samples, weights
 from fieldmesh.tasks.field.basis import basis_for, is_automatic
 from fieldmesh.tasks.field.forecast import MOST_GAIN, Forecast, describe
@@ -25,6 +28,8 @@ from fieldmesh.tasks.field.settings import Settings
 from fieldmesh_node.tasks.field.gather_news import entry_bytes
 
 _FIRMWARE = {"sums": "field", "projection": "dispo", "dispo": "dispo", "edispo": "edispo", "gather": "gather"}
+_TIED_TO_SUMS = {"method", "weights", "step", "diminishing"}  # with none of these, gather may stand in
+_CARRIED_BYTES = 4
 _SCALAR_BYTES = 8  # one value and the mask of broken quorums
 _SCORE_BYTES = 4
 
@@ -35,6 +40,8 @@ _HUBER_DEVIATIONS = 1.345
 # The rest are this project's own choices, and neither derived nor from a paper. Those that bear on speed are
 # safe to be somewhat off, since `_tune` counts the rounds by running the design.
 _ACCURACY = 1e-3  # the default tolerance, as a share of the readings' spread
+# Under method = "auto" it is a sensor's usual residual over the first, and at most the second share.
+_ERRORS_PER_TOLERANCE, _LOOSEST = 10, 1e-2
 _FINEST = 1e-4  # the least tolerance, likewise: a margin over the rounding of many rounds in single precision
 _LEAST_WIDTH = 10  # Huber's width is at least the spread over this, lest clean readings make it 0
 _REST_MARGIN = 16  # tolerance over the motion that counts as rest: a slow error is larger than its motion
@@ -46,6 +53,8 @@ _GUARD_RESIDUALS = 3  # the width of an automatic Huber cost, in the usual node'
 _ROUNDED_CORNER = 4  # under a prior, the absolute cost is Huber's with the usual residual over this as width
 _KEENEST = 300  # no prediction is expected to be better than the spread over this
 _MOST_FOR_ABSOLUTE = 20  # nodes, beyond which the absolute cost under sums leaves some readings unsettled
+_WORTH_ADVICE = 1.5
+_USUAL_ROWS = 5  # in a row, from which the usual rounds of sums are told
 _GATHER_TRIALS = 6
 _NEVER = 1e-7  # the chance that loss alone keeps a reading from a node until the last round
 _MOST_ROUNDS = 30_000
@@ -59,11 +68,45 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     past = past_readings(project, network, settings, warnings)
     learned_from = _learned_from(past, settings)
     given = None if is_automatic(settings) else basis_for(project, network, settings, warnings, learned_from)
-    room, why = method.gather_room(project, network), ""
+    job = partial(_designed, project, network, past, given, progress)
     if settings.method == "auto":
-        name, why = _cheapest_for_all(project, network, given and given[1], room)
-        settings = settings.model_copy(update={"method": name})
+        name, why = _cheapest_for_all(project, network, given and given[1])
+        return job(settings.model_copy(update={"method": name}), warnings, why)
+    room = method.gather_room(project, network)
+    if settings.model_fields_set & _TIED_TO_SUMS or room < (given[1].shape[1] if given else 1):
+        return job(settings, warnings)
 
+    def flooding(cause: str) -> Blueprint:
+        said = (
+            f'The default method, sums, {cause}, so gather is used. Set method = "auto" to say that is fine.'
+        )
+        gather = settings.model_copy(update={"method": "gather"})
+        return job(gather, [*warnings, said], f"sums {cause}")
+
+    try:
+        blueprint = job(settings, list(warnings), may_fall_back=True)
+    except subspace.Infeasible:
+        return flooding("has no weights for this basis on so sparse a network")
+    if not fits_period(project, network, blueprint):
+        quicker = flooding("does not fit in period_s")
+        return quicker if fits_period(project, network, quicker) else blueprint
+    return blueprint
+
+
+def _designed(
+    project: Project,
+    network: Network,
+    past: Floats | None,
+    given: tuple[str, Floats] | None,
+    progress: Progress,
+    settings: Settings,
+    warnings: list[str],
+    why: str = "",
+    may_fall_back: bool = False,
+) -> Blueprint:
+    """For the method in `settings`. `why` is the reason for it, if the project left the choice open."""
+    learned_from = _learned_from(past, settings)
+    room = method.gather_room(project, network)
     progress("Trying models of the field", 0, 1)
     spread = samples.typical_and_spread(project, past)[1]
     history = History.of(
@@ -72,7 +115,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     gather_rank = max(1, min(room, method.quick_rank(network))) if settings.method == "gather" else 0
     found = modelled(project, network, settings, given, history, spread, gather_rank)
     _check(project, settings, found.expected.model.noise, found.sensing)
-    blueprint, rows = _common(project, network, settings, found, past, warnings)
+    blueprint, rows = _common(project, network, settings, found, past, warnings, bool(why))
     blueprint.facts["Method"] += f", since {why}" if why else ""
 
     if settings.method == "gather":
@@ -80,9 +123,11 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         blueprint.facts["With method sums"] = _cost_of_sums(network, given and given[1])
     else:
         flooding = _as_gather(project, network, blueprint, settings)
-        _add_weights(project, network, settings, blueprint, found.expected, progress)
+        _add_weights(project, network, settings, blueprint, found.expected, progress, may_fall_back)
         _tune(network, settings, blueprint, rows, progress)
-        blueprint.facts["With method gather"] = _airtime(flooding.rounds, flooding.payload_bytes)
+        blueprint.facts["With method gather"] = _airtime(flooding.usual_rounds, flooding.payload_bytes)
+        if settings.method == "sums" and not why and room >= found.expected.model.rank:
+            blueprint.facts |= _advice(project, network, blueprint, flooding)
     if settings.rounds:
         # The default has room to spare, so a little less is fine.
         if settings.rounds < blueprint.rounds / 1.5:
@@ -96,7 +141,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     return blueprint
 
 
-def _cheapest_for_all(project: Project, network: Network, basis: Floats | None, room: int) -> tuple[str, str]:
+def _cheapest_for_all(project: Project, network: Network, basis: Floats | None) -> tuple[str, str]:
     """Quantities that share frames need one method, so it is chosen for the most demanding of them."""
     siblings = project.siblings
     each = [own.task_settings(Settings) for own in siblings]
@@ -107,8 +152,8 @@ def _cheapest_for_all(project: Project, network: Network, basis: Floats | None, 
             if not is_automatic(keys)
         ]
         basis = max(bases, key=lambda given: given.shape[1], default=None)
-    cost = "absolute" if any(keys.cost == "absolute" for keys in each) else each[0].cost
-    return method.cheapest(network, basis, cost, room)
+    dearest = next((keys for keys in each if keys.cost == "absolute"), each[0])
+    return method.cheapest(project, network, basis, dearest)
 
 
 def _learned_from(past: Floats | None, settings: Settings) -> Floats | None:
@@ -122,11 +167,15 @@ def _common(
     found: Modelled,
     past: Floats | None,
     warnings: list[str],
+    chosen: bool,
 ) -> tuple[Blueprint, Floats]:
     """What every method's blueprint holds, and rows of readings less the nodes' means to try it on."""
     expected, sensing, model = found.expected, found.sensing, found.expected.model
     typical, spread = samples.typical_and_spread(project, None if past is None else past[:, sensing])
-    tolerance = settings.tolerance or _ACCURACY * spread
+    tolerance = _ACCURACY * spread
+    if chosen and settings.method == "sums":  # where each digit costs rounds
+        tolerance = min(max(expected.usual_residual / _ERRORS_PER_TOLERANCE, tolerance), _LOOSEST * spread)
+    tolerance = settings.tolerance or tolerance
     rows = samples.past_or_generated(past, model.basis, sensing, typical, spread) - model.means
     # Only a basis that holds the constant lets the nodes take an offset out of their readings.
     level = model.ridge.any() or weights.holds_constant(model.basis)
@@ -226,9 +275,19 @@ def _airtime(rounds: int, payload_bytes: int) -> str:
     return f"{rounds} rounds, {duration(airtime_s(rounds, payload_bytes))} of airtime per node and reading"
 
 
+def _advice(project: Project, network: Network, sums: Blueprint, gather: Blueprint) -> dict[str, str]:
+    slow, quick = (usual_answer_s(project, network, each) for each in (sums, gather))
+    if slow < _WORTH_ADVICE * quick:
+        return {}
+    return {
+        "Advice": f'set method = "auto": gather answers in about {duration(quick)} in place of '
+        f"{duration(slow)}, {slow / quick:.0f} times sooner, and outlives any number of deaths"
+    }
+
+
 def _as_gather(project: Project, network: Network, common: Blueprint, settings: Settings) -> Blueprint:
     nodes, rank = common.arrays["basis"].shape
-    chunks = math.ceil(nodes / ((payload_room(project) - 2) // 4))
+    chunks = method.gather_chunks(project, network)
     chunk = math.ceil(nodes / chunks)
     gather = replace(
         common,
@@ -286,7 +345,9 @@ def _cost_of_sums(network: Network, basis: Floats | None) -> str:
     if rounds is None:
         return "not possible: the network is too sparse for this basis"
     return (
-        ("for the constant basis, " if basis is None else "") + "roughly " + _airtime(rounds, _SCALAR_BYTES)
+        ("for the constant basis, " if basis is None else "")
+        + "roughly "
+        + _airtime(rounds, _SCALAR_BYTES + _CARRIED_BYTES)
     )
 
 
@@ -297,9 +358,10 @@ def _add_weights(
     blueprint: Blueprint,
     expected: Forecast,
     progress: Progress,
+    may_fall_back: bool,
 ) -> None:
     basis, sensing = blueprint.arrays["basis"], blueprint.arrays["sensing"]
-    rows = weights.rows_for(project, network, settings, basis, sensing, progress)
+    rows = weights.rows_for(project, network, settings, basis, sensing, progress, may_fall_back)
     groups, firm = weights.firm_quorums(expected, sensing)
     membership = np.zeros(len(network), np.int32)
     for bit, members in enumerate(groups):
@@ -311,6 +373,9 @@ def _add_weights(
         "variance_without": expected.variance_without,
     }
     scalars_of(blueprint)["all_quorums"] = (1 << len(groups)) - 1
+    if settings.method == "sums":
+        blueprint.payload_bytes += _CARRIED_BYTES
+        scalars_of(blueprint)["carry"] = True
     if settings.method == "sums" and (is_automatic(settings) or settings.alarm == "auto"):
         blueprint.payload_bytes += _SCORE_BYTES
     else:
@@ -375,6 +440,9 @@ def _tune(
         limit=_MOST_ROUNDS,
     )
     blueprint.rounds = found or _MOST_ROUNDS
+    if found and len(network) <= _MOST_FOR_TRIALS:
+        some = (rows + model_of(blueprint).means)[max(0, len(rows) // 2 - 2) :][:_USUAL_ROWS, :, None]
+        blueprint.usual_rounds = usual_rounds(trial_network, model_for(network, blueprint), some, blueprint)
     if scalars["cost"] == "absolute" and (found is None or len(network) > _MOST_FOR_ABSOLUTE):
         blueprint.warnings.append(
             f"Under {settings.method}, the absolute cost creeps to its answer: some readings will not settle "

@@ -3,18 +3,18 @@
 import math
 
 from fieldmesh.arrays import Floats
-from fieldmesh.contract.model import reach
-from fieldmesh.contract.several import BYTES_PER_PART
+from fieldmesh.contract.model import cut_rounds, reach
+from fieldmesh.contract.several import BYTES_PER_PART, payload_room
 from fieldmesh.design import bases, subspace
 from fieldmesh.project import Project
 from fieldmesh.project.network import Network
 from fieldmesh.project.profiles import load_profile
 from fieldmesh.provision.build import spare_heap_bytes
 from fieldmesh.tasks.field.settings import Settings
-from fieldmesh_node.tasks.field.gather import CHUNK
 
 _ROUNDS_TIMES_STEP = 60  # a rule of thumb for the rounds of sums, which only trials can count
-_RARE_SILENCE = 1e-6  # the chance of an outage that outlasts gather's rounds, where they are not tried out
+_USUAL_LUCK = 0.01
+_LONGER_ROUNDS, _USUAL_ROUND_US = 1.5, 50_000  # gather's over those of sums, and one of those
 _MOST_FOR_EXACT_WEIGHTS = 100  # nodes; beyond, weights take too long to design just for a comparison
 _OTHER_BYTES = 3000  # of a config apart from its arrays over all nodes, and of the relay
 _PRODUCT_US, _ROW_US = 18, 110  # on an ESP32: for a product in a sum, and for the rest of a node's turn
@@ -54,9 +54,13 @@ def quick_rank(network: Network) -> int:
     return max(1, _MOST_PRODUCTS // len(network))
 
 
-def gather_rounds(network: Network) -> int:
-    """Readings cross the network, each chunk in its turn; twice that allows for loss."""
-    return 2 * reach(network) * math.ceil(len(network) / CHUNK) + network.longest_silence(_RARE_SILENCE)
+def gather_rounds(project: Project, network: Network) -> int:
+    """Roughly: readings cross the network, each chunk in its turn, and loss holds the last ones up."""
+    return (reach(network) + cut_rounds(network, _USUAL_LUCK)) * gather_chunks(project, network)
+
+
+def gather_chunks(project: Project, network: Network) -> int:
+    return math.ceil(len(network) / ((payload_room(project) - 2) // 4))
 
 
 def sums_rounds(network: Network, basis: Floats | None) -> int | None:
@@ -74,17 +78,23 @@ def sums_rounds(network: Network, basis: Floats | None) -> int | None:
     return int(float(f"{rounds + 2 * network.longest_silence(1e-4):.2g}"))
 
 
-def cheapest(network: Network, basis: Floats | None, cost: str, room: int) -> tuple[str, str]:
+def cheapest(project: Project, network: Network, basis: Floats | None, settings: Settings) -> tuple[str, str]:
     """The method for method = "auto", and why. `basis` is None if it is yet to be chosen."""
-    if room < (1 if basis is None else basis.shape[1]):
+    rank = 1 if basis is None else basis.shape[1]
+    if gather_room(project, network) < rank:
         return "sums", "gather does not fit the boards' memory"
-    if cost == "absolute":
+    if settings.cost == "absolute":
         return "gather", "sums is slow to settle under the absolute cost"
-    flooding, rounds = gather_rounds(network), sums_rounds(network, None)
-    if basis is not None and rounds is not None and rounds < flooding:
+    flooding, rounds = gather_rounds(project, network), sums_rounds(network, None)
+    # In rounds of sums, whose frames are short and which needs no fit at the end.
+    cost = _LONGER_ROUNDS * flooding + fit_us(len(network), rank, settings) / _USUAL_ROUND_US
+    if basis is not None and rounds is not None and rounds < cost:
         rounds = sums_rounds(network, basis)
     if rounds is None:
         return "gather", "the network is too sparse for sums"
-    if rounds < flooding:
-        return "sums", "it needs fewer rounds than gather"
+    if rounds < cost:
+        return (
+            "sums",
+            f"its {rounds} rounds or so take less time than gather's {flooding} long ones and its fit",
+        )
     return "gather", "it fits the boards and needs fewer rounds than sums"

@@ -10,7 +10,7 @@ from fieldmesh.tasks.field.params import scalars_of
 from fieldmesh.tasks.field.verdicts import Verdicts
 from fieldmesh_node import record
 from fieldmesh_node.tasks.field.gather import CHUNK
-from fieldmesh_node.tasks.field.sums import ABSOLUTE_PULL, RANGE, WILD
+from fieldmesh_node.tasks.field.sums import ABSOLUTE_PULL, MOST_POTENTIAL, RANGE, WILD
 
 
 def model_for(network: Network, blueprint: Blueprint) -> Model:
@@ -72,8 +72,24 @@ class _Sums(_Weighted):
         super().__init__(network, blueprint)
         self._overflow = np.ones(len(network), bool)
         self._guess = np.zeros(len(network.senders))
+        self._potential, self._sum, self._q = np.zeros((3, len(network)))
+        self._steps = 0
+
+    def _carry_over(self) -> None:
+        """Nodes take a few rounds to agree on keeping the multiplier, or not. Here they do so at once."""
+        scalars = self.scalars
+        kept = scalars.get("carry") and not self._overflow.any() and (self.motion <= scalars["rest"]).all()
+        potential = (
+            self._potential + (self._sum - self._steps * self._q) * scalars["quantum"] if kept else 0.0
+        )
+        kept = kept and np.abs(potential).max() < MOST_POTENTIAL * scalars["rest"]
+        self._potential = np.zeros(len(self.x)) + (potential if kept else 0.0)
+        theirs = per_node(self.network, np.add, self._weights * self._potential[self.network.senders], 0)
+        self._c = -(scalars["damping"] ** 2) / 2 * (theirs + self._diagonal * self._potential)
+        self._sum, self._steps = np.zeros(len(self.x)), 0
 
     def begin(self, epoch: int, readings: Floats) -> None:
+        self._carry_over()
         self.take(readings)
         scalars, receivers = self.scalars, self.network.receivers
         quantum = scalars["quantum"]
@@ -83,7 +99,6 @@ class _Sums(_Weighted):
         self._q = np.rint(self.x / quantum)
         self._guess = np.where(unsure[receivers], self._q[receivers], self._guess)
         self._overflow[:] = False
-        self._c = np.zeros(len(self.x))
         self._debt = np.zeros(len(receivers))  # what the sender has summed, less what the receiver has used
         self._age = np.ones(len(receivers))
 
@@ -94,6 +109,8 @@ class _Sums(_Weighted):
 
     def step(self, heard: Bools) -> Bools:
         quantum, damping = self.scalars["quantum"], self.scalars["damping"]
+        self._sum += self._q
+        self._steps += 1
         self._debt += self._q.take(self.network.senders)
         surprise = (self._debt - self._guess) * heard
         used = self._guess + surprise

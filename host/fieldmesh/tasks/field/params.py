@@ -31,6 +31,7 @@ class StepScalars(TypedDict):
     damping: float  # at most 1; slows the mixing down for values that come late
     boost: float  # at least 1; makes each reading pull harder where there are few
     quantum: float  # the unit in which estimates are summed as integers
+    carry: bool  # whether the multiplier is kept from one epoch to the next
     follow: float  # the weight of the newest value in the running mean by which rest is judged
 
 

@@ -98,9 +98,9 @@ class Task(HostTask):
         }
 
     def export_overrides(self, project: Project, design: Design) -> dict[str, Any]:
-        """Where method = "auto" has chosen gather, there are no weights to export."""
-        left_open = project.task_settings(Settings).method == "auto" and design.blueprint.floods
-        return {"task.method": "sums"} if left_open else {}
+        """Where gather was chosen for the project, there are no weights to export."""
+        named = project.task_settings(Settings).method == "gather"
+        return {"task.method": "sums"} if design.blueprint.floods and not named else {}
 
     def figures(self, run: Run) -> dict[str, Any]:
         """`alarms`: for each node that raised one, in how many settled epochs."""

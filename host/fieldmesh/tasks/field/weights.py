@@ -33,12 +33,20 @@ class Rows:
 
 
 def rows_for(
-    project: Project, network: Network, settings: Settings, basis: Floats, sensing: Bools, progress: Progress
+    project: Project,
+    network: Network,
+    settings: Settings,
+    basis: Floats,
+    sensing: Bools,
+    progress: Progress,
+    may_fall_back: bool = False,
 ) -> Rows:
     progress("Designing weights", 0, 1)
     try:
         whole = subspace.subspace_weights(network.adjacency, basis, settings.weights)
     except subspace.Infeasible as error:
+        if may_fall_back:
+            raise
         progress("Looking for a remedy", 0, 1)
         raise project.problem("task.basis", _refusal(project, network, basis, error)) from error
     except ArgumentError as error:
