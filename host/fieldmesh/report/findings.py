@@ -31,8 +31,8 @@ def findings(run: Run) -> list[Finding]:
     """On boards, what needs attention in the network comes first, since it explains the results."""
     results, network = result_findings(run), network_findings(run)
     if run.about.get("source") != "boards":
-        return results + network
-    return [*_origin(run), *(each for each in network if not each.good), *results, *(each for each in network if each.good)]
+        return _origin(run) + results + network
+    return [*(each for each in network if not each.good), *results, *(each for each in network if each.good)]
 
 
 def result_findings(run: Run) -> list[Finding]:

@@ -125,7 +125,7 @@ def _designed(
         flooding = _as_gather(project, network, blueprint, settings)
         _add_weights(project, network, settings, blueprint, found.expected, progress, may_fall_back)
         _tune(network, settings, blueprint, rows, progress)
-        blueprint.facts["With method gather"] = _airtime(flooding.usual_rounds, flooding.payload_bytes)
+        blueprint.facts["With method gather"] = "at most " + _airtime(flooding.rounds, flooding.payload_bytes)
         if settings.method == "sums" and not why and room >= found.expected.model.rank:
             blueprint.facts |= _advice(project, network, blueprint, flooding)
     if settings.rounds:

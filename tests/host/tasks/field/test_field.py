@@ -141,9 +141,12 @@ def test_a_node_with_no_history_is_named_and_still_estimated(tmp_path):
     assert abs(run.epoch(0).values[5, 0] - fits.huber_fit(PLANE, readings[0], 1.0)[5]) < 1
 
 
-def test_five_boards_in_a_line_are_refused_with_remedies_that_work(tmp_path):
+def test_five_boards_in_a_line_get_gather_unless_they_ask_for_sums(tmp_path):
     readings = sites.field_readings(LINE, epochs=2)
     sites.write_project(tmp_path, LINE, readings, network={"range_m": 12, "loss": 0.3})
+    unasked = sites.emulate(tmp_path)
+    assert any("so gather is used" in warning for warning in unasked.design.warnings)
+    sites.write_project(tmp_path, LINE, readings, network={"range_m": 12}, task={"method": "sums"})
     with pytest.raises(
         FieldmeshError, match=r"(?s)At fault: node.*range of \d.*links.*smaller basis.*gather"
     ) as no:
@@ -151,7 +154,15 @@ def test_five_boards_in_a_line_are_refused_with_remedies_that_work(tmp_path):
     expected = [fits.huber_fit(fits.plane(LINE)[:, :2], row, 1.0) for row in readings]
     range_m = float(str(no.value).split("range of ")[1].split()[0])
     assert_right(sites.emulate(tmp_path, {"network.range_m": range_m}), expected)
-    assert_right(sites.emulate(tmp_path, {"task.method": "gather"}), expected)
+    assert_right(unasked, expected)
+
+
+def test_a_period_too_short_for_sums_gets_gather_and_otherwise_auto_is_advised(tmp_path):
+    roomy = design_of(site(tmp_path, standby=False))
+    assert roomy.blueprint.firmware == "field" and 'method = "auto"' in facts(roomy)["Advice"]
+    hurried = sites.emulate(tmp_path, {"sensor.period_s": 3}, epochs=1)
+    assert facts(hurried.design)["Method"] == "gather, since sums does not fit in period_s"
+    assert hurried.summary.settled == 12
 
 
 def test_gather_takes_turns_when_the_readings_do_not_fit_a_frame(tmp_path):
@@ -165,10 +176,10 @@ def test_design_states_the_airtime_of_both_methods(tmp_path):
     stated = facts(design_of(site(tmp_path)))
     assert {"Rate", "Per reading", "Frame", "Airtime", "Memory"} <= set(stated)
     gather = sites.emulate(tmp_path, {"task.method": "gather"}, epochs=1)
-    airtime_ms = gather.health.counters["airtime_ms"].mean()
-    rounds, _, promised_ms = stated["With method gather"].split()[:3]
-    assert int(rounds) < int(stated["Per reading"].split()[0]) / 2
-    assert airtime_ms == pytest.approx(float(promised_ms), rel=0.35)  # the first epoch also pays for joining
+    airtime_ms = gather.health.counters["airtime_ms"].mean() - 0.8 * gather.design.timing.lead_rounds
+    rounds, _, promised_ms = stated["With method gather"].split()[2:5]
+    assert int(rounds) < int(stated["Per reading"].split()[1]) / 2
+    assert 0 < airtime_ms < float(promised_ms)  # the beacons of joining are taken off, and it ends early
     assert "airtime" in facts(gather.design)["With method sums"]
 
 
