@@ -4,6 +4,7 @@ The time inside those calls is left out, as they are C code on a board. So is th
 waited for a processor, where the system tells it.
 """
 
+import gc
 from time import sleep_us
 
 import link
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 factor: int = link.settings["slow_by"]
 _LONG_US = 150
+_COLLECTION_US = 20  # times the factor: about 2 ms on an ESP32 (MicroPython's issue 8428)
 _ABSENT = object()
 
 try:
@@ -110,3 +112,17 @@ def apply(owner: object, names: str, keywords: bool = False) -> None:
     """Makes these functions of a module or class the places where the program pays."""
     for name in names.split() if factor else ():
         setattr(owner, name, (_paced_with_keywords if keywords else _paced)(getattr(owner, name)))
+
+
+def _collect() -> None:
+    global _owed_us
+    gc.collect()
+    _owed_us += _COLLECTION_US * factor
+
+
+def apply_to_collector(module: "Any") -> None:
+    """Charges a board's time for a collection. Here one also searches the stand-ins' far larger memory."""
+    if factor:
+        module.collect = _collect
+        module.threshold = lambda amount=None: -1 if amount is None else None
+        apply(module, "collect mem_alloc mem_free")

@@ -50,6 +50,7 @@ def _start() -> None:
 
     mod_aioespnow.asyncio = asyncio
     stand_ins.update(mod_system.stand_ins())
+    pace.apply_to_collector(stand_ins["gc"])
     stand_ins.update(
         time=mod_time, machine=mod_machine, network=mod_network, espnow=mod_espnow, aioespnow=mod_aioespnow
     )
