@@ -8,6 +8,7 @@ The latest claim to an id holds. Whoever hears it keeps it on flash, and from th
 id from any other MAC.
 """
 
+import time
 from struct import pack, unpack_from
 
 import machine
@@ -16,6 +17,8 @@ from fieldmesh_node import record
 from fieldmesh_node.frame import CLAIM, CLAIM_SIZE, SENDER, TAG_SIZE
 
 _LAYOUT = "<BHI6s"
+_REPEATS = 8  # after a boot: so many at intervals, and so many with the first frames
+_CALL_MS = 50
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -33,6 +36,8 @@ class Claims:
         self._mac = machine.unique_id()
         self._holders: "dict[int, tuple[int, bytes, bytes]]" = {}  # by node: time, MAC and the claim itself
         self._announced = -1  # epoch
+        self._first_frames = self._first_calls = _REPEATS
+        self._called_ms = time.ticks_ms()
         try:
             with open(path, "rb") as file:
                 kept = file.read()
@@ -47,10 +52,10 @@ class Claims:
         """Whether these bytes are an authentic claim, and later than the one that held."""
         if len(claim) != CLAIM_SIZE or self._board.node.seal.signed(claim[:-TAG_SIZE]) != claim:
             return False
-        _, node, time, mac = unpack_from(_LAYOUT, claim)
-        if node in self._holders and (time, mac) <= self._holders[node][:2]:
+        _, node, when, mac = unpack_from(_LAYOUT, claim)
+        if node in self._holders and (when, mac) <= self._holders[node][:2]:
             return False
-        self._holders[node] = time, mac, claim
+        self._holders[node] = when, mac, claim
         return True
 
     def successor(self) -> str:
@@ -58,12 +63,19 @@ class Claims:
         holder = self._holders.get(self._board.node.config.node)
         return holder[1].hex() if holder and holder[1] != self._mac else ""
 
-    def announce(self) -> None:
-        node = self._board.node
-        if node.working and node.epoch != self._announced:
+    def announce(self, spoke: bool) -> None:
+        """Once an epoch, and often after a boot: the old board must not get a word in before this one."""
+        board, node, now_ms = self._board, self._board.node, time.ticks_ms()
+        if spoke and node.working and node.epoch != self._announced:
             self._announced = node.epoch
-            if node.config.node in self._holders and not self.successor():
-                self._board.radio.send(self._holders[node.config.node][2])
+        elif spoke and self._first_frames:  # neighbours that sleep hear only these
+            self._first_frames -= 1
+        elif self._first_calls and time.ticks_diff(now_ms, self._called_ms) > _CALL_MS:
+            self._first_calls, self._called_ms = self._first_calls - 1, now_ms
+        else:
+            return
+        if node.config.node in self._holders and not (board.silent or self.successor()):
+            board.radio.send(self._holders[node.config.node][2])
 
     def admits(self, frame: bytearray, mac: bytes) -> bool:
         """Whether the kernel is to have this frame, which came from that MAC."""

@@ -156,6 +156,8 @@ class Board:
         self._watchdog.feed()
         self._listen()
         spoke = self._until_speaking_us() <= 0 and self._speak()
+        if self.claims:
+            self.claims.announce(spoke)
         if node.resume != self.history.resume:
             self.history.save(node.resume)
         if len(node.records) > self._sifted:
@@ -232,8 +234,6 @@ class Board:
         time.sleep_us(max(0, ticks.diff(due, now_us())))
         if not self.silent:
             self.radio.send(frame)
-            if self.claims:
-                self.claims.announce()
             self.sent = ticks.add(self.sent, 1)
         self._frames = 0
         self._litter += 1

@@ -55,12 +55,14 @@ def _faults(run: Run, faults: list[NodeFault]) -> Iterator[str]:
 
 
 def _restarts(run: Run) -> Iterator[str]:
-    """A deploy is no trouble, and nor is the power-on with which a node's part in the run begins."""
+    """No trouble are a deploy, a soft reset, and the power-on that begins a node's part in the run."""
     printed = {event.node: event.text for event in run.events() if event.kind == "crash"}
     counts = Counter(
         (node, cause)
         for node, cause, epoch in run.unplanned_boots()
-        if node not in printed and (cause != 1 or (run.next_reading(node, 0) or (epoch,))[0] < epoch)
+        if node not in printed
+        and cause != 5
+        and (cause != 1 or (run.next_reading(node, 0) or (epoch,))[0] < epoch)
     )
     alike: dict[tuple[int, int], list[int]] = defaultdict(list)
     for (node, cause), count in sorted(counts.items()):

@@ -139,9 +139,9 @@ def _why_silent(run: Run, silent: list[int]) -> str:
     what = "of another design or program" if foreign >= rejected else "that are damaged or under another key"
     missed = "missed the latest deploy" if foreign >= rejected else "was deployed from another folder"
     return (
-        f"But they heard {_count(max(foreign, rejected), 'frame')} {what}, so a board that {missed} is "
-        f"likely: deploy {'it' if len(silent) == 1 else 'those'} from this project. Otherwise check the "
-        "power and the radio."
+        f"But the neighbours heard {_count(max(foreign, rejected), 'frame')} {what}, so a board that "
+        f"{missed} is likely: deploy {'it' if len(silent) == 1 else 'those'} from this project. Otherwise "
+        "check the power and the radio."
     )
 
 

@@ -34,7 +34,7 @@ def test_a_board_left_on_the_old_design_is_named_as_such(mesh):
     assert "deploy node c too" in outcome.warnings[-1]
     with Collector(*changed, mesh.boards.ports[:1], mesh.out) as collector:
         wait_for(lambda: len(collector.latest) == 2 and collector.latest[1].epoch > 1, collector.pump)
-    assert "No neighbour heard node c in the last epoch. But they heard" in said(mesh.out)
+    assert "No neighbour heard node c in the last epoch. But the neighbours heard" in said(mesh.out)
     assert "frames of another design" in said(mesh.out)
     assert "2 different designs" in scan_ports(mesh.boards.ports).clashes[0]
 
@@ -49,12 +49,14 @@ def test_a_replaced_board_that_returns_is_kept_out_and_named(tmp_path, program):
             board.set_weather(temperature=temperature)
         deploy_boards(project, design, [first.port, old.port]).check()
         old.power_off()
+        begun = status(first).resume + 1
         deploy_boards(project, design, [new.port], nodes=["b"]).check()
         with Collector(project, design, [first.port], tmp_path / "a.run") as collector:
-            wait_for(lambda: 1 in collector.latest and collector.latest[1].reading < 31, collector.pump)
-            begun = collector.latest[1].epoch + 1
-            wait_for(lambda: collector.latest[0].epoch > begun, collector.pump)
-            old.power_on()
+            old.power_on()  # before the new board has taken part in any epoch
+            wait_for(
+                lambda: 1 in collector.latest and (collector.latest[1].reading or 99) < 31, collector.pump
+            )
+            wait_for(lambda: abs(collector.latest[0].value - 25) < 0.05, collector.pump)
             wait_for(lambda: status(old).replaced_by == new.mac.hex(), collector.pump)
             new.power_off()  # from here on, only what the first board has kept on flash protects it
             collector.remotes["a"].reboot()

@@ -30,6 +30,10 @@ def readings_in(*paths):
         return [{epoch.number: epoch.readings[0, 0] for epoch in run.epochs()} for run in runs]
 
 
+def newest(gateway):
+    return next((state.result.epoch for state in gateway.snapshot.states if state.result), None)
+
+
 FIRST = dict.fromkeys(range(5), 20.0)
 
 
@@ -84,6 +88,17 @@ def test_the_gateway_keeps_both_counts_and_goes_on_with_the_second(site, tmp_pat
             assert gateway.snapshot.states[0].result.epoch == max(readings)
     assert readings_in(tmp_path / "runs") == [FIRST, longer]
     assert sum("count their epochs afresh" in text for text in said) == 1
+
+
+def test_the_gateway_notices_a_deploy_made_while_its_board_was_unplugged(site, tmp_path):
+    port, again = tmp_path / "port", dict.fromkeys(range(6), 35.0)
+    with Gateway(site[0], Cable(*site, [str(port)]), print) as gateway:
+        for readings in (FIRST, again):
+            with ScriptedNode(site[1], 0, readings, since=len(readings)) as board:
+                port.symlink_to(board.port)
+                wait_for(lambda held=readings: newest(gateway) == max(held), gateway.step)
+                port.unlink()
+    assert readings_in(tmp_path / "runs") == [FIRST, again]
 
 
 def test_a_deploy_points_to_the_log_that_it_keeps_and_saves_the_one_that_it_clears(mesh, monkeypatch):
