@@ -25,6 +25,9 @@ class Hardware:
 
     WDT = WLAN = ESPNow = poll = feed = active = config = disconnect = add_peer = register = itself
 
+    def stats(self):
+        return 0, 0, 0, 0, 0
+
     def reset_cause(self):
         return 1
 
