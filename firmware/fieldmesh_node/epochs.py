@@ -283,7 +283,7 @@ class Epochs:
         if config.floods:
             if not (usual and relay.routed):
                 relay.put(self._reading)
-            if relay.collecting:
+            if relay.is_relied_on():
                 self._share_readings()
         for data in self._log(record.RESULT, status, agreed, self._settled_round, result):
             relay.put(data)
@@ -302,11 +302,15 @@ class Epochs:
             counts[i] = 0
 
     def _share_readings(self) -> None:
-        """Gives the cable the record of each reading that the task holds, as its own node logged it."""
+        """Gives the cable the record of each reading that the task holds, as its own node logged it.
+
+        If the host has just gone, they wait for it, since their own nodes have not sent them.
+        """
         for node, values in self.task.readings():
             if node != self.config.node:
                 status = record.PRESENT if values else record.ABSENT
-                self.records.extend(record.encode(record.READING, status, node, self.epoch, 0, 0, values))
+                data = record.encode(record.READING, status, node, self.epoch, 0, 0, values)[0]
+                (self.records.append if self.relay.collecting else self.relay.put)(data)
 
     def _log(
         self, kind: int, status: int, agreed: int, round: int, values: "Sequence[float]"

@@ -73,6 +73,7 @@ class Relay:
         self._number = 0  # of that batch
         self._epoch = self._stamp = self._distance = self._news = 0
         self._tries = self._expecting = 0
+        self._offered = -2  # the latest epoch in which this node offered its cable
         self._parent = _NOBODY
         self._taken = array("h", [-1] * len(config.neighbours))  # each child's latest batch number
         self._owed: "list[int]" = []  # children to acknowledge; never more than there are neighbours
@@ -97,13 +98,17 @@ class Relay:
                 self._append(data)
         self._epoch, self._tries = epoch, 0
         if self.collecting:
-            self._stamp, self._distance = epoch & 0xFFFF, 0
+            self._stamp, self._distance, self._offered = epoch & 0xFFFF, 0, epoch
             self._announce()
         elif (epoch - self._stamp) & 0xFFFF > 1:
             self.routed = False
 
     def _announce(self) -> None:
         self._news = _BRIEF_NEWS_ROUNDS if self._config.brief else _NEWS_ROUNDS
+
+    def is_relied_on(self) -> bool:
+        """Whether others may count on this node's cable. They do until its route has lapsed."""
+        return 0 <= ticks.diff(self._epoch, self._offered) <= 1
 
     def busy(self) -> bool:
         """Whether there is reason to send in an idle round."""

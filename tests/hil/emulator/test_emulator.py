@@ -152,6 +152,25 @@ def test_one_cable_gets_every_nodes_records_over_many_lossy_hops(tmp_path, secti
     assert not any(station.node.relay.routed for station in network.stations)
 
 
+def test_flooded_readings_wait_for_a_host_that_is_away_for_some_epochs(tmp_path):
+    network, _ = emulator(
+        tmp_path, positions=sites.grid(3, 2), task={"method": "gather"}, sensor={"period_s": 30}
+    )
+    network.run_through(0)
+    cable, collected, attend = network.stations[0].node, [], network._attend
+
+    def note(station, node):
+        collected.extend(map(record.Record, node.records if node is cable and cable.relay.collecting else ()))
+        attend(station, node)
+
+    network._attend = note
+    for listening, last in ((True, 3), (False, 6), (True, 9)):
+        cable.relay.collect(listening, cable.epoch)
+        network.run_through(last)
+    readings = {(entry.epoch, entry.node) for entry in collected if entry.kind == record.READING}
+    assert readings >= {(epoch, node) for epoch in range(9) for node in range(1, 6)}
+
+
 def test_memory_stays_flat_under_hostile_frames(tmp_path):
     network, _ = emulator(tmp_path, positions=sites.grid(3, 2), task={"method": "gather"})
     network.on_record = len
