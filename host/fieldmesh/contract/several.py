@@ -27,7 +27,7 @@ from fieldmesh_node import frame, record
 from fieldmesh_node.tasks.several import PART_HEADER
 
 _WORK_PER_PART = Work(begin_us=250, send_us=60, hear_us=60, step_us=80, neighbour_us=5, result_us=150)
-BYTES_PER_PART = 1200  # its copy of the config, and a share of the code that holds the parts
+BYTES_PER_PART = 2000  # its copy of the config, and a share of the code that holds the parts
 
 
 def payload_room(project: Project) -> int:

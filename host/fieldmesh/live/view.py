@@ -202,7 +202,7 @@ def _nodes(now: Snapshot, design: Design) -> Part:
         part.text = (
             f"“fieldmesh export” gives {counted(len(names) - _MOST_COLUMNS, 'more value')} of each node."
         )
-        names = sorted(names, key=lambda name: name != BATTERY)[:_MOST_COLUMNS]
+        names = sorted(names, key=lambda name: (name != BATTERY, is_difference(name)))[:_MOST_COLUMNS]
     part.table = [["Node", "State", *(_titled(name, now.sensed) for name in names), "Epoch", "Time"]]
     for node, state in zip(design.network.ids, now.states, strict=True):
         result = state.result
@@ -219,5 +219,6 @@ def _state(state: NodeState) -> str:
     if state.result is None or not state.current:
         return "overdue" if state.result else "no result"
     if not state.result.settled:
-        return f"unsettled: {REASONS.get(state.result.status, 'cause unknown')}"
+        alarm = "ALARM; " if state.result.alarmed else ""  # of another quantity
+        return f"{alarm}unsettled: {REASONS.get(state.result.status, 'cause unknown')}"
     return "ALARM" if state.result.alarmed else "settled"

@@ -296,7 +296,7 @@ def _as_gather(project: Project, network: Network, common: Blueprint, settings: 
         self_certain=True,
         adapts=False,
         floods=True,
-        state_bytes=method.gather_state_bytes(nodes, rank),
+        state_bytes=method.gather_state_bytes(nodes, rank, len(project.siblings)),
         scalars=common.scalars | {"method": "gather", "chunk": chunk},
         facts=dict(common.facts),
         work=Work(
@@ -333,7 +333,6 @@ def _list_news(gather: Blueprint, nodes: int, room_bytes: int) -> int:
     entries = (room_bytes - 1) // entry_bytes(nodes)
     gather.firmware, gather.payload_bytes = "gather_news", 1 + entries * entry_bytes(nodes)
     gather.scalars["chunk"] = entries
-    gather.state_bytes += 2 * nodes + 500
     gather.work = replace(
         gather.work, send_us=150 + 60 * entries, hear_us=150 + 25 * entries, step_us=150 + 100 * entries
     )

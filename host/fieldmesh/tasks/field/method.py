@@ -21,9 +21,10 @@ _PRODUCT_US, _ROW_US = 18, 110  # on an ESP32: for a product in a sum, and for t
 _MOST_PRODUCTS = 5000  # nodes times rank: a fit takes a node several passes over as many
 
 
-def gather_state_bytes(nodes: int, rank: int) -> int:
-    """An estimate: arrays and lists over all nodes, the inverse, and the fit's code."""
-    return 48 * nodes + 20 * rank**2 + 6000
+def gather_state_bytes(nodes: int, rank: int, quantities: int = 1) -> int:
+    """An estimate for each quantity: arrays and lists over all nodes, the inverse, and its share of code."""
+    news = 2 * nodes + 800 if quantities > 1 else 0
+    return 48 * nodes + 20 * rank**2 + 6000 // quantities + news
 
 
 def fit_us(nodes: int, rank: int, settings: Settings) -> int:
@@ -44,7 +45,7 @@ def gather_room(project: Project, network: Network) -> int:
     room, nodes, rank = spare_heap_bytes(heap, int(network.degrees.max())) - _OTHER_BYTES, len(network), 0
     if (quantities := len(project.siblings)) > 1:
         room = room // quantities - BYTES_PER_PART
-    while gather_state_bytes(nodes, rank + 1) + 4 * nodes * (rank + 4) <= room:
+    while gather_state_bytes(nodes, rank + 1, quantities) + 4 * nodes * (rank + 4) <= room:
         rank += 1
     return rank
 
