@@ -45,13 +45,19 @@ class Several(HostTask):
             setattr(self, name, getattr(single, name))
 
     def plan(self, project: Project, network: Network, progress: Progress) -> Blueprint:
-        parts = {}
-        for quantity in project.settings.sensor.quantities:
+        def planned(quantity: str, **keys: Any) -> Blueprint:
             own = project.of(quantity)
+            own.settings = own.settings.model_copy(update={"task": own.settings.task | keys})
             try:
-                parts[quantity] = self.single.plan(own, network, progress)
+                return self.single.plan(own, network, progress)
             except FieldmeshError as error:
                 raise FieldmeshError(f"{error} (This is about {quantity}.)") from error
+
+        parts = {quantity: planned(quantity) for quantity in project.settings.sensor.quantities}
+        # Parts that share an epoch flood all or none, so where one has had to, the others follow.
+        if flooding := next((part for part in parts.values() if part.floods), None):
+            method = flooding.scalars["method"]
+            parts |= {name: planned(name, method=method) for name, part in parts.items() if not part.floods}
         return _combined(parts)
 
     def node_params(self, design: Design, node: int) -> Mapping[str, Any]:

@@ -124,6 +124,15 @@ def test_readings_that_do_not_fit_one_frame_reach_every_node(tmp_path, engine):
                     assert epoch.values[node, 0] == pytest.approx(np.nanmean(held), abs=1e-3)
 
 
+def test_where_one_quantity_needs_gather_all_use_it(tmp_path):
+    basis = {"temperature": "constant", "humidity": "plane"}  # no weights give a plane on a chain
+    places = sites.grid(6, 1)
+    sites.write_quantities(tmp_path, places, BOTH, task={"basis": basis}, network={"range_m": 9})
+    blueprint = design_for(load_project(tmp_path)).blueprint
+    assert [part.firmware for part in blueprint.parts.values()] == ["gather", "gather"]
+    assert any(text.startswith("humidity: The default method") for text in blueprint.warnings)
+
+
 def test_an_app_finds_what_is_exported_also_when_one_quantity_fails(tmp_path):
     short = "{k[:2] + k.partition(':')[2][0]: v for k, v in result.values.items()}"  # a log holds few bytes
     (tmp_path / "app.py").write_text(f"def on_result(result):\n    result.log(**{short})\n")
