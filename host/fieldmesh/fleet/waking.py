@@ -13,14 +13,17 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from threading import Event
+from typing import TYPE_CHECKING
 
-from fieldmesh.contract import Design
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.files import drafting
 from fieldmesh.fleet import link
 from fieldmesh.fleet.diagnosis import ASLEEP
 from fieldmesh.fleet.link import BoardError, Link, NoAnswer, PortLost
 from fieldmesh.fleet.remote import AtPrompt, Remote
+
+if TYPE_CHECKING:  # `scan` must not wait for the mathematics
+    from fieldmesh.contract import Design
 
 _ASK_S = 0.1  # a small network is awake for less than a second
 _QUIET_S = 2.0  # before the user is told
@@ -32,7 +35,7 @@ _MOST_REMEMBERED = 64
 _log = logging.getLogger("fieldmesh")  # with no handler set up, Python prints warnings on stderr
 
 
-def sleep_s(design: Design) -> float:
+def sleep_s(design: "Design") -> float:
     """The period of a design whose nodes sleep; otherwise 0."""
     return design.timing.epoch_s if design.power and design.power.sleeps else 0.0
 
