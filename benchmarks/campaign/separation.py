@@ -9,7 +9,7 @@ from fieldmesh.tasks.separation.quality import recovered_in
 
 GOOD_DB = 15
 _METHODS = {
-    "clip": {"samples": 800},
+    "clip": {},
     "scheme1": {"blocks": 100},
     "scheme2": {"blocks": 40},
     "algorithm11": {"blocks": 150},
@@ -27,7 +27,8 @@ class Separation(Site):
     def __init__(self, folder, random):
         super().__init__(folder, random)
         method = pick(random, clip=8, scheme1=1, scheme2=1, algorithm11=1, algorithm9=1)
-        self.engine = "model" if method == "algorithm9" else "firmware"
+        # The firmware takes seconds for an epoch, so most sites try only their data, on the array model.
+        self.engine = "model" if method == "algorithm9" or random.random() < 0.85 else "firmware"
         sensors, sources = ((3, 2), (4, 2), (4, 2), (5, 2), (5, 3))[random.integers(5)]
         self.flaw = str(random.choice(mixtures.FAULTS[1:])) if random.random() < 0.6 else None
         seed, flat = random.integers(1 << 30), method == "clip"
