@@ -37,7 +37,7 @@ def test_the_page_follows_the_network_on_a_phone_and_names_stay_text(tmp_path, p
                 f"{MARKUP}\tALARM\t22\t22" in text
                 and "a\tunsettled: the network had not come to rest\t22\t\t" in text
             )
-            assert f"Sensor {MARKUP} looks wrong" in text and "battery (V)" in text
+            assert f"Sensor {MARKUP} had a brief spike" in text and "battery (V)" in text
             assert page.evaluate("document.documentElement.scrollWidth") <= 375
             assert page.locator("main img").count() == 0
         expect(page.locator("#lost")).to_be_visible(timeout=60_000)
