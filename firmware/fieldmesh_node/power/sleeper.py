@@ -89,7 +89,7 @@ class SleepingNode(MeteredNode):
         if self.searching or self._is_powered():
             return 0
         self._count_time(now)
-        left_ms = rhythm.due_ms - self._lead_ms() - rhythm.window_ms(True) - watch.waking_ms
+        left_ms = rhythm.due_ms - self._early_ms(True) - watch.waking_ms
         if watch.stay_ms > 0 or left_ms < SHORTEST_SLEEP_MS:
             return 0
         watch.asked_ms = int(left_ms * rhythm.rate)
@@ -109,7 +109,7 @@ class SleepingNode(MeteredNode):
     def until_call_ms(self, now: int) -> int:
         """How soon the next muster may be called."""
         self._count_time(now)
-        return self.rhythm.due_ms - self._lead_ms() - self.rhythm.window_ms(self.rhythm.slept_ms > 0)
+        return self.rhythm.due_ms - self._early_ms(self.rhythm.slept_ms > 0)
 
     def stay(self, now: int, duration_ms: int) -> None:
         """Keeps the node awake for so long from `now`."""
@@ -155,6 +155,10 @@ class SleepingNode(MeteredNode):
         """From the leader's call to round 0."""
         config = self.config
         return _in_ms(config.power["muster_rounds"] + config.prepare_rounds, config.round_us)
+
+    def _early_ms(self, sleeping: bool) -> int:
+        """How long before round 0 it listens. A small error may cost it the muster's first round."""
+        return self._lead_ms() + max(0, self.rhythm.window_ms(sleeping) - self.config.round_us // 1000)
 
     def _until_ms(self, round: int, now: int) -> int:
         """Until that round of this epoch begins, by the kernel's clock."""

@@ -55,7 +55,10 @@ def forecast(design: Design, collected: bool = False) -> list[Life]:
     workload = (power.workloads or [planned(design)])[-1 if collected else 0]
     period_s, lives = timing.epoch_s, []
     window_s = _WINDOW * (period_s / rhythm.NARROWEST + rhythm.LEEWAY_MS / 1000)
-    waiting_s = window_s + (power.muster_rounds + timing.prepare_rounds) * timing.round_us / 1e6
+    waiting_s = (
+        max(0.0, window_s - timing.round_us / 1e6)
+        + (power.muster_rounds + timing.prepare_rounds) * timing.round_us / 1e6
+    )
     calling_s = power.muster_rounds * airtime_us(frame_bytes(sleeper.CALL_SIZE)) / 1e6
     start_s = period_s * (1 + 2 / rhythm.WIDEST) if power.sleeps else 0.0
     powered = {*power.mains, power.collected_at if collected else None}

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from fieldmesh.contract import Design, HostTask, model
 from fieldmesh.contract.power import Power, Supply
 from fieldmesh.contract.timing import Timing
@@ -17,7 +19,8 @@ from fieldmesh_node.power import rhythm, sleeper
 
 _RADIO_START_S = 0.05  # measured in glenn20/upy-esp32-experiments, with one frame sent
 _LOADING_S = 0.7  # some 35 modules, the config and 40 garbage collections, on an ESP32; an estimate
-_HOPS_PER_ROUND = 1.4  # news is passed on within a round wherever the next slot is a later one
+# News is passed on within a round wherever the next slot is a later one: so many hops with so many neighbours.
+_DEGREES, _HOPS_PER_ROUND = (2, 12), (1.4, 2.0)
 _LONGEST_PERIOD_S = 6 * 3600
 
 
@@ -152,7 +155,8 @@ def _muster_rounds(design: Design) -> int:
     network = design.network
     hops = model.reach(network) - 1
     tries = model.flood_rounds(network) / (hops + 9) if hops else 1.0
-    return min(design.timing.lead_rounds, max(2, round(hops * tries / _HOPS_PER_ROUND)))
+    pace = float(np.interp(network.degrees.mean(), _DEGREES, _HOPS_PER_ROUND))
+    return min(design.timing.lead_rounds, max(2, round(hops * tries / pace)))
 
 
 def _with_muster(project: Project, timing: Timing, muster_rounds: int) -> Timing:
