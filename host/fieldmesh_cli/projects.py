@@ -106,7 +106,7 @@ def design(
     from fieldmesh.project.outputs import check_output, replacing, sparing
     from fieldmesh.provision.build import BoardLimit
     from fieldmesh.provision.facts import facts
-    from fieldmesh.provision.forecast import forecast, life_table
+    from fieldmesh.provision.forecast import forecast_table
 
     if export:
         with sparing(project):
@@ -115,7 +115,7 @@ def design(
     try:
         made = _design(loaded)
         show_facts(facts(made))
-        if table := life_table(made, forecast(made, collected=True)):
+        if table := forecast_table(made):
             out.print("\nForecast for each node on a battery, with the millicoulombs by what spends them:")
             show_table(table)
     except BoardLimit as limit:

@@ -27,7 +27,7 @@ from fieldmesh.project.sensors import node_sensors
 from fieldmesh.provision.app import app_heap_bytes, app_warnings, with_app
 from fieldmesh.provision.configs import node_config
 from fieldmesh.provision.limits import channel_warnings
-from fieldmesh.provision.power import plan_power, weigh_work
+from fieldmesh.provision.power import plan_power, power_heap_bytes, weigh_work
 from fieldmesh.provision.rehearsal import rehearse
 from fieldmesh.provision.sensing import sensor_code, with_time_for_sensors
 from fieldmesh.provision.timing import lay_out
@@ -123,6 +123,7 @@ def _check_heap(project: Project, design: Design, task: HostTask, profiles: dict
     fixed = (
         _BASE_HEAP_BYTES + design.blueprint.state_bytes + design.timing.relay_bytes + app_heap_bytes(design)
     )
+    fixed += power_heap_bytes(design)
     needs = {
         int(node): fixed
         + len(node_config(design, task, int(node)))

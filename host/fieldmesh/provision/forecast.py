@@ -119,6 +119,12 @@ def power_facts(design: Design) -> dict[str, str]:
     return facts | {"Currents": assumptions(power)}
 
 
+def forecast_table(design: Design) -> list[list[str]]:
+    """While a host collects. The node at which it does so is listed as it would be without one."""
+    lives = {life.node: life for life in (*forecast(design), *forecast(design, collected=True))}
+    return life_table(design, list(lives.values()))
+
+
 def life_table(design: Design, lives: list[Life]) -> list[list[str]]:
     """A heading, and a row for each node, from the first to run out."""
     if not lives:

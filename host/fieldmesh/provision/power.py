@@ -19,7 +19,7 @@ from fieldmesh_node.power import rhythm, sleeper
 
 _RADIO_START_S = 0.05  # measured in glenn20/upy-esp32-experiments, with one frame sent
 _LOADING_S = 0.7  # some 35 modules, the config and 40 garbage collections, on an ESP32; an estimate
-# News is passed on within a round wherever the next slot is a later one: so many hops with so many neighbours.
+# News is passed on within a round wherever the next slot is later: so many hops with so many neighbours.
 _DEGREES, _HOPS_PER_ROUND = (2, 12), (1.4, 2.0)
 _LONGEST_PERIOD_S = 6 * 3600
 
@@ -127,6 +127,13 @@ def weigh_work(project: Project, design: Design, task: HostTask) -> None:
     at = (power.mains or [0])[0] if len(design.network) > 1 else None
     workloads = [dry_run(design, task, inputs, each) for each in dict.fromkeys((None, at))]
     design.power = replace(power, collected_at=at, workloads=workloads)
+
+
+def power_heap_bytes(design: Design) -> int:
+    """For the code that a board with a battery holds. Estimated from the size of its bytecode."""
+    if design.power and design.power.sleeps:
+        return 14_000 if any(each.sleep == "deep" for each in design.power.supplies.values()) else 11_000
+    return 2000 * design.reads_batteries
 
 
 def _supply(profile: Profile, sleep: str, sensing_s: float) -> Supply:

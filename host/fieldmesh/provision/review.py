@@ -17,6 +17,7 @@ from fieldmesh.project.sensors import node_sensors, sensor_config
 from fieldmesh.project.settings import Settings
 from fieldmesh.provision.app import with_app
 from fieldmesh.provision.build import make_design
+from fieldmesh.provision.power import allowed_sleeps, mains_nodes
 from fieldmesh.provision.sensing import sensor_code
 from fieldmesh.tables.account import Account
 from fieldmesh.tables.arrays import read_arrays
@@ -135,6 +136,12 @@ def review_project(path: str | Path) -> Review:
         review.summary["Nodes"] = _nodes(project)
     have_nodes = "Nodes" in review.summary
     _check_boards(project, have_nodes, review)
+    if have_nodes:
+        with review.noting():
+            mains_nodes(project)
+    if "Task" in review.summary:
+        with review.noting():
+            allowed_sleeps(project, task_for(project))
     with review.noting():
         if app := with_app(project, {}, {})[0]:
             review.summary["App"] = ", ".join(app.paths)

@@ -4,11 +4,15 @@ import pytest
 from benchmarks.support import sites
 from benchmarks.support.sleeping import PERIOD_S, Site, write_line
 from fieldmesh.contract.lookup import task_named
+from fieldmesh.live.results import battery_volts
+from fieldmesh.project import load_project
+from fieldmesh.provision import design_for
 from fieldmesh.provision.forecast import forecast
 from fieldmesh.report.figures import run_figures
 from fieldmesh.runs.export import export_csv
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.sleep_clock import SleepClock
+from fieldmesh_hil.mixed.rig import Rig
 
 PERIOD_MC = 84 * PERIOD_S  # a C3 that listens throughout
 BOTH = pytest.mark.parametrize("sleep", ["light", "deep"])
@@ -38,6 +42,15 @@ def test_each_task_is_right_in_its_sleep_and_lasts_as_long_as_forecast(tmp_path,
 
 
 @BOTH
+def test_results_reach_one_cable_and_the_forecast_allows_for_their_way(tmp_path, sleep):
+    with sites.emulate(write_line(tmp_path, sleep=sleep, battery_pin=3), epochs=20, collect_at=0) as run:
+        figures, lives, expected = run_figures(run), run.lives, forecast(run.design, collected=True)
+        assert battery_volts(run.design, run.epoch(7), 1) == pytest.approx(4.2, abs=0.01)
+    assert figures["settled"] >= 99 and [life.node for life in lives] == [1, 2, 3, 4]
+    assert [life.days for life in lives] == pytest.approx([life.days for life in expected], rel=0.2)
+
+
+@BOTH
 def test_a_nodes_account_agrees_with_the_emulators_meter(tmp_path, sleep):
     emulators, folder = [], write_line(tmp_path, sleep=sleep, mains=["4"], battery_pin=3)
     with sites.emulate(folder, epochs=30, prepare=emulators.append) as run:
@@ -56,10 +69,10 @@ def test_a_nodes_account_agrees_with_the_emulators_meter(tmp_path, sleep):
 
 @pytest.mark.parametrize(("mains", "within"), [([], 0.02), (["3"], 0.001)])
 def test_the_period_holds_and_does_not_run_away(tmp_path, mains, within):
-    site = running(tmp_path, periods=2 * 288, count=4, mains=mains)
+    site = running(tmp_path, periods=2 * 96 + 3, count=4, period_s=900, mains=mains)
     periods = site.periods_s()
-    assert periods == pytest.approx(PERIOD_S, rel=within)
-    assert periods[-288:].mean() == pytest.approx(periods[:287].mean(), rel=3e-4)  # a day later
+    assert periods == pytest.approx(900, rel=within)
+    assert periods[-96:].mean() == pytest.approx(periods[:96].mean(), rel=3e-4)  # a day later
     assert np.mean([len(nodes) for nodes in site.settled.values()]) > 0.99 * 4
 
 
@@ -144,3 +157,10 @@ def test_replayed_frames_do_not_keep_a_node_awake(tmp_path):
     site.run(12)
     assert site.together()
     assert np.all(site.drawn_mc() - before < 2 * 1.5 * (before - start))
+
+
+def test_nodes_sleep_under_a_rig_that_only_captures(tmp_path):
+    project = load_project(write_line(tmp_path))
+    rig = Rig(tmp_path / "air.pcap").opened(project, design_for(project))
+    with rig as attach, sites.emulate(tmp_path, epochs=4, prepare=attach) as run:
+        assert run_figures(run)["awake_s"] < 2

@@ -42,6 +42,10 @@ cost = "huber"               # outvotes a wrong sensor; or squared, absolute, sp
 
 [board]
 profile = "esp32"
+
+# [power]                    # for boards on batteries; it needs period_s under [sensor]
+# sleep = "auto"
+# battery_mah = 2500
 """
 
 
