@@ -105,6 +105,10 @@ def test_the_commands_wait_for_a_sleeping_board_and_say_so(tmp_path, caplog):
         assert "42" in subprocess.run(mpremote, capture_output=True, text=True, timeout=30).stdout
         deploy_boards(project, design, boards.ports).check()
         fall_asleep()
+        with Collector(project, design, boards.ports, tmp_path / "a.run") as collector:
+            wait_for(lambda: collector.complete, collector.pump)
+        assert "may be asleep" in caplog.text
+        fall_asleep()
         awake = load_project(tmp_path)
         deploy_boards(awake, design_for(awake), boards.ports).check()
         assert "may be asleep" in caplog.text
