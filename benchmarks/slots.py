@@ -7,13 +7,14 @@ from benchmarks.support.collecting import collect_at
 
 NEIGHBOURS = (2, 5, 8, 12, 16, 20)
 FRAME_US = (500, 1400, 3000)
+EPOCHS = {2: 6}  # where three hold too few frames
 
 if __name__ == "__main__":
     print("Neighbours  ms a frame   Frames  In slot  Worst slot  Results  Collections  As a slot began")
     with Bounds() as bounds:
         for count in map(int, sys.argv[1:] or NEIGHBOURS):
             for frame_us in FRAME_US:
-                runs = [collect_at(count, slot, frame_us) for slot in range(count + 1)]
+                runs = [collect_at(count, slot, frame_us, EPOCHS.get(count, 3)) for slot in range(count + 1)]
                 total = {name: sum(vars(run)[name] for run in runs) for name in vars(runs[0])}
                 worst = min(run.punctual / run.due for run in runs)
                 arrived = total["results"] / total["expected_results"]

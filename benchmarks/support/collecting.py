@@ -131,10 +131,17 @@ def collect_at(neighbours, slot, frame_us, epochs=3):
     def slot_start(epoch, round):
         return starts[epoch] + round * timing.round_us + timing.slot_us(slot)
 
+    # The schedule has no frame in the rounds after the one that says "done". Tails allow for them.
+    silent, done = board.node.config.result_rounds, set()
+    assert silent <= timing.finish_rounds < timing.tail_rounds
     punctual = set()
     for time, data in chip.sent:
-        place = chip.seal.open(data)[frame.EPOCH : frame.ROUND + 1]
-        if place[0] < epochs:
+        header = chip.seal.open(data)
+        epoch, round = place = header[frame.EPOCH : frame.ROUND + 1]
+        if epoch < epochs:
+            if frame.DONE <= header[frame.CALM] < frame.BEACON and epoch not in done:
+                done.add(epoch)
+                due -= {(epoch, round + 1 + later) for later in range(silent)}
             due.add(place)
             end_us = time + frame.airtime_us(len(data)) - slot_start(*place)
             if 0 < end_us <= timing.slot_width_us:

@@ -43,6 +43,7 @@ class Config:
     idle_rounds: int  # so many may follow the work, for passing records on
     finish_rounds: int = 0  # the first idle rounds are silent, to leave time for the result and the log
     prepare_rounds: int = 0  # so are the last, in which the sensor is read and the next epoch begun
+    result_rounds: int = 0  # with a tail: so many are silent after this node's result, whenever that comes
     period_rounds: int  # rounds from one reading to the next; 0 if epochs follow each other at once
     beacon_rounds: int  # while idle, one frame in this many rounds keeps the clocks together
     listen_us: int  # after boot, how long to listen for a running network before starting one

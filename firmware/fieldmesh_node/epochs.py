@@ -8,7 +8,8 @@ Rules that this file keeps:
   and any other has calm 0, so calm beyond the network's width shows that every node is at rest.
   A dead, rebooted or diverging node holds all others back.
 - With `config.tail_rounds`, a node that has that evidence is done. It says so in place of its calm, which
-  hands the evidence on, and logs its result after that frame.
+  hands the evidence on, and logs its result after that frame. It is silent for the `config.result_rounds`
+  that this takes, and every tail is longer by at least so many.
 - A node that is done serves the others until a tail of rounds has passed in which, as far as it has
   heard, nobody was at work. Without a period the next epoch starts then. No result rests on that
   guess: a node that is left too soon has no evidence, and says so.
@@ -80,6 +81,7 @@ class Epochs:
         self._still = self._calm = self._settled_round = 0
         self._over = self._proposed = False  # whether its own part is, so that `_until` counts
         self._until = 0  # the round from which nobody needs it any more
+        self._silent_to = -1  # the last round that is set aside for its result
         without = plan.without(self._plan)
         self.neighbours.begin(without, self._rounds)
         self.relay.begin(epoch)
@@ -261,6 +263,8 @@ class Epochs:
     def _finish(self) -> None:
         config, table, relay = self.config, self.neighbours, self.relay
         self._begun = False
+        if config.result_rounds:
+            self._silent_to = self.round + config.result_rounds
         status = self._trouble
         if not status and not self._settled_round:
             without = plan.without(self._plan)

@@ -107,7 +107,7 @@ class Node(Epochs):
         if phase >= self._slot_us and self._spoken != self.round:
             self._spoken = self.round
             if self._over:
-                hushed = stalled and phase > self._slot_us + _LATE_US
+                hushed = self.round <= self._silent_to or (stalled and phase > self._slot_us + _LATE_US)
             else:
                 hushed = 0 <= self.round - self._rounds < config.finish_rounds and not self._eager
             if not hushed and (self._talkative() or not self.round % config.beacon_rounds):

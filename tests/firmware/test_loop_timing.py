@@ -76,9 +76,12 @@ def test_a_loop_that_lets_frames_pile_up_misses_the_last_slot(chip, tmp_path):
     assert punctual_share(chip, tmp_path, 8, 8, 1400, hasty=True) < 0.5
 
 
-@pytest.mark.parametrize(("neighbours", "slot", "frame_us"), [(2, 0, 3000), (8, 1, 1400), (8, 0, 3000)])
+@pytest.mark.parametrize(
+    ("neighbours", "slot", "frame_us"),
+    [(2, 0, 3000), (8, 0, 500), (8, 1, 1400), (8, 0, 3000), (20, 0, 1400), (20, 5, 3000)],
+)
 def test_whole_epochs_are_collected_on_time_and_garbage_away_from_the_slot(neighbours, slot, frame_us):
-    outcome = collect_at(neighbours, slot, frame_us, epochs=2)
+    outcome = collect_at(neighbours, slot, frame_us, epochs=4)
     assert outcome.due > 100 and outcome.punctual >= 0.99 * outcome.due
     assert outcome.results == outcome.expected_results
     assert outcome.collections > 20 and not outcome.collections_in_slot

@@ -25,6 +25,7 @@ _LONGEST_WAIT_MS = 25  # the radio's ring must not fill meanwhile
 _NAP_US = 1000  # while frames are coming, so that they do not pile up
 _MOST_FRAMES = 100  # at a go, so that a flood of them cannot starve the watchdog
 _FRAMES_PER_COLLECTION = 16
+_MOST_LITTER = 30  # frames' worth of garbage by the next slot, which leaves room for a command and a record
 _MOST_RECORDS = 48  # that wait for the cable. Only a node's own can be more, and then the loop waits.
 _LOGGED_ALREADY = record.BOOT, record.APP, record.FAULT  # kinds of record that do not come from the kernel
 
@@ -78,7 +79,8 @@ class Board:
         self._held = -1  # when the frame in the radio's buffer arrived, if it is still to be handled
         self._frame_us = self._step_us = self._send_us = 0  # what these take on this chip, as measured
         self._litter = 0  # frames since the last collection; a record is two, a command four
-        self._frames = 0  # handled since the node last spoke
+        self._own_litter = 2 + len(settings.neighbours) // 6  # of a step, and of the frame that follows it
+        self._frames = 0  # handled since the node's last slot
         self._lines = 0  # that it may still print in this round, with time to spare or without
         self._sifted = 0  # records at the head of the node's list that `_keep_own` has seen
         self.app: "Any" = None
@@ -178,7 +180,7 @@ class Board:
             if spoke:
                 self._lines = 0 if served else 2
             roomy = self._has_time()
-        if roomy and self._litter >= 2 * _FRAMES_PER_COLLECTION:  # many records, or rounds without speaking
+        if roomy and self._garbage_may_overflow():  # many records, or rounds without speaking
             self._collect_garbage()
             return
         may_print = roomy or (self._lines and (spoke or self._until_speaking_us() > _SPARE_US))
@@ -211,9 +213,17 @@ class Board:
         # The step takes time too, but must wait for the last frames of this round.
         return left_us if start < 0 else max(left_us - self._step_us, ticks.diff(start, now))
 
+    def _frames_to_come(self) -> int:
+        return max(0, len(self.node.config.neighbours) - self._frames)
+
+    def _garbage_may_overflow(self) -> bool:
+        """Whether the heap may fill by the next slot, and a collection at this point would help."""
+        by_then = self._litter + self._frames_to_come() + self._own_litter
+        return by_then >= _MOST_LITTER and 2 * self._litter >= _FRAMES_PER_COLLECTION
+
     def _has_time(self) -> bool:
         """Whether a command or a record fits before the slot, beside the frames that are still to come."""
-        coming_us = max(0, len(self.node.config.neighbours) - self._frames) * self._frame_us
+        coming_us = self._frames_to_come() * self._frame_us
         return self._until_speaking_us() - coming_us > max(_SPARE_US, 3 * self._frame_us)
 
     def _speak(self) -> bool:
@@ -222,6 +232,8 @@ class Board:
         due = node.deadline if ticks.diff(node.deadline, began) > 0 else began
         frame = node.poll(due)
         if not frame:
+            if node.working and not node.task.sample_rounds:  # a slot in which it is silent
+                self._end_slot()
             return False
         spent_us = ticks.diff(now_us(), began)
         if not steps:
@@ -235,11 +247,14 @@ class Board:
         if not self.silent:
             self.radio.send(frame)
             self.sent = ticks.add(self.sent, 1)
+        self._end_slot()
+        return True
+
+    def _end_slot(self) -> None:
         self._frames = 0
-        self._litter += 1
+        self._litter += self._own_litter
         if self._litter >= _FRAMES_PER_COLLECTION:  # now, when the next slot is furthest off
             self._collect_garbage()
-        return True
 
     def _collect_garbage(self) -> None:
         self._litter = 0
@@ -280,6 +295,9 @@ class Board:
                 self._frame_us = _follow(self._frame_us, spent_us)
             elif node.working:
                 self._step_us = _follow(self._step_us, spent_us - self._frame_us)
+            # Frames that have piled up could fill the heap just as the slot comes.
+            if self._litter >= _MOST_LITTER and self._until_speaking_us() > 2 * self._frame_us:
+                self._collect_garbage()
 
     def _keep_own(self) -> None:
         """Logs this node's new records at once, since the rounds in which they are made leave time for it."""

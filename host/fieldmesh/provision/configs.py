@@ -23,6 +23,13 @@ def require_firmware(design: Design) -> None:
         )
 
 
+def _result_rounds(design: Design, node: int) -> int:
+    """The slots that go by while a node makes and logs its result, and reads the frames that have waited."""
+    costs, timing = design.costs(node), design.timing
+    busy_us = costs.finish_us + costs.relaying_round_us(len(design.network.neighbours(node)))
+    return min(busy_us // timing.round_us, timing.finish_rounds)
+
+
 def node_config(design: Design, task: HostTask, node: int) -> bytes:
     """The stored config of node number `node`. The network key is not in it."""
     require_firmware(design)
@@ -46,6 +53,8 @@ def node_config(design: Design, task: HostTask, node: int) -> bytes:
         "spare_below": max(design.spare, default=-1) + 1,
         "stretch": blueprint.stretch_eighths,
     }
+    if design.timing.tail_rounds:
+        values["result_rounds"] = _result_rounds(design, node)
     if power := design.power_of(node):
         values["power"] = power
     if design.app:
