@@ -107,10 +107,11 @@ def report(
             "its findings. Name it alone for its charts and figures."
             for run in others
         )
-        page_for(opened, others).write(out)
+        found = findings(opened)
+        page_for(opened, others, found).write(out)
         if figures:
             with replacing(figures) as draft:
                 draft.write_text(json.dumps(run_figures(opened), indent=2) + "\n")
-        for finding in findings(opened):
+        for finding in found:
             screen.print(finding.text, style=None if finding.good else "yellow")
     screen.print(f"Wrote {out}")

@@ -24,8 +24,11 @@ SOURCES = {
 _UNFINISHED = "The run was interrupted, or is still being written. This report covers what it holds."
 
 
-def page_for(run: Run, others: Sequence[Run] = ()) -> Page:
-    """`others` are runs that cannot be joined to it, of which it gives the findings."""
+def page_for(run: Run, others: Sequence[Run] = (), found: Sequence[Finding] = ()) -> Page:
+    """`others` are runs that cannot be joined to it, of which it gives the findings.
+
+    A caller that has the run's own findings already passes them as `found`: a month's take a second.
+    """
     design, where = run.design, places(run.design.network)
     timelines = {quantity: Timeline(part) for quantity, part in run.by_quantity.items()}
     explorers = {
@@ -42,7 +45,7 @@ def page_for(run: Run, others: Sequence[Run] = ()) -> Page:
     return Page(
         title=f"{run.about.get('project') or run.path.stem}: {design.kind}",
         subtitle=" ".join(f"{sentence}." for sentence in about if sentence),
-        findings=[*findings(run), *(Finding(text, False) for text in caveats)],
+        findings=[*(found or findings(run)), *(Finding(text, False) for text in caveats)],
         tiles=_tiles(run),
         explorer=with_choice(explorers) if explorers else None,
         parts=[
