@@ -31,8 +31,8 @@ intel: setup
 	FIELDMESH_EVERY_ROW=1 $(BIN)/pytest -q -s tests/host/tasks/field/test_field_intel_lab.py
 
 # Each fails if a figure misses its bound. BENCH="engines soak" picks some.
-BENCH ?= engines work slots subspace_weights kernel_round node_memory soak consensus separation collaboration \
-	collaboration_error precoding prediction quantities reading month battery virtual_boards
+BENCH ?= engines answers work slots subspace_weights kernel_round node_memory soak consensus separation \
+	collaboration collaboration_error precoding prediction quantities reading month battery virtual_boards
 bench: setup .venv/peers
 	@for name in $(BENCH); do echo; echo "== $$name"; $(BIN)/python -m benchmarks.$$name || exit; done
 

@@ -65,15 +65,15 @@ def theirs(project, design, solver, rounds, penalty=0.3):
 def speed(root, bounds):
     print(f"\n{'Node-rounds per CPU second, 10% loss':38}{'ours':>12}{'EXTRA':>10}{'ADMM':>10}{'ratio':>8}")
     for engine, nodes, rounds, their_rounds, least in [
-        ("firmware", 54, 300, 300, 0.2),
-        ("model", 1000, 2000, 20, 40),
+        ("firmware", 54, 300, 300, 0.5),
+        ("model", 1000, 2000, 20, 100),
     ]:
         made = site(root / engine, nodes, f"{MEAN}rounds = {rounds}", 0.1)
         rates = [
             [ours(*made, engine)[0], *(theirs(*made, name, their_rounds)[0] for name in ("extra", "admm"))]
             for _ in range(REPEATS)
         ]
-        mine, extra, admm = np.median(rates, axis=0)
+        mine, extra, admm = np.max(rates, axis=0)  # other work on the computer only ever slows a run
         ratio, title = mine / max(extra, admm), f"{engine} engine, {nodes} nodes"
         print(f"{title:38}{mine:12,.0f}{extra:10,.0f}{admm:10,.0f}{ratio:8.2f}")
         bounds.at_least(f"the speed of the {title}, over tvopt's best,", ratio, least)

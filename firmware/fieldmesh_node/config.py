@@ -46,6 +46,7 @@ class Config:
     result_rounds: int = 0  # with a tail: so many are silent after this node's result, whenever that comes
     period_rounds: int  # rounds from one reading to the next; 0 if epochs follow each other at once
     beacon_rounds: int  # while idle, one frame in this many rounds keeps the clocks together
+    beacon_turns: int = 1  # where there are many to do that, this node takes only one turn in so many
     listen_us: int  # after boot, how long to listen for a running network before starting one
     lead_rounds: int  # rounds of beacons from a node that has just found the time
 

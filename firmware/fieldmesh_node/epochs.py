@@ -40,6 +40,21 @@ if TYPE_CHECKING:
 class Epochs:
     """`node.Node` adds the clock and the frames."""
 
+    # CPython reads attributes much more slowly from an object that has 30 or more of them outside slots.
+    __slots__ = (
+        "__dict__",
+        "_calm",
+        "_over",
+        "_plan",
+        "_proposal",
+        "config",
+        "epoch",
+        "neighbours",
+        "round",
+        "task",
+        "working",
+    )
+
     def __init__(self, config: Config, read: "Reader", resume: int) -> None:
         self.config = config
         self.task = contract.load(config)
@@ -106,7 +121,8 @@ class Epochs:
     def _run_to(self, target: int, punctual: bool = False) -> None:
         """Ends the rounds before `target`, which if `punctual` has just begun. Half an epoch at most."""
         config = self.config
-        if self.working and min(target, self._rounds) - self.round > self._rounds // 2:
+        half = self._rounds // 2
+        if self.working and target - self.round > half and self._rounds - self.round > half:
             self.working = False
             if not self._over:
                 self._trouble = record.MISSED
@@ -114,7 +130,7 @@ class Epochs:
             if self._over and self._begun and self._spoken == self.round:
                 self._finish()  # before a step in which neighbours that are done may have been missed
             if self.working:
-                if self.round + 1 in self.task.sample_rounds:
+                if self.task.sample_rounds and self.round + 1 in self.task.sample_rounds:
                     reading = self._read(self.epoch)  # even if late, so that a replay keeps its place
                     self.task.sample(reading if punctual and self.round + 1 == target else None)
                 self._step()

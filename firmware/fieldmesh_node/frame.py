@@ -35,6 +35,11 @@ def airtime_us(size: int) -> int:
     return 192 + 8 * (43 + size)
 
 
+def header_of(frame: "Buffer") -> "tuple[int, ...]":
+    """Of a frame that is known to be authentic."""
+    return unpack_from(_HEADER, frame)
+
+
 class Seal:
     """Signs and checks the frames of one design under one key."""
 

@@ -27,10 +27,12 @@ from fieldmesh_node.frame import (
     airtime_us,
 )
 from fieldmesh_node.relay import is_trailer
+from fieldmesh_node.ticks import MASK
 
 # A frame's journey is taken as its bytes and this framing. Leaving the preamble out errs on the short
 # side, so that clocks cannot push each other ahead without end.
 _FRAMING_US = 8 * 43
+_BARE_SIZE = HEADER_SIZE + TAG_SIZE
 _SLACK_US = 100  # a lead smaller than this is not worth following
 _MOST_AIRTIME_US = 0x4000000  # just over the 65,535 ms that a record can hold
 _NEAR_US = 0x10000000  # a quarter of the ticks' range: times so near can safely be compared
@@ -88,8 +90,9 @@ class Node(Epochs):
             self._schedule()
             return None
         stalled, self._stalled = self._stalled or due, False
-        passed, phase = divmod(max(0, ticks.diff(now, self._start)), config.round_us)
-        if passed:
+        phase = max(0, ticks.diff(now, self._start))
+        if phase >= config.round_us:
+            passed, phase = divmod(phase, config.round_us)
             self._start = ticks.add(now, -phase)
             target = self.round + passed
             while target >= self._length:
@@ -110,7 +113,7 @@ class Node(Epochs):
                 hushed = self.round <= self._silent_to or (stalled and phase > self._slot_us + _LATE_US)
             else:
                 hushed = 0 <= self.round - self._rounds < config.finish_rounds and not self._eager
-            if not hushed and (self._talkative() or not self.round % config.beacon_rounds):
+            if not hushed and (self._begun or self._talkative() or not self._until_beacon(self.round)):
                 frame, self._due = self._compose(phase), self._over and self._begun
             self._slot_us = config.slot_us
             if self._eager or self.neighbours.lonely:
@@ -142,14 +145,22 @@ class Node(Epochs):
     def _talkative(self) -> bool:
         return self._begun or self._eager > 0 or self._is_needed() or self.relay.busy()
 
+    def _until_beacon(self, round: int) -> int:
+        config = self.config
+        turn = config.node % config.beacon_turns * config.beacon_rounds
+        return (turn - round) % (config.beacon_turns * config.beacon_rounds)
+
     def _schedule(self) -> None:
         config = self.config
         if self._due:
             self.deadline = self._start
             return
         wait = 1 if self._spoken == self.round else 0
+        if self._begun and not self.task.sample_rounds:  # most calls, for which the rest changes nothing
+            self.deadline = ticks.add(self._start, wait * config.round_us + self._slot_us)
+            return
         if not self._talkative():
-            wait += -(self.round + wait) % config.beacon_rounds  # on to the next round with a beacon
+            wait += self._until_beacon(self.round + wait)
             wait = min(wait, max(0, self._length - config.prepare_rounds - self.round))
         slot_us = 0 if self.samples_next() else self._slot_us
         self.deadline = ticks.add(self._start, wait * config.round_us + slot_us)
@@ -174,7 +185,7 @@ class Node(Epochs):
     def _makes_sense(self, header: "tuple[int, ...]", frame: "Buffer") -> bool:
         # The header is indexed, not unpacked, to keep this function small too.
         # One comparison tests all three counters: their OR passes the mask only if one of them does.
-        if (header[EPOCH] | header[ROUND] | header[PHASE]) > ticks.MASK:
+        if (header[EPOCH] | header[ROUND] | header[PHASE]) > MASK:
             return False
         # Calls are dear on MicroPython, and most frames have the plain plan, which is 0, and no trailer.
         if header[PLAN] | header[PROPOSAL] and not plan.is_possible(
@@ -189,12 +200,12 @@ class Node(Epochs):
         _, _, sender, epoch, round, phase, their_plan, proposal, calm, size = header
         length = len(frame)
         # When the sender's round began, by this node's clock. A byte is 8 microseconds on the air.
-        start = (now - phase - 8 * length - _FRAMING_US) & ticks.MASK
+        start = (now - phase - 8 * length - _FRAMING_US) & MASK
         if round != self.round or epoch != self.epoch or not self.joined:
             if not self._catch_up(epoch, round, start, their_plan):
                 self._count(record.STALE)
                 return
-        elif _SLACK_US < (self._start - start) & ticks.MASK < 0x20000000:
+        elif _SLACK_US < (self._start - start) & MASK < 0x20000000:
             # The sender's round began earlier. This is `ticks.diff` written out, to save a call per frame.
             self._start = start
             self._schedule()
@@ -205,11 +216,12 @@ class Node(Epochs):
         j = table.index.get(sender)
         if j is None:
             return
-        gap = round - table.last[j] - 1  # rounds in which it went unheard
+        last = table.last
+        gap = round - last[j] - 1  # rounds in which it went unheard
         if gap < 0:
             self._count(record.STALE)
             return
-        table.last[j] = round
+        last[j] = round
         if round < table.rounds:
             table.heard[j] += 1
             if gap:
@@ -219,7 +231,7 @@ class Node(Epochs):
         elif self.working and their_plan == self._plan:
             table.calm[j] = calm
             self.task.hear(j, frame, HEADER_SIZE, size)
-        if length > HEADER_SIZE + size + TAG_SIZE:
+        if length - size > _BARE_SIZE:
             self.relay.read(j, frame, HEADER_SIZE + size, length - TAG_SIZE, epoch)
             self._schedule()
 

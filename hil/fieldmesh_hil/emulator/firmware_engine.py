@@ -20,7 +20,7 @@ from fieldmesh_hil.emulator.radio import Impairment, Radio
 from fieldmesh_hil.emulator.station import Station
 from fieldmesh_hil.emulator.tampering import Tampering
 from fieldmesh_node import config, record, ticks
-from fieldmesh_node.frame import EPOCH, HEADER_SIZE, PAYLOAD_SIZE, PHASE, ROUND, TAG_SIZE, Seal
+from fieldmesh_node.frame import EPOCH, HEADER_SIZE, PAYLOAD_SIZE, PHASE, ROUND, TAG_SIZE, Seal, header_of
 from fieldmesh_node.node import Node
 from fieldmesh_node.power.sleeper import SleepingNode
 
@@ -51,6 +51,8 @@ class Emulator:
         self.now = 0
         self._round_us, self._rounds = design.timing.round_us, design.timing.rounds
         self._floods = design.timing.floods  # such a task passes on what it has heard in the same round
+        self._sampling = design.blueprint.work.sampling_rounds
+        self._slot_us = design.timing.slot_width_us
         self.epoch = first - 1  # the latest that any node has begun
         self.on_record: Callable[[bytes], object] = _ignore
         self.on_frame: Callable[[int, int, bytes], object] = _ignore  # time, sender, frame
@@ -153,12 +155,11 @@ class Emulator:
         station.catch_up()
         frame = node.poll(station.ticks(now))
         costs = station.costs
-        sampling = self.design.blueprint.work.sampling_rounds
-        step_us = costs.frame_us if sampling and node.round < sampling else costs.step_us
+        step_us = costs.frame_us if self._sampling and node.round < self._sampling else costs.step_us
         station.busy_until = now + station.put_off_us + (step_us + costs.send_us if node.working else 0)
         station.put_off_us = 0
         if frame is not None:
-            if trailer := max(0, len(frame) - _FRAMING - frame[HEADER_SIZE - 1]):
+            if (trailer := len(frame) - _FRAMING - frame[HEADER_SIZE - 1]) > 0:
                 station.busy_until += costs.trailer_us + int(trailer * costs.byte_us)
             end = self.radio.send(station.index, len(frame), now)
             heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))
@@ -168,7 +169,7 @@ class Emulator:
         self._attend(station, node)
 
     def _set_alarm(self, station: Station, time: int) -> None:
-        station.alarm = time
+        station.alarm, station.easy_until = time, 0
         heappush(self._events, (time, next(self._order), self._wake, station))
 
     def _attend(self, station: Station, node: Node) -> None:
@@ -197,6 +198,16 @@ class Emulator:
                 self._begin(node.epoch)
         elif not node.working and self.epoch >= self._last:
             self._note_progress(station)
+        # Up to then, an ordinary frame finds the node neither behind with its work nor about to speak.
+        costs, now = station.costs, self.now
+        if (
+            station.alarm <= now + self._round_us + _IN_STEP_US
+            and station.busy_until + station.put_off_us < now + _BEHIND_US
+        ):
+            station.frame_us = costs.frame_us
+            station.easy_until = (station.alarm - costs.frame_us - costs.send_us) * (
+                costs.frame_us < self._slot_us
+            )
         if station.battery and not node.working:
             self._rest(station)
 
@@ -257,8 +268,8 @@ class Emulator:
     def _arrive(self, sent: tuple[int, bytes, int]) -> None:
         sender, frame, began = sent
         now, stations, tampering = self.now, self.stations, self._tampering
-        # All nodes hold the same key, so the tag is checked once for all who hear the same bytes.
-        header = self._seal.open(frame)
+        # All nodes hold the same key. So a plain kernel's tag is good, and any other is checked only once.
+        header = header_of(frame) if type(stations[sender].node) is Node else self._seal.open(frame)
         epoch, origin, soon, behind, trailer = None, 0, now + self._round_us, now + _BEHIND_US, 0
         if header is not None:
             trailer = len(frame) - _FRAMING - header[PAYLOAD_SIZE]
@@ -275,6 +286,10 @@ class Emulator:
         round_end = began + self._round_us - (header[PHASE] if header else 0)
         for receiver in self.radio.receivers(sender, began):
             station = stations[receiver]
+            if now < station.easy_until and station.epoch == epoch and station.origin < origin:
+                station.busy_until += station.frame_us  # all that the rest would do
+                station.inbox.append(waiting)
+                continue
             # The kernel is told of a frame at once, as a board tells it later with the time of arrival.
             # A busy node differs in being late, and in losing what its ring cannot hold.
             if station.busy_until + station.put_off_us > behind and not station.has_room_for(frame, now):

@@ -34,9 +34,11 @@ class Station:
         "busy_until",
         "costs",
         "deadline",
+        "easy_until",
         "epoch",
         "fed",
         "in_app",
+        "frame_us",
         "inbox",
         "index",
         "inputs",
@@ -72,6 +74,7 @@ class Station:
         self.deadline = self.alarm = -1  # the kernel's deadline, and the same in the emulator's time
         self.battery: Battery | None = None  # only if its kernel knows of one
         self.costs = NodeCosts(0, 0, 0, 0, 0)
+        self.easy_until = self.frame_us = 0  # before that time a frame can simply wait, at that cost
         self.busy_until = 0  # when it will have done all the work given to it so far
         self.put_off_us = 0  # work that waits until after its slot
         self.backlog = deque[tuple[int, int]]()  # frames in the radio's ring: when each is read, its bytes
@@ -99,9 +102,9 @@ class Station:
     def catch_up(self) -> None:
         """Hands the kernel the frames that have waited. Call this before looking at `node`."""
         if self.inbox and self.node is not None:
-            accept, zero, rate = self.node.accept, self.zero, self.rate
+            accept, zero, rate, mask = self.node.accept, self.zero, self.rate, ticks.MASK
             for header, frame, time in self.inbox:
-                accept(header, frame, (zero + int(time * rate)) & ticks.MASK)
+                accept(header, frame, (zero + int(time * rate)) & mask)
             self.inbox.clear()
 
     def power_on(self, time: int, first_tick: int) -> None:
@@ -114,6 +117,7 @@ class Station:
         if self.node is not None:
             self.resume = self.node.resume
         self.node, self.ring, self.deadline, self.alarm = None, [], -1, -1
+        self.easy_until = 0
 
     def shift_rate(self, time: int, ppm: float) -> None:
         before = int(time * self.rate)

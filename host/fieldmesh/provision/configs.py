@@ -12,6 +12,8 @@ from fieldmesh.provision.app import app_settings
 from fieldmesh_node import config
 
 _HOST_ONLY = ("slot_count", "slot_width_us", "standby", "gap_us")
+_BEACONS_HEARD, _MOST_TURNS = 2, 6  # by any node in a turn, on average
+_LONGEST_WAIT_US = 100_000_000
 _SMALL_CODES = {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H"}
 
 
@@ -30,6 +32,15 @@ def _result_rounds(design: Design, node: int) -> int:
     return min(busy_us // timing.round_us, timing.finish_rounds)
 
 
+def _beacon_turns(design: Design, node: int) -> int:
+    """Clocks then part by a slot or so, which only flooding shrugs off. Sleepers search for every beacon."""
+    if design.power or not design.timing.floods or len(design.network) == 1:
+        return 1
+    fewest = int(design.network.degrees[design.network.neighbours(node)].min())
+    interval_us = design.timing.round_us * design.timing.beacon_rounds
+    return max(1, min(fewest // _BEACONS_HEARD, _MOST_TURNS, _LONGEST_WAIT_US // interval_us))
+
+
 def node_config(design: Design, task: HostTask, node: int) -> bytes:
     """The stored config of node number `node`. The network key is not in it."""
     require_firmware(design)
@@ -45,6 +56,7 @@ def node_config(design: Design, task: HostTask, node: int) -> bytes:
         "task": f"user:{PurePath(firmware).stem}" if design.firmware_source else firmware,
         **{name: value for name, value in asdict(design.timing).items() if name not in _HOST_ONLY},
         "slot_us": design.timing.slot_us(int(design.slots[node])),
+        "beacon_turns": _beacon_turns(design, node),
         "staleness": staleness.mean() if len(staleness) else 0.0,
         "board": design.board(node),
         "neighbours": neighbours.astype(np.uint16),

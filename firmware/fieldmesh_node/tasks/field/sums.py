@@ -42,6 +42,21 @@ if TYPE_CHECKING:
 
 
 class Task(WeightedTask):
+    # As in `epochs.py`, for the emulator's speed.
+    __slots__ = (
+        "_age",
+        "_c",
+        "_counted",
+        "_guess",
+        "_next",
+        "_potential",
+        "_q",
+        "_quantum",
+        "_size",
+        "_sum",
+        "_unproven",
+    )
+
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         count = len(config.neighbours)
@@ -146,7 +161,8 @@ class Task(WeightedTask):
 
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
         total, broken = unpack_from("<ii", frame, at)
-        self.broken |= broken
+        if broken:
+            self.broken |= broken
         if size > self._size:
             self._scores[neighbour] = unpack_from("<f", frame, at + self._size)[0]
         if self._potential < COLD:
@@ -155,7 +171,8 @@ class Task(WeightedTask):
             elif self._unproven:
                 self._theirs[neighbour] = unpack_from("<f", frame, at + 8)[0]
         owed = ((total - self._counted[neighbour] + _HALF) & _MASK) - _HALF
-        self._next[neighbour], self._counted[neighbour] = owed, total
+        self._next[neighbour] = owed
+        self._counted[neighbour] = total
         age = self._age[neighbour]
         if age == 1:
             self._guess[neighbour] = owed
