@@ -162,9 +162,11 @@ class Epochs:
             if config.tail_rounds and not self._proposed:
                 self._propose_at_rest()
             calm = self._calm
-            if config.reach and self.neighbours.calm:
-                calm = min(calm, min(self.neighbours.calm))
-            self._calm = min(calm, config.reach) + 1
+            if config.reach:
+                for theirs in self.neighbours.calm:
+                    if theirs < calm:
+                        calm = theirs
+            self._calm = (calm if calm < config.reach else config.reach) + 1
             if self._calm <= config.reach:
                 self._settled_round = 0
             elif not self._settled_round:

@@ -71,7 +71,8 @@ class Seal:
     def close(self, frame: bytearray, end: int, *header: int) -> bytes:
         """The finished frame. `header` runs from sender to payload size; the content stops at `end`."""
         pack_into(_HEADER, frame, 0, VERSION, self._network, *header)
-        return self.signed(bytes(memoryview(frame)[:end]))
+        self._sign(frame, end)
+        return bytes(memoryview(frame)[:end]) + self._tag
 
     def is_foreign(self, frame: "Buffer") -> bool:
         """Whether the frame does not even claim to belong to this design."""

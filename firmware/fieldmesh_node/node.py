@@ -90,8 +90,10 @@ class Node(Epochs):
             self._schedule()
             return None
         stalled, self._stalled = self._stalled or due, False
-        phase = max(0, ticks.diff(now, self._start))
-        if phase >= config.round_us:
+        phase = ticks.diff(now, self._start)
+        if phase < 0:
+            phase = 0
+        elif phase >= config.round_us:
             passed, phase = divmod(phase, config.round_us)
             self._start = ticks.add(now, -phase)
             target = self.round + passed
@@ -248,7 +250,7 @@ class Node(Epochs):
 
     def _catch_up(self, epoch: int, round: int, start: int, their_plan: int) -> bool:
         """Moves on to a frame's round, which began at `start`. False if that round is in the past."""
-        ahead = ticks.diff(epoch, self.epoch)
+        ahead = ticks.diff(epoch, self.epoch) if epoch != self.epoch else 0
         if ahead < 0 or (ahead == 0 and round < self.round):
             if not self.joined and self.config.least_rounds and ahead >= -_MOST_MARKED_AHEAD:
                 # Epochs of no fixed length: only the network can tell when it has reached this node's mark.
@@ -267,7 +269,8 @@ class Node(Epochs):
             self._enter(epoch, their_plan, -1)
         if not self.joined:
             self.joined, self._eager = True, self.config.lead_rounds
-        self._run_to(min(round, self._length - 1))  # under another plan, the sender's epoch may be longer
+        # Under another plan, the sender's epoch may be longer.
+        self._run_to(round if round < self._length else self._length - 1)
         self._start = start
         self._schedule()
         return round == self.round
@@ -280,9 +283,10 @@ class Node(Epochs):
             end = self.relay.write(frame, end, self.config.frame_bytes - TAG_SIZE)
         if self._eager:
             self._eager -= 1
-        self._count(record.SENT)
-        if self._counts[record.AIRTIME_MS] < _MOST_AIRTIME_US:
-            self._counts[record.AIRTIME_MS] += airtime_us(end + TAG_SIZE)
+        counts = self._counts
+        counts[record.SENT] += counts[record.SENT] < 0xFFFF
+        if counts[record.AIRTIME_MS] < _MOST_AIRTIME_US:
+            counts[record.AIRTIME_MS] += airtime_us(end + TAG_SIZE)
         return self.seal.close(
             frame,
             end,

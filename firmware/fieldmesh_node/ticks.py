@@ -16,6 +16,6 @@ def diff(later: int, earlier: int) -> int:
 
 def add(base: int, step: int) -> int:
     """`base + step`, wrapped. `step` may be negative."""
-    if step > 0:
-        step = step - MASK - 1 if base > MASK - step else step
+    if step > 0 and base > MASK - step:
+        step = step - MASK - 1
     return (base + step) & MASK

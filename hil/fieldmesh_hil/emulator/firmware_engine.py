@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from heapq import heappop, heappush
+from math import trunc
 from pathlib import PurePath
 from random import Random
 from typing import Any
@@ -117,7 +118,8 @@ class Emulator:
         for station in self.stations:
             self._note_progress(station)
         events = self._events
-        while events and (self._unfinished or (self.epoch < last and self._any_alive())):
+        unfinished = self._unfinished
+        while events and (unfinished or (self.epoch < last and self._any_alive())):
             self.now, _, handle, subject = heappop(events)
             handle(subject)
 
@@ -153,7 +155,7 @@ class Emulator:
             self._set_alarm(station, station.busy_until)
             return
         station.catch_up()
-        frame = node.poll(station.ticks(now))
+        frame = node.poll(own := station.ticks(now))
         costs = station.costs
         step_us = costs.frame_us if self._sampling and node.round < self._sampling else costs.step_us
         station.busy_until = now + station.put_off_us + (step_us + costs.send_us if node.working else 0)
@@ -166,20 +168,21 @@ class Emulator:
             self.on_frame(now, station.index, frame)
             if station.battery:
                 station.battery.note_sending(now, end)
-        self._attend(station, node)
+        self._attend(station, node, own)
 
     def _set_alarm(self, station: Station, time: int) -> None:
         station.alarm, station.easy_until = time, 0
         heappush(self._events, (time, next(self._order), self._wake, station))
 
-    def _attend(self, station: Station, node: Node) -> None:
-        """Sets the station's alarm for the kernel's deadline, and takes its records."""
+    def _attend(self, station: Station, node: Node, own: int | None = None) -> None:
+        """Sets the station's alarm for the kernel's deadline, and takes its records. `own` is its ticks."""
         app_us = self._run_app(station, station.app, node) if station.app else 0
         if station.node is None:
             return
         station.deadline = node.deadline
-        wait = ticks.diff(node.deadline, station.ticks(self.now))
-        self._set_alarm(station, self.now + (int(wait / station.rate) + 2 if wait > 0 else 0))
+        wait = ticks.diff(node.deadline, station.ticks(self.now) if own is None else own)
+        station.alarm, station.easy_until = self.now + (trunc(wait / station.rate) + 2 if wait > 0 else 0), 0
+        heappush(self._events, (station.alarm, next(self._order), self._wake, station))
         if node.records:
             records = node.records[:]
             node.records.clear()

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from math import trunc
 from typing import Any
 
 from fieldmesh.contract import Inputs
@@ -97,14 +98,17 @@ class Station:
         return bool(self.outages or self.stalls - self.in_app)
 
     def ticks(self, time: int) -> int:
-        return (self.zero + int(time * self.rate)) & ticks.MASK
+        own = self.zero + trunc(time * self.rate)
+        if own > ticks.MASK:  # CPython is quicker with integers below 2^30
+            self.zero -= own & ~ticks.MASK
+        return own & ticks.MASK
 
     def catch_up(self) -> None:
         """Hands the kernel the frames that have waited. Call this before looking at `node`."""
         if self.inbox and self.node is not None:
             accept, zero, rate, mask = self.node.accept, self.zero, self.rate, ticks.MASK
             for header, frame, time in self.inbox:
-                accept(header, frame, (zero + int(time * rate)) & mask)
+                accept(header, frame, (zero + trunc(time * rate)) & mask)
             self.inbox.clear()
 
     def power_on(self, time: int, first_tick: int) -> None:

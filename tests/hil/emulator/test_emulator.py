@@ -132,9 +132,9 @@ def test_one_cable_gets_every_nodes_records_over_many_lossy_hops(tmp_path, secti
     collected, written = set(), set()
     attend = network._attend
 
-    def note(station, node):
+    def note(station, node, *more):
         (collected if node is cable else written).update(node.records)
-        attend(station, node)
+        attend(station, node, *more)
 
     network._attend = note
     network.run_through(10)
@@ -159,9 +159,9 @@ def test_flooded_readings_wait_for_a_host_that_is_away_for_some_epochs(tmp_path)
     network.run_through(0)
     cable, collected, attend = network.stations[0].node, [], network._attend
 
-    def note(station, node):
+    def note(station, node, *more):
         collected.extend(map(record.Record, node.records if node is cable and cable.relay.collecting else ()))
-        attend(station, node)
+        attend(station, node, *more)
 
     network._attend = note
     for listening, last in ((True, 3), (False, 6), (True, 9)):

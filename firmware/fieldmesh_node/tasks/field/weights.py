@@ -57,8 +57,8 @@ class WeightedTask(NodeTask):
         """Whether `value` is close to its own running mean, taken over about the network's settling time."""
         change = value - self.smooth
         self.smooth += self.follow * change
-        self.motion = abs(change)
-        return self.motion <= self.rest
+        self.motion = motion = abs(change)
+        return motion <= self.rest
 
     def scores(self) -> "list[float]":
         """The neighbours' scores, where the method's frames carry them."""
