@@ -57,7 +57,7 @@ def worst_miss(run):
     return np.abs(misses).max()
 
 
-def main(bounds, folder, rows=288):
+def main(bounds, folder, rows=96):
     title = f"{rows} consecutive rows"
     print(f"{title:32}{'answer_s':>9}{'round, ms':>10}{'rounds':>8}{'ceiling':>8}{'miss, C':>9}")
     seconds = []
