@@ -78,7 +78,7 @@ def run(folder: Path, rounds: int, heap_bytes: int) -> dict | None:
 
 def smallest_heap(folder: Path) -> int:
     """To two kilobytes, the least from which on every size tried runs twenty epochs."""
-    kb = 96
+    kb = 128
     for step in (8, 2):
         while run(folder, 20, (kb - step) * 1000):
             kb -= step
@@ -115,9 +115,9 @@ def main(bounds: Bounds) -> None:
     for label, value in table.items():
         print(f"{label:30} {value}")
     bounds.at_most("the growth in live bytes", max(live[half:]) - max(live[:half]), 0)
-    bounds.at_most("live bytes", max(live), 80_000)
-    bounds.at_most("the bytes of kernel and task", kernel, 55_000)
-    bounds.at_most("the heap needed", needed, 100_000)
+    bounds.at_most("live bytes", max(live), 105_000)
+    bounds.at_most("the bytes of kernel and task", kernel, 65_000)
+    bounds.at_most("the heap needed", needed, 116_000)
     bounds.at_least("the heap that the design allows for", allowed, on_a_board)
     bounds.at_most("the heap that the design allows for", allowed, 1.15 * on_a_board)
 

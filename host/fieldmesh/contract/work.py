@@ -23,13 +23,13 @@ class Work:
 # The kernel's own share, a little above what `python -m benchmarks.work kernel` finds.
 _TAG_US = 250  # to check or make one, for an empty frame
 _TAG_BYTE_US = 1.5
-_ACCEPT_US = 250  # the header, the clock and the neighbour table
-_POLL_US = 650
+_ACCEPT_US = 295  # the header, the clock and the neighbour table
+_POLL_US = 1000
 _TRAILER_US = 350  # to read or write the relay's part of a frame
 _VALUE_US = 20  # to put a value into a record
-_RECORDS_US = 3000  # those of an epoch's start, or of its end
+_RECORDS_US = 3550  # those of an epoch's start, or of its end
 _WHOLE_US = 600  # to make a record from its short form, or from a reading that came by flooding
-LINE_US = 1900  # to check a record and make its line, for the cable or the flash log
+LINE_US = 2050  # to check a record and make its line, for the cable or the flash log
 # Estimates, since only a board has these parts.
 DRIVER_US = 350  # to take a frame from the radio, or to hand it one
 COLLECTION_US = 2000  # of garbage (MicroPython's issue 8428)
