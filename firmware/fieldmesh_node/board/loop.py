@@ -232,8 +232,8 @@ class Board:
         due = node.deadline if ticks.diff(node.deadline, began) > 0 else began
         frame = node.poll(due)
         if not frame:
-            if node.working and not node.task.sample_rounds:  # a slot in which it is silent
-                self._end_slot()
+            if node.working and not node.task.sample_rounds and self._until_speaking_us() > _SPARE_US:
+                self._end_slot()  # one in which it is silent
             return False
         spent_us = ticks.diff(now_us(), began)
         if not steps:
