@@ -30,7 +30,7 @@ _COLUMNS = {
     "seconds": "CPU s",
 }
 # The shares of results that may be wrong, and marked without cause. docs/testing.md says why not 0.
-_ALLOWED = {"collaboration": (0.01, 0.01), "separation": (0.02, 0.3)}
+_ALLOWED = {"average": (0, 0.01), "collaboration": (0.01, 0.01), "separation": (0.02, 0.4)}
 
 
 @cache

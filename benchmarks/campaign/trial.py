@@ -16,16 +16,16 @@ from fieldmesh_hil.emulator import engines
 
 # For each task: its share of the schedules in percent, and the kinds of site, which take turns.
 TASKS = {
-    "precoding": (14, [precoding.Precoding]),
-    "collaboration": (24, [collaboration.Collaboration]),
-    "separation": (2, [separation.Separation]),
+    "precoding": (24, [precoding.Precoding]),
+    "collaboration": (25, [collaboration.Collaboration]),
+    "separation": (1, [separation.Separation]),
     "field": (30, [field.Field]),
-    "average": (11, [agreement.Average]),
+    "average": (9, [agreement.Average]),
     "regression": (
-        8,
+        5,
         [agreement.PlaneRegression, agreement.TableRegression] * 2 + [agreement.ConstrainedRegression],
     ),
-    "budget": (11, [agreement.Shares] * 3 + [agreement.Exchange]),
+    "budget": (6, [agreement.Shares] * 3 + [agreement.Exchange]),
 }
 _MOST_WORK = 25_000  # rounds of a node, over a design's schedules: a slow design gets fewer of them
 
