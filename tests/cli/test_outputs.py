@@ -50,7 +50,7 @@ FOLDER_OUTPUTS = {
 # The parameters that take a path or a text, and write nothing there.
 NOT_OUTPUTS = {"project", "runs", "log", "image", "faults", "task", "profile"}
 NOT_OUTPUTS |= {"port", "wired", "node", "vary", "scheduler", "transport", "chip", "design_id"}
-NOT_OUTPUTS |= {"http", "http_name", "mqtt", "mqtt_ca", "name"}
+NOT_OUTPUTS |= {"collect_at", "http", "http_name", "mqtt", "mqtt_ca", "name"}
 
 TASK = """
 import fieldmesh.tasks.field.task as field

@@ -109,7 +109,7 @@ def test_each_call_of_run_scores_its_own_epochs(mesh, room):
 
     sent = other.counters["sent"]
     assert 1.5 * sent.sum() < one.counters["sent"].sum()
-    np.testing.assert_allclose(other.airtime_s, sent * airtime_us(40) / 1e6, rtol=0.02)
+    np.testing.assert_allclose(other.airtime_s, sent * airtime_us(44) / 1e6, rtol=0.02)
     assert 0 < other.converge_rounds <= sent.min()
     assert other.converge_s == pytest.approx(other.converge_rounds * 0.03)
 
@@ -232,7 +232,7 @@ def test_virtual_boards_die_return_are_cut_off_and_log_their_inputs(run_pytest, 
     program("micropython")
     source = """
         def test_it(mesh):
-            network = mesh("fieldmesh.toml", log_inputs={"north": "north.inputs"})
+            network = mesh("fieldmesh.toml", period_s=2, log_inputs={"north": "north.inputs"})
             network.fault("death", node="south", epochs=1)
             network.fault("cut", link=["north", "middle"], epoch=1, epochs=2)
             run = network.run(epochs=3)

@@ -65,7 +65,7 @@ def test_five_boards_in_a_line_sleep_and_deliver_through_one_cable(tmp_path, sle
 
 
 def test_deep_sleep_spares_the_flash_and_never_joins_an_epoch_twice(tmp_path):
-    project, design = sleeping(tmp_path, 1, "deep", 2.5)
+    project, design = sleeping(tmp_path, 1, "deep", 4)
     with project_boards(project) as boards:
         board, writes = boards[0], []
         deploy_boards(project, design, boards.ports).check()
@@ -86,7 +86,8 @@ def test_deep_sleep_spares_the_flash_and_never_joins_an_epoch_twice(tmp_path):
             assert node.status().resume >= begun.resume
 
 
-def test_the_commands_wait_for_a_sleeping_board_and_say_so(tmp_path, caplog):
+def test_the_commands_wait_for_a_sleeping_board_and_say_so(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(waking, "_QUIET_S", 0.2)  # so that it is said however little of the sleep is left
     project, design = sleeping(tmp_path, 1, "light", 4)
     with project_boards(project) as boards:
         board = boards[0]
