@@ -12,6 +12,7 @@ class Neighbours:
         self.nodes = nodes
         self.index = {node: j for j, node in enumerate(nodes)}
         self.lonely = False  # whether none has been heard for long
+        self.one_unheard = True  # until `find_unheard` finds none in this epoch
         self.proved = False  # whether one has said that every node is at rest
         self.rounds = 0  # `heard` counts the rounds before this one
         self._without = -1
@@ -24,7 +25,7 @@ class Neighbours:
 
     def begin(self, without: int, rounds: int) -> None:
         self._returned = without == self._without and self._is_heard(without)
-        self._without, self.rounds, self.proved = without, rounds, False
+        self._without, self.rounds, self.proved, self.one_unheard = without, rounds, False, True
         for j, node in enumerate(self.nodes):
             self.last[j] = -1
             self.heard[j] = 0
@@ -37,6 +38,12 @@ class Neighbours:
     def is_gone(self, node: int) -> bool:
         """Whether the node left out is a neighbour, and unheard. A short epoch alone would not show it."""
         return node in self.index and not (self._returned or self._is_heard(node))
+
+    def find_unheard(self) -> bool:
+        """Whether some neighbour has not been heard in this epoch, other than one that is left out."""
+        gone = self._without in self.index and not self._is_heard(self._without)
+        self.one_unheard = self.last.count(-1) > gone
+        return self.one_unheard
 
     def none_heard(self) -> bool:
         return max(self.last) < 0

@@ -33,6 +33,8 @@ from fieldmesh_node.ticks import MASK
 # side, so that clocks cannot push each other ahead without end.
 _FRAMING_US = 8 * 43
 _BARE_SIZE = HEADER_SIZE + TAG_SIZE
+_PATIENT_ROUNDS = 8
+_BEACON_WANDER_US = 2800
 _SLACK_US = 100  # a lead smaller than this is not worth following
 _MOST_AIRTIME_US = 0x4000000  # just over the 65,535 ms that a record can hold
 _NEAR_US = 0x10000000  # a quarter of the ticks' range: times so near can safely be compared
@@ -46,14 +48,14 @@ if TYPE_CHECKING:
     from fieldmesh_node.frame import Buffer
 
 
-def _wander_us(config: Config, round: int) -> int:
+def _wander_us(node: int, round: int, range_us: int) -> int:
     """How long a node that may be out of step delays its next frame.
 
     Two nodes on different clocks could collide in every round, and so never meet. So each strides through
     its slot at a pace of its own, which needs no random numbers and so reruns alike. 251 keeps the product
-    a small integer, and 977 is a prime that spreads the strides over `config.wander_us`.
+    a small integer, and 977 is a prime that spreads the strides over `range_us`.
     """
-    return (round % 251 + 1) * (config.node % 251 + 1) * 977 % config.wander_us
+    return (round % 251 + 1) * (node % 251 + 1) * 977 % range_us
 
 
 class Node(Epochs):
@@ -118,8 +120,18 @@ class Node(Epochs):
             if not hushed and (self._begun or self._talkative() or not self._until_beacon(self.round)):
                 frame, self._due = self._compose(phase), self._over and self._begun
             self._slot_us = config.slot_us
-            if self._eager or self.neighbours.lonely:
-                self._slot_us += _wander_us(config, self.round)
+            # A neighbour unheard for so long may be a slot out of step, and always speak at the same moment.
+            unheard = self.round >= _PATIENT_ROUNDS and self._begun and self.neighbours.one_unheard
+            if unheard:
+                unheard = config.brief and self.neighbours.find_unheard()
+            if self._eager or self.neighbours.lonely or unheard:
+                # A beacon may stray beyond a narrow slot, since no work is lost if it collides.
+                range_us = config.wander_us
+                if not self.working:
+                    range_us = max(
+                        range_us, min(_BEACON_WANDER_US, config.round_us - config.slot_us - _LATE_US)
+                    )
+                self._slot_us += _wander_us(config.node, self.round, range_us)
         self._schedule()
         return frame
 
