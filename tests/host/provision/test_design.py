@@ -47,8 +47,9 @@ def test_a_link_that_is_weak_one_way_is_heard_but_not_relied_on(folder):
 
 
 def test_rounds_that_do_not_fit_the_period_are_refused_with_one_that_does(folder):
-    period_s = float(refusal(folder, sensor__period_s=1).split("at least ")[1].split(",")[0])
-    timing = make_design(load_project(folder, {"sensor.period_s": period_s})).timing
+    message = refusal(folder, sensor__period_s=1, task__method="sums")
+    period_s = float(message.split("at least ")[1].split(",")[0])
+    timing = make_design(load_project(folder, {"sensor.period_s": period_s, "task.method": "sums"})).timing
     assert timing.work_s < timing.epoch_s == pytest.approx(period_s, rel=1e-4)
 
 
@@ -58,7 +59,7 @@ def test_too_little_heap_is_refused(folder):
 
 
 def test_a_frame_over_250_bytes_is_refused(folder, monkeypatch):
-    monkeypatch.setattr(designer, "_SCALAR_BYTES", 219)
+    monkeypatch.setattr(designer, "_SCALAR_BYTES", 219 - designer._CARRIED_BYTES)
     assert "frames of 251 bytes" in refusal(folder)
 
 

@@ -69,7 +69,7 @@ def test_a_busy_node_loses_the_frames_that_its_ring_cannot_hold(tmp_path):
     emulator.run_for(timing.idle_rounds * timing.round_us)
     station.catch_up()
     station.node.accept = lambda header, frame, now: (heard.append(len(frame)), accept(header, frame, now))
-    station.busy_until = emulator.now + 10_000_000
+    station.busy_until, station.easy_until = emulator.now + 10_000_000, 0
     emulator.run_for(9_000_000)
     station.catch_up()
     assert 4096 - 100 < sum(size + RING_OVERHEAD for size in heard) < 4096

@@ -438,7 +438,10 @@ def _tune(
         blueprint.window,
         limit=_MOST_ROUNDS,
     )
-    blueprint.rounds = found or _MOST_ROUNDS
+    # Nodes check a kept multiplier, and the news that it was dropped must cross the network. The model
+    # spends no rounds on that.
+    checking = reach(network) + 1 if scalars.get("carry") else 0
+    blueprint.rounds = found + checking if found else _MOST_ROUNDS
     if found and len(network) <= _MOST_FOR_TRIALS:
         some = (rows + model_of(blueprint).means)[max(0, len(rows) // 2 - 2) :][:_USUAL_ROWS, :, None]
         blueprint.usual_rounds = usual_rounds(trial_network, model_for(network, blueprint), some, blueprint)
