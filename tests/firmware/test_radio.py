@@ -20,7 +20,8 @@ from support.fleet import on_board, small, unpacked
 def pair(tmp_path_factory):
     """A node on MicroPython 1.29 and one on 1.28, which has been up for longer than ticks_ms counts."""
     project, design = small(tmp_path_factory.mktemp("site"), 2, board="tx_power_dbm = 8.5")
-    with VirtualBoards(2, frame_bytes=[1470, 250], heap_kb=128) as boards:
+    # The profile's 112 KiB hold as much as 155 do with this interpreter's wider words.
+    with VirtualBoards(2, frame_bytes=[1470, 250], heap_kb=155) as boards:
         boards[1].set_clock(start_ms=2**30 + 5)
         yield boards, deploy_boards(project, design, boards.ports).check()
 
