@@ -100,7 +100,7 @@ def test_the_commands_wait_for_a_sleeping_board_and_say_so(tmp_path, caplog, mon
         deploy_boards(project, design, boards.ports).check()
         fall_asleep()
         assert "wakes every 4 s" in scan_ports(boards.ports).boards[0].state
-        assert "may be asleep. Waiting up to 8 s" in caplog.text
+        assert "may be asleep. Waiting up to 5 s" in caplog.text
         time.sleep(1)
         mpremote = [sys.executable, "-m", "mpremote", "connect", board.port, "exec", "print(6 * 7)"]
         assert "42" in subprocess.run(mpremote, capture_output=True, text=True, timeout=30).stdout
