@@ -109,6 +109,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, program):
 def test_commands_and_options_exist(page):
     plugin = (ROOT / "hil/fieldmesh_hil/plugin/__init__.py").read_text()
     of_any = {"--version", *re.findall(r'"(--mesh[\w-]*)"', plugin), *set().union(*OPTIONS.values())}
+    for benchmark in ("slots.py", "campaign/__main__.py"):
+        of_any |= set(re.findall(r'"(--[\w-]+)"', (ROOT / "benchmarks" / benchmark).read_text()))
     for code in page.code:
         words = code.removeprefix(".venv/bin/").split() or [""]
         if words[0] == "fieldmesh" and words[1:] and words[1] not in ("--help", "--version", "COMMAND"):
@@ -131,7 +133,8 @@ def test_targets_files_and_python_names_exist(page):
             placeholder = re.search(r"[A-Z]{2}|/findings", path)
             assert placeholder or (ROOT / path).exists(), code
         for module in re.findall(r"python -m (benchmarks[\w.]+)", code):
-            assert module.endswith("NAME") or (ROOT / f"{module.replace('.', '/')}.py").exists(), code
+            files = [ROOT / (module.replace(".", "/") + end) for end in (".py", "/__main__.py")]
+            assert module.endswith("NAME") or any(file.exists() for file in files), code
         if re.fullmatch(r"fieldmesh(_\w+)?(\.\w+)+", code) and not code.endswith(".toml"):
             pkgutil.resolve_name(code)
 

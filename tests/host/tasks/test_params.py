@@ -37,6 +37,7 @@ DEFINITIONS = {
     "dispo": PaperParams,
     "edispo": PaperParams,
     "gather": GatherParams,
+    "gather_news": GatherParams,
     "collaboration": FusionParams,
     "precoding": PrecodingParams,
     "separation": ClipParams,
@@ -45,13 +46,17 @@ DEFINITIONS = {
     "separation_scheme1": Scheme1Params,
     "separation_scheme2": Scheme2Params,
 }
-SENT_BUT_IGNORED = {name: {"damping", "boost", "quantum", "gauge"} for name in ("dispo", "edispo")}
-SENT_BUT_IGNORED["gather"] = {"spread"}
+SENT_BUT_IGNORED = {name: {"damping", "boost", "quantum", "gauge", "carry"} for name in ("dispo", "edispo")}
+SENT_BUT_IGNORED["gather"] = SENT_BUT_IGNORED["gather_news"] = {"spread"}
 SENT_BUT_IGNORED |= {
     name: {"levelled"} for name in ("separation", "separation_live")
 }  # read back by the host
 HELPERS = {name: {verdict} for name in ("field", "dispo", "edispo")}
-HELPERS |= {"gather": {verdict, estimator}, "collaboration": {sensor_check}}
+HELPERS |= {
+    "gather": {verdict, estimator},
+    "gather_news": {verdict, estimator},
+    "collaboration": {sensor_check},
+}
 
 
 def keys_read(firmware):

@@ -92,7 +92,10 @@ class SumsParams(FitParams, StepScalars):
 
 
 class PaperParams(SumsParams, PaperScalars):
-    """For `fieldmesh_node.tasks.field.dispo` and `edispo`, which ignore damping, boost, quantum and gauge."""
+    """For `fieldmesh_node.tasks.field.dispo` and `edispo`.
+
+    They ignore damping, boost, quantum, gauge and carry.
+    """
 
 
 def scalars_of(blueprint: Blueprint) -> FieldScalars:
