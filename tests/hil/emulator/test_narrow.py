@@ -42,7 +42,7 @@ def both_ways(folder, epochs=2):
 
     def wrapping(emulator, station, boot):
         def shifted(read, now, resume):
-            station.zero = -began[0] - (1 + station.index) * emulator.design.timing.round_us // 2
+            station.zero = -began[0] - (1 + station.index % 4) * emulator.design.timing.round_us // 2
             assert station.ticks(emulator.now) > ticks.MASK // 2
             return boot(read, station.ticks(emulator.now), resume)
 
@@ -180,7 +180,7 @@ def test_the_largest_small_integers_and_a_crc_pass():
 @pytest.mark.parametrize(
     ("module", "sound", "planted", "symptom"),
     [
-        ("ticks", "step - MASK - 1 if base > MASK - step else step", "step", r"ticks\.py.*passes 2\^30"),
+        ("ticks", "step = step - MASK - 1", "pass", r"ticks\.py.*passes 2\^30"),
         ("tasks.field.sums", "_MASK = 0x1FFFFFFF", "_MASK = 0x3FFFFFFF", r"sums\.py.*passes 2\^30"),
         ("tasks.field.verdict", 'params["offset"]', "0.0", "marked, missing and wrong"),
     ],
