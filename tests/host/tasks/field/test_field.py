@@ -8,6 +8,7 @@ from fieldmesh import FieldmeshError
 from fieldmesh.project import load_project
 from fieldmesh.provision import design_for
 from fieldmesh.provision.facts import facts
+from fieldmesh.tasks.field import designer
 from fieldmesh_node import record
 
 POSITIONS = sites.grid()
@@ -198,3 +199,17 @@ def test_a_large_network_is_steered_from_the_absolute_cost_under_sums_to_what_se
     run = sites.emulate(folder, {"task.method": "auto"})
     assert not any("creeps" in warning for warning in run.design.warnings)
     assert sites.estimates(run)[1].all()
+
+
+def test_where_auto_takes_sums_the_tolerance_follows_the_sensors_noise(tmp_path, monkeypatch):
+    monkeypatch.setattr(designer, "_cheapest_for_all", lambda *_: ("sums", "gather does not fit"))
+
+    def tolerance(noise, method):
+        random = np.random.default_rng(0)
+        readings = 20 + random.normal(0, 5, (60, 1)) + random.normal(0, noise, (60, 12))
+        folder = site(tmp_path / f"{noise}-{method}", readings, method=method, standby=False)
+        return design_of(folder).blueprint.tolerance
+
+    assert tolerance(0.15, "auto") == pytest.approx(0.015, rel=0.3)
+    assert tolerance(0.3, "auto") == pytest.approx(0.03, rel=0.3)
+    assert tolerance(0.3, "sums") == pytest.approx(0.005, rel=0.3)
