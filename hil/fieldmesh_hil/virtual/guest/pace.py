@@ -25,7 +25,8 @@ try:
 except OSError:
     _statistics = None
 _text = bytearray(64)
-_queued_ns = _owed_us = _depth = 0
+_queued_ns = _owed_us = 0
+_depth = 1  # of calls on the hardware, with the REPL as the first. At 0 the program is at work.
 _since_us = now_us()
 
 
@@ -45,7 +46,7 @@ def _newly_queued_us() -> int:
     return (total - before) // 1000
 
 
-def restart() -> None:
+def _restart() -> None:
     global _since_us
     if now_us() - _since_us > _LONG_US:
         _newly_queued_us()
@@ -79,7 +80,16 @@ def _leave() -> None:
     global _depth
     _depth -= 1
     if not _depth:
-        restart()
+        _restart()
+
+
+def run(code: "Any", namespace: "dict[str, Any]") -> None:
+    """Executes a program. What the REPL does before and after, such as waiting for a key, is not its work."""
+    try:
+        _leave()
+        exec(code, namespace)
+    finally:
+        _enter()
 
 
 def _paced(function: "Any") -> "Any":

@@ -74,8 +74,7 @@ class Repl:
             code = compile(source if isinstance(source, str) else bytes(source), name, mode)
             if isinstance(source, bytearray):
                 source[:] = b""
-            pace.restart()
-            exec(code, self._namespace)
+            pace.run(code, self._namespace)
             if uart.interrupted:
                 raise KeyboardInterrupt
         except BaseException as error:
