@@ -1,6 +1,7 @@
 """The real board loop on a virtual clock: work takes time, waits end on a 10 ms tick, and printing blocks."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import pytest
 
@@ -20,7 +21,7 @@ def chip():
     return running_on(Chip())
 
 
-def punctual_share(chip, folder, neighbours, slot, frame_us, hasty=False):
+def punctual_share(chip, folder, neighbours, slot, frame_us, hasty=False, uneven=False):
     """Of one node's frames, those that are on the air within its slot, while a host collects."""
     project = example(folder, neighbours + 1)
     wide = frame_us > 1400  # a chip that is slower than its profile says needs slots to match
@@ -32,6 +33,9 @@ def punctual_share(chip, folder, neighbours, slot, frame_us, hasty=False):
     node, seal = board.node, frame.Seal(KEY, design.id)
     for owner, name in (node, "receive"), (node.task, "step"), (node.task, "send"):
         chip.charge(owner, name, frame_us)
+    if uneven:  # the second frame of a round takes longer than the first does together with the step
+        extra_us = cycle([0, 3000, 800, 3000])
+        chip.charge(node, "receive", lambda *_: next(extra_us))
     if hasty:  # the fault to be guarded against: wait on the cable, read all that has piled up, then poll
         board._until_speaking_us = lambda: 1
 
@@ -43,7 +47,8 @@ def punctual_share(chip, folder, neighbours, slot, frame_us, hasty=False):
             chip.ipoll(min(spare_us // 1000 - 10, 25)) if spare_us > 12_000 else chip.spend(max(spare_us, 0))
 
         board.turn = turn
-    for round in range(ROUNDS + 10):
+    lost = range(70, ROUNDS, 5) if uneven else ()  # rounds in which the node must step without a frame's cue
+    for round in sorted(set(range(ROUNDS + 10)) - set(lost)):
         for other in sorted(node.config.neighbours, key=design.slots.__getitem__):
             phase = timing.slot_us(int(design.slots[other]))
             data = seal.close(bytearray(250), frame.HEADER_SIZE + 8, other, 0, round, phase, 0, 0, 0, 8)
@@ -70,6 +75,10 @@ def punctual_share(chip, folder, neighbours, slot, frame_us, hasty=False):
 @pytest.mark.parametrize(("neighbours", "slot"), [(2, 0), (2, 2), (8, 0), (8, 1), (8, 8), (20, 0), (20, 20)])
 def test_frames_leave_inside_their_slot(chip, tmp_path, neighbours, slot, frame_us):
     assert punctual_share(chip, tmp_path, neighbours, slot, frame_us) >= 0.99
+
+
+def test_frames_of_uneven_cost_do_not_silence_a_node(chip, tmp_path):
+    assert punctual_share(chip, tmp_path, 2, 2, 500, uneven=True) >= 0.99
 
 
 def test_a_loop_that_lets_frames_pile_up_misses_the_last_slot(chip, tmp_path):

@@ -39,6 +39,7 @@ now_us: "Callable[[], int]" = time.ticks_us  # type: ignore[assignment]
 
 def _follow(estimate: int, sample: int) -> int:
     """A duration to allow for: it rises quickly, though not at once to a freak, and falls slowly."""
+    sample = max(0, sample)  # a step is timed by a difference, and an estimate below 0 would double for ever
     return min(sample, 2 * estimate + 500) if sample > estimate else estimate - (estimate - sample >> 4)
 
 
