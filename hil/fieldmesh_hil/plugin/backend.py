@@ -11,7 +11,6 @@ from fieldmesh.runs import Run
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.station import Fed
 from fieldmesh_hil.mixed.rig import Rig
-from fieldmesh_node import record
 
 
 @dataclass(frozen=True)
@@ -25,20 +24,10 @@ class Setup:
     rig: Rig
 
 
-class GrowingRun(Run):
-    """A run that is still being written."""
-
-    def health_rows(self, epochs: range) -> list[tuple[int, int, int, int, bytes]]:
-        query = (
-            "SELECT node, first, plan, round, data FROM records WHERE epoch >= ? AND epoch < ? AND kind = ?"
-        )
-        return self._db.execute(query, (epochs.start, epochs.stop, record.HEALTH)).fetchall()
-
-
 class Backend:
     """Nodes are indices. `epoch` is the next to run, as the test counts them."""
 
-    reader: GrowingRun
+    reader: Run  # of the run that is being written
 
     def __init__(self, setup: Setup) -> None:
         self.epoch = setup.first

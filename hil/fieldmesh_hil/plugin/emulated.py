@@ -3,11 +3,12 @@
 from contextlib import ExitStack, suppress
 
 from fieldmesh.errors import FieldmeshError
+from fieldmesh.runs import Run
 from fieldmesh_hil.emulator.engines import open_run, recorded_emulator
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_hil.emulator.own_sensors import own_readings
 from fieldmesh_hil.emulator.station import Fed
-from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
+from fieldmesh_hil.plugin.backend import Backend, Setup
 
 _MOST_TRACED = 6  # epochs whose convergence the report draws
 
@@ -26,7 +27,7 @@ class Emulated(Backend):
                 open_run(project, design, task, inputs, setup.path, "firmware", setup.seed)
             )
             self._emulator = recorded_emulator(self._writer, setup.seed, setup.first, self._traced, attach)
-            self.reader = stack.enter_context(GrowingRun(setup.path, task))
+            self.reader = stack.enter_context(Run(setup.path, task))
             self._cleanup = stack.pop_all()
         self._record_fault, self._emulator.on_fault = self._emulator.on_fault, self._on_fault
 

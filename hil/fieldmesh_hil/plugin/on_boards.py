@@ -20,13 +20,14 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.fleet import Collector, Remote, Status, deploy_boards
 from fieldmesh.fleet.link import BoardError, PortLost
 from fieldmesh.provision import node_config
-from fieldmesh.runs import RunWriter
+from fieldmesh.runs import Run, RunWriter
 from fieldmesh_hil.emulator.faults import SENSOR_KINDS, Fault
 from fieldmesh_hil.emulator.input_log import InputWriter
 from fieldmesh_hil.emulator.station import Fed, Reading, Station
 from fieldmesh_hil.mixed.rig import index_of, output
 from fieldmesh_hil.mixed.wired import FOREIGN_MAIN, InputFetcher
-from fieldmesh_hil.plugin.backend import Backend, GrowingRun, Setup
+from fieldmesh_hil.plugin.backend import Backend, Setup
+from fieldmesh_node import record
 
 __tracebackhide__ = True
 
@@ -78,7 +79,7 @@ class OnBoards(Backend):
             self._collector = stack.enter_context(Collector(project, design, used, setup.path))
             if self._collector.failed:
                 raise FieldmeshError("\n".join(self._collector.failed.values()))
-            self.reader = stack.enter_context(GrowingRun(setup.path, setup.task))
+            self.reader = stack.enter_context(Run(setup.path, setup.task))
             stack.callback(self._mend_all)
             self._fetchers = {}
             for node, path in logged.items():
@@ -171,7 +172,7 @@ class OnBoards(Backend):
 
     def _reported(self, epoch: int) -> set[int]:
         """The nodes whose last record of the epoch has come."""
-        return {row[0] for row in self.reader.health_rows(range(epoch, epoch + 1))}
+        return {row[2] for row in self.reader.rows(epoch, record.HEALTH)}
 
     def _act(self, epoch: int, round: float) -> None:
         now = (epoch - self._skipped, round)

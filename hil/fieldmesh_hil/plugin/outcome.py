@@ -9,10 +9,9 @@ import pytest
 
 from fieldmesh.arrays import Bools, Floats, Ints
 from fieldmesh.errors import ArgumentError
-from fieldmesh.runs.health import tally
+from fieldmesh.runs import Run
 from fieldmesh.runs.score import summarise
 from fieldmesh_hil.mixed.rig import index_of
-from fieldmesh_hil.plugin.backend import GrowingRun
 from fieldmesh_node import record
 
 _MARKS = {
@@ -38,7 +37,7 @@ class NetworkOutcome:
 
     def __init__(
         self,
-        run: GrowingRun,
+        run: Run,
         epochs: range,
         pins: Sequence[Mapping[int, Mapping[int, float]] | None] = (),
         quantity: str = "",
@@ -46,10 +45,10 @@ class NetworkOutcome:
         seen = run.parts[quantity] if quantity else run
         self._design = design = seen.design
         self._parts = {name: NetworkOutcome(run, epochs, pins, name) for name in seen.parts}
-        held = [seen.epoch(number) for number in epochs]
+        held = seen.stretch(epochs)
         scores = [seen.score(epoch) for epoch in held]
-        health = tally(design.network, run.health_rows(epochs))
-        summary = summarise(scores, len(design.network))
+        health = run.health_in(epochs)
+        summary = summarise([(held, dict(enumerate(scores)))])
         self.epochs = list(epochs)
         self.nodes = design.network.ids
         self.error: float = math.inf if summary.error is None else summary.error

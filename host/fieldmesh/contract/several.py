@@ -182,22 +182,26 @@ def columns_of(design: Design, quantity: str) -> slice:
 @lru_cache(maxsize=1)  # an export asks again for each node
 def split_epoch(design: Design, epoch: Epoch) -> dict[str, Epoch]:
     """The epoch as each quantity saw it."""
-    found, readings = {}, epoch.readings
-    if readings.shape[1] != len(design.parts):  # no node had a reading
-        readings = np.full((len(readings), len(design.parts)), np.nan)
-    for index, quantity in enumerate(design.parts):
-        columns = columns_of(design, quantity)
-        status = np.nan_to_num(epoch.values[:, columns.stop], nan=-1).clip(-1, 0xFF).astype(int)
-        # A part that settled while another did not is known only to have done so in time.
-        rounds = np.where(epoch.settled_round > 0, epoch.settled_round, design.timing.rounds)
-        found[quantity] = replace(
-            epoch,
-            readings=readings[:, index : index + 1],
-            values=epoch.values[:, columns],
-            status=status,
-            settled_round=rounds * (status == record.SETTLED),
-        )
-    return found
+    whole = epoch.readings, epoch.values, epoch.settled_round
+    return {quantity: replace(epoch, **share_of(design, quantity, *whole)) for quantity in design.parts}
+
+
+def share_of(
+    design: Design, quantity: str, readings: Floats, values: Floats, settled_round: Ints
+) -> dict[str, Any]:
+    """The arrays in which a quantity differs from the whole, by name, for one epoch or a row for each."""
+    if readings.shape[-1] != len(design.parts):  # no node had a reading
+        readings = np.full((*readings.shape[:-1], len(design.parts)), np.nan)
+    index, columns = list(design.parts).index(quantity), columns_of(design, quantity)
+    status = np.nan_to_num(values[..., columns.stop], nan=-1).clip(-1, 0xFF).astype(int)
+    # A part that settled while another did not is known only to have done so in time.
+    rounds = np.where(settled_round > 0, settled_round, design.timing.rounds)
+    return {
+        "readings": readings[..., index : index + 1],
+        "values": values[..., columns],
+        "status": status,
+        "settled_round": rounds * (status == record.SETTLED),
+    }
 
 
 class _SharedRounds(Model):

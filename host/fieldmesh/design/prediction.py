@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.spatial import KDTree
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design.fit import central_fit
@@ -104,6 +103,8 @@ def mean_misses(history: Floats, sensing: Bools) -> Floats:
 
 def inverse_distance_misses(history: Floats, sensing: Bools, positions: Floats, power: float = 2) -> Floats:
     """Each reading less the mean of the other sensors', weighted by a power of their nearness."""
+    from scipy.spatial import KDTree  # slow to import, and not needed to read a run
+
     sensors = np.flatnonzero(sensing)
     distances, nearest = KDTree(positions[sensors]).query(
         positions, range(1, min(_NEAREST, len(sensors)) + 1)

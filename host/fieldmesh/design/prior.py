@@ -8,7 +8,6 @@ falls off with distance.
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.design.prediction import FieldModel
@@ -24,6 +23,8 @@ _FILLING_RANK = 12
 
 def closeness(positions: Floats | None, count: int) -> Floats:
     """exp(-distance / median distance). Without positions, nodes have nothing in common."""
+    from scipy.spatial.distance import cdist  # slow to import, and not needed to read a run
+
     distances = np.zeros(1) if positions is None else cdist(positions, positions)
     return np.exp(-distances / np.median(distances[distances > 0])) if distances.any() else np.eye(count)
 

@@ -1,7 +1,6 @@
 """Finds the readings in a history that come from a broken sensor, lest a model learn them as normal."""
 
 import numpy as np
-from scipy import ndimage
 
 from fieldmesh.arrays import Bools, Floats
 
@@ -51,6 +50,8 @@ def broken(history: Floats, least: float) -> Bools:
 
 def mispredicted(misses: Floats, least: float) -> Bools:
     """Readings that a model missed by far more than it ever misses those of the other nodes."""
+    from scipy import ndimage  # slow to import, and not needed to read a run
+
     sizes = np.abs(misses - median(misses, 0))
     if np.isfinite(sizes).any(axis=0).sum() < 3:
         return np.zeros(misses.shape, bool)
@@ -71,6 +72,8 @@ def _of_most_nodes(values: Floats) -> float:
 
 def _far(sizes: Floats, reach: float) -> Bools:
     """The stretches beyond `reach` that at some time go far beyond it, as a drift does."""
+    from scipy import ndimage
+
     far = sizes > _FAR * reach
     return np.asarray(ndimage.binary_propagation(far, _ALONG_TIME, ~(sizes <= reach)) & np.isfinite(sizes))
 

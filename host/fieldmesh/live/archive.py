@@ -140,7 +140,7 @@ class Archive:
     def epoch(self, number: int) -> Epoch:
         held, inputs = self._held(number), self.inputs
         block, wide = Block.of(held.rows.values()), inputs.row if inputs else lambda _: None
-        epoch = next(assemble(self.design, self.task, block, [number], lambda _: held.time or "", wide))
+        epoch = assemble(self.design, self.task, block, [number], [held.time or ""], wide)[0]
         if epoch.volts is not None:
             # A voltage comes only every few epochs, and holds until the next.
             self._volts |= {node: volts for node, volts in enumerate(epoch.volts.tolist()) if volts == volts}

@@ -13,6 +13,7 @@ from fieldmesh.report.board_findings import board_findings
 from fieldmesh.report.power import power_finding
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS
+from fieldmesh.wording import counted
 
 _MOST_LISTED = 8
 
@@ -21,10 +22,6 @@ _MOST_LISTED = 8
 class Finding:
     text: str
     good: bool
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}" + ("" if number == 1 else "s")
 
 
 def findings(run: Run) -> list[Finding]:
@@ -68,11 +65,11 @@ def _origin(run: Run) -> list[Finding]:
 def _convergence(run: Run) -> list[Finding]:
     summary, tolerance = run.summary, run.design.blueprint.tolerance
     whole = summary.settled_epochs == summary.epochs
-    share = f"{summary.settled_epochs} of {_count(summary.epochs, 'epoch')}"
+    share = f"{summary.settled_epochs:,} of {counted(summary.epochs, 'epoch')}"
     if summary.settled_epochs:
         text = f"Converged in {share}, within {summary.settle_rounds} rounds."
     else:
-        text = f"Did not converge in any of {_count(summary.epochs, 'epoch')}."
+        text = f"Did not converge in any of {counted(summary.epochs, 'epoch')}."
     if summary.deviation is not None:
         text += (
             f" Settled estimates are within {summary.deviation:.2g} of the central answer"
@@ -84,13 +81,14 @@ def _convergence(run: Run) -> list[Finding]:
     if summary.wrong:
         found.append(
             Finding(
-                f"{_count(summary.wrong, 'settled estimate')} missed the tolerance of {tolerance:.2g}.", False
+                f"{counted(summary.wrong, 'settled estimate')} missed the tolerance of {tolerance:.2g}.",
+                False,
             )
         )
     if summary.unsettled:
         why = "; ".join(f"{REASONS.get(status, status)} ({n})" for status, n in summary.reasons.most_common())
         found.append(
-            Finding(f"Marked unsettled: {_count(summary.unsettled, 'estimate')}. Causes: {why}.", False)
+            Finding(f"Marked unsettled: {counted(summary.unsettled, 'estimate')}. Causes: {why}.", False)
         )
     if run.score_stride > 1:
         sample = (
@@ -99,7 +97,7 @@ def _convergence(run: Run) -> list[Finding]:
         )
         found.append(Finding(sample, True))
     elif summary.scored_epochs < summary.settled_epochs:
-        unscored = _count(summary.epochs - summary.scored_epochs, "epoch")
+        unscored = counted(summary.epochs - summary.scored_epochs, "epoch")
         found.append(
             Finding(f"The central answer is unknown for {unscored}: not every reading is in the run.", True)
         )
@@ -113,13 +111,14 @@ def _nodes(run: Run) -> list[Finding]:
         alike[epochs].append(node)
     found = [
         Finding(
-            f"The network did without {network.names(sorted(nodes), 60)} in {_count(epochs, 'epoch')}.", False
+            f"The network did without {network.names(sorted(nodes), 60)} in {counted(epochs, 'epoch')}.",
+            False,
         )
         for epochs, nodes in sorted(alike.items(), reverse=True)[:_MOST_LISTED]
     ]
     if summary.divided_epochs:
         text = (
-            f"In {_count(summary.divided_epochs, 'epoch')}, results rest on different sets of readings, as "
+            f"In {counted(summary.divided_epochs, 'epoch')}, results rest on different sets of readings, as "
             "after a split or a node's return. `fieldmesh export --all` says whom each leaves out."
         )
         found.append(Finding(text, False))
@@ -139,7 +138,7 @@ def _why_silent(run: Run, silent: list[int]) -> str:
     what = "of another design or program" if foreign >= rejected else "that are damaged or under another key"
     missed = "missed the latest deploy" if foreign >= rejected else "was deployed from another folder"
     return (
-        f"But the neighbours heard {_count(max(foreign, rejected), 'frame')} {what}, so a board that "
+        f"But the neighbours heard {counted(max(foreign, rejected), 'frame')} {what}, so a board that "
         f"{missed} is likely: deploy {'it' if len(silent) == 1 else 'those'} from this project. Otherwise "
         "check the power and the radio."
     )
@@ -185,13 +184,13 @@ def _radio(run: Run) -> list[Finding]:
     if full := np.flatnonzero(health.counters["dropped"]).tolist():
         text = (
             f"On the way to the cable, {network.names(full)} had no room for "
-            f"{_count(int(health.counters['dropped'].sum()), 'record')}. Each node's own log keeps its "
+            f"{counted(int(health.counters['dropped'].sum()), 'record')}. Each node's own log keeps its "
             "records: fetch them through its cable with `collect --append`."
         )
         found.append(Finding(text, False))
     rejected = int(health.counters["rejected"].sum())
     if rejected:
         found.append(
-            Finding(f"Rejected {_count(rejected, 'frame')} as damaged, forged or under another key.", False)
+            Finding(f"Rejected {counted(rejected, 'frame')} as damaged, forged or under another key.", False)
         )
     return found

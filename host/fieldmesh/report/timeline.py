@@ -10,6 +10,7 @@ from fieldmesh.contract.parts import label
 from fieldmesh.report.page import base64_text
 from fieldmesh.runs import Run
 from fieldmesh.runs.score import REASONS, Score
+from fieldmesh.runs.stretch import Stretch
 
 MOST_NODES = 2000
 MOST_EPOCHS = 2000
@@ -29,16 +30,10 @@ class Moment:
     central: Floats
     status: Ints
     alarm: Bools
-    settled_miss: float  # the largest distance of a settled result from the central answer; NaN for none
-    unsettled_miss: float
-
-    @property
-    def trouble(self) -> tuple[int, int]:
-        return int(self.alarm.sum()), int((self.status != 0).sum())
 
 
 class Timeline:
-    """Of each stretch of epochs that the page has room for only one of, keeps the most troubled."""
+    """Of each series of epochs that the page has room for only one of, keeps the most troubled."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -50,39 +45,43 @@ class Timeline:
         room = min(MOST_EPOCHS, MOST_CELLS // min(nodes, MOST_NODES))
         self.stride = max(run.score_stride, -(-len(run.numbers) // room))
         self.moments: list[Moment] = []
-        self.misses: list[tuple[float, float]] = []  # per moment: the largest in its stretch, settled and not
-        for index, score in enumerate(run.scores()):
-            self._add(self._moment(score), opens=index % self.stride == 0)
+        self.misses: list[tuple[float, float]] = []  # per moment: the largest in its series, settled and not
+        self._count, self._worst = 0, (0, 0)  # epochs so far; the alarms and doubts of the last moment
+        for stretch, scores in run.scored():
+            self._add(stretch, scores)
 
-    def _moment(self, score: Score) -> Moment:
-        epoch, settled = score.epoch, score.epoch.settled
-        self._width = max(self._width, epoch.readings.shape[1])
-        at, spread = self._alarm_at, self._deviation_at
-        alarm = np.zeros_like(settled) if at is None else settled & (epoch.values[:, at] > 0)
+    def _add(self, stretch: Stretch, scores: dict[int, Score]) -> None:
+        at, doubts = self._alarm_at, stretch.status != 0
+        alarms = np.zeros_like(doubts) if at is None else stretch.settled & (stretch.values[:, :, at] > 0)
+        self._alarms += alarms.sum(axis=0)
+        self._doubts += doubts.sum(axis=0)
+        self._width = max(self._width, int(stretch.widths.max()))
+        troubles = zip(alarms.sum(axis=1).tolist(), doubts.sum(axis=1).tolist(), strict=True)
+        for row, trouble in enumerate(troubles):
+            opens, score = (self._count + row) % self.stride == 0, scores.get(row)
+            if opens:
+                self.misses.append((np.nan, np.nan))
+            if opens or trouble > self._worst:
+                self.moments[len(self.misses) - 1 :] = [self._moment(stretch, row, alarms[row], score)]
+                self._worst = trouble
+            if score:
+                sides = score.deviation[stretch.settled[row]], score.deviation[doubts[row]]
+                misses = [np.fmax.reduce(side, initial=np.nan) for side in sides]
+                self.misses[-1] = tuple(np.fmax(self.misses[-1], misses))
+        self._count += len(stretch)
+
+    def _moment(self, stretch: Stretch, row: int, alarm: Bools, score: Score | None) -> Moment:
+        values, spread, unknown = stretch.values[row], self._deviation_at, np.full(len(alarm), np.nan)
         return Moment(
-            number=epoch.number,
-            time=epoch.time,
-            reading=epoch.readings[:, 0].copy(),  # a view would keep a wide reading alive
-            estimate=epoch.values[:, 0].copy(),
-            deviation=np.full(len(settled), np.nan) if spread is None else epoch.values[:, spread].copy(),
-            central=score.central[:, 0].copy(),
-            status=epoch.status,
-            alarm=alarm,
-            settled_miss=np.fmax.reduce(score.deviation[settled], initial=np.nan),
-            unsettled_miss=np.fmax.reduce(score.deviation[~settled], initial=np.nan),
+            number=stretch.numbers[row],
+            time=stretch.times[row],
+            reading=stretch.readings[row, :, 0].copy(),  # a view would keep the whole stretch alive
+            estimate=values[:, 0].copy(),
+            deviation=unknown if spread is None else values[:, spread].copy(),
+            central=score.central[:, 0].copy() if score else unknown,
+            status=stretch.status[row].copy(),
+            alarm=alarm.copy(),
         )
-
-    def _add(self, moment: Moment, opens: bool) -> None:
-        self._alarms += moment.alarm
-        self._doubts += moment.status != 0
-        misses = moment.settled_miss, moment.unsettled_miss
-        if opens:
-            self.moments.append(moment)
-            self.misses.append(misses)
-            return
-        self.misses[-1] = tuple(np.fmax(self.misses[-1], misses))
-        if moment.trouble > self.moments[-1].trouble:
-            self.moments[-1] = moment
 
     @property
     def has_one_reading_per_node(self) -> bool:

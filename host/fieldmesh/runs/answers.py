@@ -2,21 +2,16 @@
 
 from collections.abc import Iterable
 from functools import cache
-from itertools import chain, islice
 
 import numpy as np
 
 from fieldmesh.contract import Design
+from fieldmesh.runs.blocks import Block, mapped
 from fieldmesh_node import config, plan
 
-_BATCH = 100_000
 
-
-def mean_answer_s(design: Design, results: Iterable[tuple[int, int, int, int]]) -> float | None:
-    """From each result's (epoch, node, plan, round in which it settled).
-
-    A node steps by its slot in the round after its last, speaks once more, and then makes its result.
-    """
+def mean_answer_s(design: Design, results: Iterable[Block]) -> float | None:
+    """A node steps by its slot in the round after its last, speaks once more, and then makes its result."""
     timing, nodes = design.timing, range(len(design.network))
     limits = config.Config({**vars(timing), "stretch": design.blueprint.stretch_eighths.tolist()})
 
@@ -27,17 +22,13 @@ def mean_answer_s(design: Design, results: Iterable[tuple[int, int, int, int]]) 
     costs = map(design.costs, nodes)
     after_us = np.array([each.step_us + each.send_us + each.finish_us for each in costs])
     after_us += timing.gap_us + design.slots * timing.slot_width_us
-    latest_us: dict[int, int] = {}
-    results = iter(results)
-    while len(table := np.fromiter(chain.from_iterable(islice(results, _BATCH)), np.int64).reshape(-1, 4)):
-        epoch, node, agreed, settled = table.T
-        plans, which = np.unique(agreed, return_inverse=True)
-        rounds = np.array([ceiling(each) for each in plans.tolist()])[which]
+    latest_us: list[int] = []  # by epoch
+    for block in results:
+        heads = block.first == 0
+        rounds, settled = mapped(ceiling, block.plan[heads]), block.round[heads]
         if timing.tail_rounds:
             rounds = np.where(settled > 0, settled, rounds)
-        numbers, which = np.unique(epoch, return_inverse=True)
-        times = np.zeros(len(numbers), np.int64)
-        np.maximum.at(times, which, (timing.prepare_rounds + rounds) * timing.round_us + after_us[node])
-        for number, time in zip(numbers.tolist(), times.tolist(), strict=True):
-            latest_us[number] = max(time, latest_us.get(number, 0))
-    return sum(latest_us.values()) / len(latest_us) / 1e6 if latest_us else None
+        times = (timing.prepare_rounds + rounds) * timing.round_us + after_us[block.node[heads]]
+        openings = np.flatnonzero(np.diff(block.epoch[heads], prepend=-1))
+        latest_us += np.maximum.reduceat(times, openings).tolist()
+    return sum(latest_us) / len(latest_us) / 1e6 if latest_us else None

@@ -1,13 +1,14 @@
 """Puts records together into epochs, by node."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from fieldmesh.arrays import Floats
-from fieldmesh.contract import Design, Epoch, HostTask
-from fieldmesh.runs.blocks import Block
+from fieldmesh.arrays import Floats, Ints
+from fieldmesh.contract import Design, HostTask
+from fieldmesh.runs.blocks import Block, mapped
+from fieldmesh.runs.stretch import Stretch
 from fieldmesh_node import plan, record
 
 
@@ -16,9 +17,9 @@ def assemble(
     task: HostTask,
     block: Block,
     numbers: Sequence[int],
-    time_of: Callable[[int], str],
+    times: Sequence[str],
     wide_readings: Callable[[int], Floats | None],
-) -> Iterator[Epoch]:
+) -> Stretch:
     """The epochs `numbers`, which rise. `wide_readings` gives those replayed that no record could hold."""
     shape, count = (len(numbers), len(design.network)), design.blueprint.result_size
     row = np.searchsorted(numbers, block.epoch).clip(max=len(numbers) - 1)
@@ -40,14 +41,12 @@ def assemble(
     for at, data in block.by_size(
         wanted & (block.kind == record.RESULT) & (block.first + block.size // 4 <= longest)
     ):
-        cells, parts = (row[at], block.node[at]), data.view("<f4")
-        values[cells[0][:, None], cells[1][:, None], block.first[at, None] + np.arange(parts.shape[1])] = (
-            parts
-        )
-        np.add.at(got, cells, parts.shape[1])
-        plans, which = np.unique(block.plan[at], return_inverse=True)
-        without[cells] = np.array([plan.without(agreed) for agreed in plans.tolist()])[which]
-        status[cells], settled_round[cells] = block.status[at], block.round[at]
+        cells, parts = row[at] * shape[1] + block.node[at], data.view("<f4")
+        values.put((cells * longest + block.first[at])[:, None] + np.arange(parts.shape[1]), parts)
+        np.add.at(got.ravel(), cells, parts.shape[1])
+        without.put(cells, mapped(plan.without, block.plan[at]))
+        status.put(cells, block.status[at])
+        settled_round.put(cells, block.round[at])
     status[got < np.where(without == plan.SEVERAL, longest, count)] = -1  # part of a long result never came
     values[status < 0] = np.nan
 
@@ -57,20 +56,31 @@ def assemble(
             volts[row[at], block.node[at]] = data.view("<f4")[:, record.VOLTS]
 
     too_wide = states == record.TOO_WIDE
-    begun, any_too_wide = (states >= 0) & ~too_wide, too_wide.any(axis=1)
-    for i, number in enumerate(numbers):
-        read = readings[i, :, : widths[i]]
-        if any_too_wide[i] and (wide := wide_readings(number)) is not None:
-            read = np.pad(read, ((0, 0), (0, max(0, wide.shape[1] - widths[i]))), constant_values=np.nan)
-            read[too_wide[i], : wide.shape[1]] = wide[too_wide[i]]
+    begun = (states >= 0) & ~too_wide
+    for i in np.flatnonzero(too_wide.any(axis=1)).tolist():
+        if (wide := wide_readings(numbers[i])) is not None:
+            widths[i] = max(widths[i], wide.shape[1])
+            if (more := widths[i] - readings.shape[2]) > 0:
+                readings = np.pad(readings, ((0, 0), (0, 0), (0, more)), constant_values=np.nan)
+            readings[i, too_wide[i], : wide.shape[1]] = wide[too_wide[i]]
             begun[i] |= too_wide[i]
-        named = task.refined(design, number, values[i, :, :count])
-        several = {
-            node: _set_of(values[i, node, count:].tobytes(), shape[1])
-            for node in np.flatnonzero((without[i] == plan.SEVERAL) & (status[i] >= 0)).tolist()
-        }
-        outcomes = status[i], without[i], settled_round[i], None if volts is None else volts[i]
-        yield Epoch(number, time_of(number), begun[i], read, named, *outcomes, several)
+
+    several = (without == plan.SEVERAL) & (status >= 0)
+    which, sets = _sets(values[several, count:], shape[1])
+    without[several] += which
+    named = np.array([task.refined(design, number, values[i, :, :count]) for i, number in enumerate(numbers)])
+    return Stretch(
+        numbers, times, begun, readings, widths, named, status, without, sets, settled_round, volts
+    )
+
+
+def _sets(values: Floats, nodes: int) -> tuple[Ints, list[tuple[int, ...]]]:
+    """For each row of values, the place of its set of nodes in a list; and that list."""
+    places: dict[tuple[int, ...], int] = {}
+    # Most rows are as the one before, so only the first of each such series is decoded.
+    changes = np.diff(values, axis=0, prepend=np.nan).any(axis=1)
+    found = [places.setdefault(_set_of(row.tobytes(), nodes), len(places)) for row in values[changes]]
+    return np.array(found, int)[np.cumsum(changes) - 1], list(places)
 
 
 @lru_cache(64)

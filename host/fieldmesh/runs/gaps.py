@@ -1,10 +1,8 @@
 """The events that say for which epochs a node's result never came."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
-
-from fieldmesh_node import record
 
 _MARKS = "FROM main.events WHERE kind = 'gap' AND text LIKE 'no result came from node %'"
 
@@ -13,11 +11,13 @@ def has_marked_gaps(database: sqlite3.Connection) -> bool:
     return database.execute(f"SELECT 1 {_MARKS}").fetchone() is not None
 
 
-def mark_gaps(database: sqlite3.Connection, ids: Sequence[str]) -> None:
-    """Replaces earlier marks, since a log may have filled those gaps. The newest epoch may yet come."""
+def mark_gaps(database: sqlite3.Connection, ids: Sequence[str], results: Iterable[Sequence[int]]) -> None:
+    """Replaces earlier marks, since a log may have filled those gaps. The newest epoch may yet come.
+
+    `results` are the epoch and node of each result, oldest first.
+    """
     epochs: list[list[int]] = [[] for _ in ids]
-    query = "SELECT epoch, node FROM main.records WHERE kind = ? AND first = 0 ORDER BY epoch"
-    for epoch, node in database.execute(query, (record.RESULT,)):
+    for epoch, node in results:
         epochs[node].append(epoch)
     ends = [end for held in epochs for end in held[:1] + held[-1:]]
     database.execute(f"DELETE {_MARKS}")

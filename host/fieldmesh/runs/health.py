@@ -1,17 +1,15 @@
 """What the radio met over a run, added up from the nodes' health records."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
 from fieldmesh.arrays import Floats, Ints
 from fieldmesh.project.network import Network
+from fieldmesh.runs.blocks import Block, mapped
 from fieldmesh_node import plan, record
 
-_BATCH = 20_000
 _SURE_FRAMES = 15
 COUNTERS = {
     "sent": record.SENT,
@@ -74,34 +72,33 @@ class Health:
         return loss, outage
 
 
-def _alike(rows: Iterable[tuple[int, int, int, int, bytes]]) -> Iterator[tuple[tuple[int, ...], list[bytes]]]:
-    """Groups the data of rows that differ in nothing else, a batch at a time, to be summed at once."""
-    rows = iter(rows)
-    while True:
-        groups: dict[tuple[int, ...], list[bytes]] = defaultdict(list)
-        for node, first, agreed, length, data in islice(rows, _BATCH):
-            groups[node, first, agreed, length, len(data)].append(data)
-        if not groups:
-            return
-        yield from groups.items()
+def _sums(block: Block) -> Iterator[tuple[int, int, int, int, Ints]]:
+    """For each node and `first`: those two, the number of records, and their sums of rounds and values."""
+    for places, data in block.by_size():
+        keys = block.node[places] << 16 | block.first[places]
+        order = np.argsort(keys)
+        alike, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+        rounds = np.add.reduceat(block.round[places[order]], starts)
+        values = np.add.reduceat(data[order].view("<u2"), starts, dtype=np.int64)
+        yield from zip(alike >> 16, alike & 0xFFFF, counts, rounds, values, strict=True)
 
 
-def tally(network: Network, rows: Iterable[tuple[int, int, int, int, bytes]]) -> Health:
-    """From (node, first, plan, rounds, data) rows."""
+def tally(network: Network, blocks: Iterable[Block]) -> Health:
+    """From health records."""
     counts = np.zeros((len(network), record.HEARD), np.int64)
     epochs = np.zeros(len(network), np.int64)
     heard, rounds = np.zeros((2, len(network.senders)))
     level, starts = 0, network.adjacency.indptr
-    for (node, first, agreed, length, _), parts in _alike(rows):
-        values = np.frombuffer(b"".join(parts), "<u2").reshape(len(parts), -1).sum(axis=0, dtype=np.int64)
-        if first == 0:
-            counts[node] += values[: record.HEARD]
-            epochs[node] += len(parts)
-            level = max(level, plan.level(agreed))
-            values, first = values[record.HEARD :], record.HEARD
-        at = starts[node] + first - record.HEARD
-        heard[at : at + len(values)] += values
-        rounds[at : at + len(values)] += length * len(parts)
+    for block in blocks:
+        level = int(mapped(plan.level, block.plan[block.first == 0]).max(initial=level))
+        for node, first, count, length, values in _sums(block):
+            if first == 0:
+                counts[node] += values[: record.HEARD]
+                epochs[node] += count
+                values, first = values[record.HEARD :], record.HEARD
+            at = starts[node] + first - record.HEARD
+            heard[at : at + len(values)] += values
+            rounds[at : at + len(values)] += length
     with np.errstate(invalid="ignore"):
         staleness = counts[:, record.STALENESS] / 16 / epochs
         delivery = heard / rounds

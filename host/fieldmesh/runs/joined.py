@@ -9,15 +9,18 @@ from fieldmesh.contract import HostTask
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.runs import gaps, schema
 from fieldmesh.runs.reader import Run
+from fieldmesh.runs.records import Records, Table
 from fieldmesh_node import record
 
 _BY_EPOCH = ("records", "epochs", "traces", "centrals")
+_KEPT_BYTES = 200_000_000  # of records, which then need not be read again after their check
 
 
 class Joined(Run):
-    """A copy of what runs of one design hold. A record that several of them have counts once.
+    """What runs of one design hold. A record that several of them have counts once.
 
-    With `only`, it is an excerpt of those epochs, in memory. Otherwise it lies in a temporary file.
+    With `only`, it is a copy of those epochs, in memory. Otherwise the records stay in the runs, which must
+    stay open, and the rest is copied to a temporary file.
     """
 
     def __init__(self, first: Run, task: HostTask | None = None, only: Sequence[int] | None = None) -> None:
@@ -28,6 +31,7 @@ class Joined(Run):
         self._db.execute("CREATE TABLE wanted (epoch INTEGER PRIMARY KEY)")
         self._db.executemany("INSERT OR IGNORE INTO wanted VALUES (?)", zip(only or ()))
         self._db.commit()
+        self._records = Records(Table(self._db))
         self._read_header(task)
         self.add(first)
 
@@ -37,6 +41,9 @@ class Joined(Run):
             self._db.execute("ATTACH ? AS other", (str(run.path),))
         self._db.execute("DELETE FROM main.epochs WHERE time = ''")  # this run may know those times
         for table in (*_BY_EPOCH, "inputs", "events"):
+            if table == "records" and self._only is None:
+                self._records.tables += run._records.tables
+                continue
             query = f"SELECT * FROM {'other.' * sound}{table}"
             if sound and self._only is not None and table in _BY_EPOCH:
                 query += " WHERE epoch IN wanted"
@@ -66,18 +73,11 @@ def continues(earlier: Run, later: Run) -> bool:
         earlier.about.get(key) != later.about.get(key) for key in ("source", "afresh")
     ):
         return False
-    return not any(
-        _told(earlier, number, key) not in (None, data)
-        for number in sorted(set(earlier.numbers) & set(later.numbers))
-        for _, *key, _, _, _, data in later.rows(number)
-        if key[0] in (record.READING, record.RESULT)
-    )
-
-
-def _told(run: Run, number: int, key: Sequence[int]) -> bytes | None:
-    query = "SELECT data FROM records WHERE epoch = ? AND kind = ? AND node = ? AND first = ?"
-    found = run._db.execute(query, (number, *key)).fetchone()
-    return found[0] if found else None
+    for number in sorted(set(earlier.numbers) & set(later.numbers)):
+        told = {row[:4]: row[7] for row in earlier.rows(number) if row[1] in (record.READING, record.RESULT)}
+        if any(told.get(row[:4], row[7]) != row[7] for row in later.rows(number)):
+            return False
+    return True
 
 
 def run_files(paths: Sequence[Path]) -> list[Path]:
@@ -96,8 +96,10 @@ def open_histories(paths: Sequence[Path]) -> Iterator[list[Run]]:
     """One `Run` for each history among these runs, in the order in which they were named."""
     with ExitStack() as stack:
         histories: list[list[Run]] = []
+        room = _KEPT_BYTES
         for path in run_files(paths):
-            run = stack.enter_context(Run(path))
+            run = stack.enter_context(Run(path, room=room))
+            room = run._records.tables[0].room
             same = next((runs for runs in histories if all(continues(each, run) for each in runs)), [])
             histories = [runs for runs in histories if runs is not same] + [[*same, run]]
         yield [stack.enter_context(closing(_as_one(runs))) for runs in histories]
@@ -111,7 +113,9 @@ def _as_one(runs: Sequence[Run]) -> Run:
         for run in runs[1:]:
             joined.add(run)
         if gaps.has_marked_gaps(joined._db):
-            gaps.mark_gaps(joined._db, joined.design.network.ids)
+            blocks = joined._records.blocks(record.RESULT)
+            results = ((row[0], row[2]) for block in blocks for row in block.where(block.first == 0).rows())
+            gaps.mark_gaps(joined._db, joined.design.network.ids, results)
     except sqlite3.Error as error:
         raise FieldmeshError(
             f"The runs cannot be joined ({error}). Set TMPDIR to a folder with room for them all."

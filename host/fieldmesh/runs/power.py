@@ -4,35 +4,46 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fieldmesh.arrays import Floats, Ints
 from fieldmesh.contract import Design
 from fieldmesh.contract.power import Use
 from fieldmesh.provision.forecast import Life
+from fieldmesh.runs.blocks import Block
 from fieldmesh_node import record
 
 
-def volts(rows: Iterable[tuple[int, bytes]]) -> dict[int, float]:
-    """By node, from the (node, data) of power records."""
-    found = {node: float(np.frombuffer(data, "<f4")[record.VOLTS]) for node, data in rows if data}
-    return {node: value for node, value in found.items() if np.isfinite(value)}
+def _values(blocks: Iterable[Block], width: int) -> tuple[Ints, Floats]:
+    """The node of each record, and its first so many values, with NaN for those that it lacks."""
+    nodes, values = [np.zeros(0, int)], [np.zeros((0, width), np.float32)]
+    for block in blocks:
+        nodes.append(block.node.copy())
+        values.append(np.full((len(block), width), np.nan, np.float32))
+        for places, data in block.by_size(block.size > 0):
+            values[-1][places, : data.shape[1] // 4] = data.view("<f4")[:, :width]
+    return np.concatenate(nodes), np.concatenate(values)
 
 
-def lives(design: Design, rows: Iterable[tuple[int, bytes]]) -> list[Life]:
-    """From the (node, data) of power records, oldest first. Leaves out nodes that have yet to sleep twice.
+def volts(blocks: Iterable[Block]) -> dict[int, float]:
+    """By node, from its last power record."""
+    nodes, values = _values(blocks, record.VOLTS + 1)
+    found = dict(zip(nodes.tolist(), values[:, record.VOLTS].tolist(), strict=True))
+    return {node: value for node, value in sorted(found.items()) if np.isfinite(value)}
+
+
+def lives(design: Design, blocks: Iterable[Block]) -> list[Life]:
+    """From power records. Leaves out nodes that have yet to sleep twice.
 
     A record holds totals since its node started. A node's first start is paid for once; any later one is
     taken to recur, and so counts as listening.
     """
-    starts: dict[int, list[np.ndarray]] = {}  # by node: the last record of each start
-    for node, data in rows:
-        totals = np.frombuffer(data, "<f4").astype(float)
-        if len(totals) <= record.START_S or not (totals[record.PERIODS :] >= 0).all():
-            continue
-        known = starts.setdefault(node, [])
-        if known and (totals[record.PERIODS :] >= known[-1][record.PERIODS :]).all():
-            known.pop()
-        known.append(totals)
+    nodes, values = _values(blocks, record.START_S + 1)
+    order = np.flatnonzero((values[:, record.PERIODS :] >= 0).all(axis=1))
+    order = order[np.argsort(nodes[order], kind="stable")]
     found = []
-    for node, known in sorted(starts.items()):
+    for places in np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1) if len(order) else ():
+        node, own = int(nodes[places[0]]), values[places].astype(float)
+        goes_on = (own[1:] >= own[:-1])[:, record.PERIODS :].all(axis=1)
+        known = own[np.append(~goes_on, True)]  # the last record of each start
         totals, first_s = np.sum(known, axis=0), known[0][record.START_S]
         if totals[record.PERIODS] and np.isfinite(totals[record.PERIODS :]).all():
             again_s = totals[record.START_S] - first_s

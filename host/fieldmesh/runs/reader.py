@@ -1,7 +1,8 @@
-"""Reads a run, one epoch at a time, and as much of a damaged one as can be read."""
+"""Reads a run, a stretch of epochs at a time, and as much of a damaged one as can be read."""
 
 import json
-from collections.abc import Iterator, Mapping
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -24,11 +25,13 @@ from fieldmesh.runs.blocks import Block
 from fieldmesh.runs.health import Health, tally
 from fieldmesh.runs.node_faults import NodeFault, latest_faults
 from fieldmesh.runs.power import lives, volts
-from fieldmesh.runs.score import Score, Summary, joint_score, score, summarise, unscored
+from fieldmesh.runs.records import Records
+from fieldmesh.runs.score import Score, Scored, Summary, joint_score, score, summarise
+from fieldmesh.runs.stretch import Stretch
 from fieldmesh_node import record
 
 _KEPT_BYTES = 100_000_000
-_BLOCK_VALUES = 20_000  # of results, read at once
+_STRETCH_VALUES = 100_000  # of results and wide readings
 
 
 @dataclass(frozen=True)
@@ -43,19 +46,23 @@ class Event:
 class Run:
     """A stored run. `damage` is None, or says what was wrong with the file, of which the rest is read.
 
-    Without `check`, the file opens at once and is not searched for damage.
+    Without `check`, the file opens at once and is not searched for damage. What the check reads is
+    kept for later questions, up to `room` bytes, so a record that is added to those epochs may go unseen.
     """
 
-    def __init__(self, path: str | Path, task: HostTask | None = None, *, check: bool = True) -> None:
+    def __init__(
+        self, path: str | Path, task: HostTask | None = None, *, check: bool = True, room: int = 0
+    ) -> None:
         self.path = Path(path)
         self.paths = [self.path]  # all the files that it is read from
-        self._db, self.damage = salvage.connect(self.path, check)
+        table, self.damage = salvage.connect(self.path, check, room)
+        self._db, self._records = table.database, Records(table)
         self._read_header(task)
 
     def _read_header(self, task: HostTask | None) -> None:
         self.score_stride = 1  # see `skim`
         self._room = 0  # bytes in which epochs may still be kept
-        self._kept: dict[int, Epoch] = {}
+        self._kept: list[Stretch] = []  # the first ones
         self._scores: dict[int, Score] = {}
         meta = dict(self._db.execute("SELECT key, value FROM meta"))
         try:
@@ -92,68 +99,80 @@ class Run:
     @cached_property
     def numbers(self) -> list[int]:
         """The epochs in which any node logged a result."""
-        # Steps from one epoch to the next in the index, and so reads few of its entries.
-        query = """
-            WITH RECURSIVE held(number) AS (
-                SELECT min(epoch) FROM records
-                UNION ALL
-                SELECT (SELECT min(epoch) FROM records WHERE epoch > number) FROM held WHERE number NOT NULL
-            )
-            SELECT number FROM held WHERE EXISTS (SELECT 1 FROM records WHERE epoch = number AND kind = ?)
-        """
-        return [epoch for (epoch,) in self._db.execute(query, (record.RESULT,))]
+        blocks = self._records.blocks(record.RESULT)
+        return [number for block in blocks for number in np.unique(block.epoch).tolist()]
 
     @cached_property
     def span(self) -> range:
         """From the first epoch of which it holds any record to the last."""
         query = "SELECT (SELECT min(epoch) FROM records), (SELECT max(epoch) FROM records)"
-        first, last = self._db.execute(query).fetchone()
-        return range(0) if first is None else range(first, last + 1)
+        found = (table.database.execute(query).fetchone() for table in self._records.tables)
+        ends = [end for pair in found for end in pair if end is not None]
+        return range(min(ends), max(ends) + 1) if ends else range(0)
 
     def epochs(self) -> Iterator[Epoch]:
-        numbers, cells = self.numbers, len(self.design.network) * self.design.blueprint.result_size
-        step = max(1, _BLOCK_VALUES // cells)
-        for start in range(0, len(numbers), step):
-            some = numbers[start : start + step]
-            kept = all(number in self._kept for number in some)
-            yield from map(self._kept.__getitem__, some) if kept else self._read(some)
+        return (epoch for stretch in self.stretches() for epoch in stretch)
+
+    def stretches(self) -> Iterator[Stretch]:
+        """The epochs of `numbers`, many at a time."""
+        yield from (kept := self._kept[:])
+        numbers, done = self.numbers, sum(map(len, kept))
+        if done == len(numbers):
+            return
+        wide = self._db.execute("SELECT length(data) / 4 FROM inputs").fetchone() or (0,)
+        step = max(
+            1, _STRETCH_VALUES // (len(self.design.network) * self.design.blueprint.result_size + wide[0])
+        )
+        kinds = (record.READING, record.RESULT) + (record.POWER,) * self.design.reads_batteries
+        for block in self._records.blocks(*kinds, start=numbers[done]):
+            while some := numbers[done : min(done + step, bisect_right(numbers, block.epoch[-1]))]:
+                stretch = self._assemble(block, some)
+                if self._room > 0 and done == sum(map(len, self._kept)):
+                    self._kept.append(stretch)
+                    self._room -= 1500 * len(stretch) + 25 * stretch.status.size  # with their scores
+                    self._room -= stretch.readings.nbytes + 2 * stretch.values.nbytes
+                done += len(some)
+                yield stretch
 
     def skim(self, most_scored: int | None = None) -> None:
         """Prepares for a report, which reads the epochs many times: keeps them, as far as there is room.
 
         With `most_scored`, no more than that many, evenly spaced, are compared with the central answer in
-        `summary` and `scores`. Everything else still covers every epoch.
+        `summary` and `scored`. Everything else still covers every epoch.
         """
         self._room = _KEPT_BYTES
         self.score_stride = max(1, -(-len(self.numbers) // most_scored)) if most_scored else 1
 
-    def rows(self, number: int) -> list[schema.Row]:
-        """The records of one epoch, as they are stored."""
-        return self._db.execute(
-            f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE epoch = ?", (number,)
-        ).fetchall()
+    def rows(self, number: int, kind: int | None = None) -> list[schema.Row]:
+        """The records of one epoch, as they are stored: all, or those of one kind."""
+        if kind is None:
+            return self._records.rows("epoch = ?", number)
+        return self._records.rows("epoch = ? AND kind = ?", number, kind)
 
     def next_reading(self, node: int, number: int) -> tuple[int, bytes] | None:
         """The epoch and data of the node's first reading in that epoch or a later one."""
-        query = "SELECT epoch, data FROM records WHERE epoch >= ? AND kind = ? AND node = ? ORDER BY epoch"
-        found = self._db.execute(f"{query} LIMIT 1", (number, record.READING, node)).fetchone()
-        return (found[0], found[1]) if found else None
+        first = "epoch >= ? AND kind = ? AND node = ? ORDER BY epoch LIMIT 1"
+        found = self._records.rows(first, number, record.READING, node)
+        return (found[0][0], found[0][7]) if found else None
 
     def time_of(self, number: int) -> str:
         time = self._db.execute("SELECT time FROM epochs WHERE epoch = ?", (number,)).fetchone()
         return time[0] if time else ""
 
     def epoch(self, number: int) -> Epoch:
-        return self._kept.get(number) or next(self._read([number]))
+        return self.stretch([int(number)])[0]
 
-    def _read(self, numbers: list[int]) -> Iterator[Epoch]:
-        last_kind = record.POWER if self.design.reads_batteries else record.RESULT
-        block = Block.read(self._db, int(numbers[0]), int(numbers[-1]), last_kind)
-        for epoch in assemble(self.design, self.task, block, numbers, self.time_of, self._wide_readings):
-            if self._room > 0:
-                self._room -= 1500 + 25 * len(epoch.status) + epoch.readings.nbytes + 2 * epoch.values.nbytes
-                self._kept[epoch.number] = epoch
-            yield epoch
+    def stretch(self, numbers: Sequence[int]) -> Stretch:
+        """A few epochs that follow each other, as the file holds them now."""
+        wanted = "epoch BETWEEN ? AND ? AND kind != ?"
+        rows = self._records.rows(wanted, numbers[0], numbers[-1], record.HEALTH)
+        return self._assemble(Block.of(rows), numbers)
+
+    def _assemble(self, block: Block, numbers: Sequence[int]) -> Stretch:
+        query = "SELECT epoch, time FROM epochs WHERE epoch BETWEEN ? AND ?"
+        known = dict(self._db.execute(query, (numbers[0], numbers[-1])))
+        times = [known.get(number, "") for number in numbers]
+        return assemble(self.design, self.task, block, numbers, times, self._wide_readings)
 
     def _wide_readings(self, number: int) -> Floats | None:
         found = self._rows and self._db.execute(
@@ -197,20 +216,24 @@ class Run:
         judged = partial(self.task.judged, self.design, epoch.number)
         return score(epoch, self.centrals(epoch), self.design.blueprint.tolerance, judged)
 
-    def scores(self) -> Iterator[Score]:
-        """Of every epoch. Those that `skim` passes over have no central answer."""
-        for index, epoch in enumerate(self.epochs()):
-            if index % self.score_stride:
-                yield unscored(epoch)
-                continue
-            found = self._scores.get(epoch.number) or self.score(epoch)
-            if epoch.number in self._kept:
-                self._scores[epoch.number] = found
-            yield found
+    def scored(self) -> Iterator[Scored]:
+        """Every stretch, with the scores of the epochs that `skim` does not pass over."""
+        done = 0
+        for stretch in self.stretches():
+            rows = range(-done % self.score_stride, len(stretch), self.score_stride)
+            known = (self._scores.get(stretch.numbers[row]) or self._kept_score(stretch[row]) for row in rows)
+            yield stretch, dict(zip(rows, known, strict=True))
+            done += len(stretch)
+
+    def _kept_score(self, epoch: Epoch) -> Score:
+        found = self.score(epoch)
+        if self._kept and epoch.number <= self._kept[-1].numbers[-1]:
+            self._scores[epoch.number] = found
+        return found
 
     @cached_property
     def summary(self) -> Summary:
-        return summarise(self.scores(), len(self.design.network))
+        return summarise(self.scored())
 
     @property
     def error(self) -> float | None:
@@ -219,31 +242,31 @@ class Run:
 
     @cached_property
     def health(self) -> Health:
-        query = "SELECT node, first, plan, round, data FROM records NOT INDEXED WHERE kind = ?"
-        return tally(self.design.network, self._db.execute(query, (record.HEALTH,)))
+        return tally(self.design.network, self._records.blocks(record.HEALTH))
+
+    def health_in(self, numbers: Iterable[int]) -> Health:
+        """In a few epochs, as the file holds them now."""
+        rows = (row for number in numbers for row in self.rows(number, record.HEALTH))
+        return tally(self.design.network, [Block.of(rows)])
 
     @cached_property
     def lives(self) -> list[Life]:
         """Of the nodes that sleep and have given an account of their time."""
-        query = "SELECT node, data FROM records WHERE kind = ? ORDER BY epoch"
-        return lives(self.design, self._db.execute(query, (record.POWER,))) if self.design.power else []
+        return lives(self.design, self._records.blocks(record.POWER)) if self.design.power else []
 
     def latest_volts(self) -> dict[int, float]:
         """By node, of those that have reported their battery's."""
-        query = "SELECT node, data, max(epoch) FROM records WHERE kind = ? GROUP BY node"
-        return volts((node, data) for node, data, _ in self._db.execute(query, (record.POWER,)))
+        return volts(self._records.blocks(record.POWER))
 
     @cached_property
     def answer_s(self) -> float | None:
         """The mean time from an epoch's start, when sensors are read, until its last node has a result."""
-        rows = "SELECT epoch, node, plan, round FROM records NOT INDEXED WHERE kind = ? AND first = 0"
-        return mean_answer_s(self.design, self._db.execute(rows, (record.RESULT,)))
+        return mean_answer_s(self.design, self._records.blocks(record.RESULT))
 
     def silent_at_end(self) -> list[int]:
         """The nodes that no neighbour heard in the last epoch of which most nodes reported."""
-        query = "SELECT node, first, plan, round, data FROM records WHERE epoch = ? AND kind = ?"
         for number in reversed(self.numbers):
-            health = tally(self.design.network, self._db.execute(query, (number, record.HEALTH)))
+            health = self.health_in([number])
             if 2 * health.epochs.sum() >= len(health.epochs):
                 # A short epoch counts too few frames to speak against a node that has a result.
                 epoch = self.epoch(number)
@@ -253,31 +276,29 @@ class Run:
 
     def logged(self, number: int) -> dict[int, dict[str, float]]:
         """By node, the values that its app logged in that epoch."""
-        query = f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE epoch = ? AND kind = ? AND NOT status"
-        return {row[2]: logged_in(row) for row in self._db.execute(query, (number, record.APP))}
+        return {row[2]: logged_in(row) for row in self.rows(number, record.APP) if not row[4]}
 
     def app_faults(self) -> list[AppFault]:
-        query = f"SELECT {schema.RECORD_COLUMNS} FROM records WHERE kind = ? AND status"
-        rows = sorted(self._db.execute(query, (record.APP,)))
-        return [fault for row in rows if (fault := fault_in(self.design, row))]
+        blocks = (block.where(block.status != 0) for block in self._records.blocks(record.APP))
+        return [fault for block in blocks for row in block.rows() if (fault := fault_in(self.design, row))]
 
     def node_faults(self) -> list[NodeFault]:
-        query = f"SELECT {schema.RECORD_COLUMNS} FROM records NOT INDEXED WHERE kind = ?"
-        return latest_faults(sorted(self._db.execute(query, (record.FAULT,))))
+        return latest_faults(row for block in self._records.blocks(record.FAULT) for row in block.rows())
 
     def missing_readings(self) -> dict[int, tuple[int, int, int]]:
         """For each node that lacked any: in how many epochs, of how many, and the last of them."""
-        query = """
-            SELECT node, sum(status = :absent), count(*), max(epoch * (status = :absent))
-            FROM records NOT INDEXED WHERE kind = :kind GROUP BY node
-        """
-        rows = self._db.execute(query, {"absent": record.ABSENT, "kind": record.READING})
-        return {node: (missing, total, last) for node, missing, total, last in rows if missing}
+        missing, total, last = counts = np.zeros((3, len(self.design.network)), int)
+        for block in self._records.blocks(record.READING):
+            absent = block.where(block.status == record.ABSENT)
+            np.add.at(total, block.node, 1)
+            np.add.at(missing, absent.node, 1)
+            np.maximum.at(last, absent.node, absent.epoch)
+        return {node: tuple(row) for node, row in enumerate(counts.T.tolist()) if row[0]}
 
     def unplanned_boots(self) -> list[tuple[int, int, int]]:
         """The node, reset cause and epoch of each boot that no deploy caused."""
-        query = "SELECT node, status, epoch FROM records NOT INDEXED WHERE kind = ? AND NOT round"
-        return self._db.execute(query, (record.BOOT,)).fetchall()
+        blocks = (block.where(block.round == 0) for block in self._records.blocks(record.BOOT))
+        return [(row[2], row[4], row[0]) for block in blocks for row in block.rows()]
 
     def events(self) -> list[Event]:
         return [Event(*row) for row in self._db.execute("SELECT * FROM events ORDER BY epoch, rowid")]
@@ -292,9 +313,7 @@ class Run:
 
     def records(self) -> Iterator[tuple[Any, ...]]:
         """Every record as it is stored: epoch, kind, node, first, status, plan, round, data."""
-        return self._db.execute(
-            f"SELECT {schema.RECORD_COLUMNS} FROM records ORDER BY epoch, kind, node, first"
-        )
+        return (row for block in self._records.blocks(*range(record.POWER + 1)) for row in block.rows())
 
 
 class _OneQuantity(Run):
@@ -304,33 +323,29 @@ class _OneQuantity(Run):
         self._whole, self._quantity, self.parts = whole, quantity, {}
         self.design = whole.design.parts[quantity]
         self.task = fitted(whole.task, self.design)
-        self._kept, self._scores = {}, {}
+        self._scores = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._whole, name)
 
     @property
+    def numbers(self) -> list[int]:
+        return self._whole.numbers
+
+    @property
     def health(self) -> Health:
         return self._whole.health
 
-    def _within(self, epoch: Epoch) -> Epoch:
-        own = self._kept.get(epoch.number) or split_epoch(self._whole.design, epoch)[self._quantity]
-        if epoch.number in self._whole._kept:
-            self._kept[epoch.number] = own
-        return own
+    def stretches(self) -> Iterator[Stretch]:
+        return (each.of_quantity(self._whole.design, self._quantity) for each in self._whole.stretches())
 
-    def epochs(self) -> Iterator[Epoch]:
-        return map(self._within, self._whole.epochs())
-
-    def epoch(self, number: int) -> Epoch:
-        return self._within(self._whole.epoch(number))
+    def stretch(self, numbers: Sequence[int]) -> Stretch:
+        return self._whole.stretch(numbers).of_quantity(self._whole.design, self._quantity)
 
     def score_within(self, epoch: Epoch) -> Score:
         """Its score in an epoch of the whole run."""
-        found = self._scores.get(epoch.number) or self.score(self._within(epoch))
-        if epoch.number in self._kept:
-            self._scores[epoch.number] = found
-        return found
+        known = self._scores.get(epoch.number)
+        return known or self._kept_score(split_epoch(self._whole.design, epoch)[self._quantity])
 
     def traces(self) -> dict[int, list[tuple[int, Floats]]]:
         columns = columns_of(self._whole.design, self._quantity)

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.runs import blocks, carve, schema
+from fieldmesh.runs import carve, schema
+from fieldmesh.runs.records import Table
 
 _HEADER_SIZE = 100
 _COLUMNS = {  # the types that a sound row has
@@ -23,8 +24,11 @@ _COLUMNS = {  # the types that a sound row has
 }
 
 
-def connect(path: Path, check: bool = True) -> tuple[sqlite3.Connection, str | None]:
-    """A connection, and what was wrong with the file, if anything. `check` reads all of it."""
+def connect(path: Path, check: bool, room: int) -> tuple[Table, str | None]:
+    """Its records, with their connection, and what was wrong with the file, if anything.
+
+    `check` reads all of it, and keeps up to `room` bytes of that.
+    """
     try:
         with path.open("rb") as file:
             header = file.read(_HEADER_SIZE)
@@ -45,22 +49,21 @@ def connect(path: Path, check: bool = True) -> tuple[sqlite3.Connection, str | N
     # Not read-only: after a crash, SQLite must be free to roll the last transaction back.
     database = sqlite3.connect(path, timeout=30, check_same_thread=False)
     with contextlib.suppress(sqlite3.Error, ValueError):
-        if _is_sound(database) if check else database.execute("SELECT * FROM meta").fetchall():
-            return database, None
+        records = Table(database, room)
+        if _is_sound(records) if check else database.execute("SELECT * FROM meta").fetchall():
+            return records, None
     database.close()
     rescued = _rescue(path)
     count = rescued.execute("SELECT count(*) FROM records").fetchone()[0]
-    return rescued, f"{path} is truncated or damaged. {count} records could be read; others may be missing."
+    damage = f"{path} is truncated or damaged. {count} records could be read; others may be missing."
+    return Table(rescued, room), damage
 
 
-def _is_sound(database: sqlite3.Connection) -> bool:
+def _is_sound(records: Table) -> bool:
+    database = records.database
     database.execute("BEGIN")  # one view of a run that is still being written
     try:
-        if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-            return False
-        # Rows that come through the index take their key from it, so their checksums test the index too.
-        whole = sum(block.count_whole() for block in blocks.all_blocks(database))
-        if (whole,) != database.execute("SELECT count(*) FROM records NOT INDEXED").fetchone():
+        if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",) or not records.is_whole():
             return False
         others = (table for table in _COLUMNS if table != "records")
         return all(

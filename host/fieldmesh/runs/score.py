@@ -10,6 +10,7 @@ import numpy as np
 from fieldmesh.arrays import Bools, Floats
 from fieldmesh.contract import Epoch
 from fieldmesh.contract.epoch import LeftOut
+from fieldmesh.runs.stretch import Stretch
 from fieldmesh_node import record
 
 REASONS = {
@@ -88,10 +89,7 @@ def joint_score(epoch: Epoch, parts: Sequence[Score], tolerances: Sequence[float
     )
 
 
-def unscored(epoch: Epoch) -> Score:
-    """For an epoch that is not compared with its central answer."""
-    unknown = np.full(len(epoch.status), np.nan)
-    return Score(epoch, unknown[:, None], unknown, np.zeros(len(unknown), bool), None, None)
+Scored = tuple[Stretch, dict[int, Score]]  # by row: the scores of those epochs that were compared
 
 
 @dataclass
@@ -121,26 +119,28 @@ def _largest(one: float | None, other: float | None) -> float | None:
     return max((value for value in (one, other) if value is not None), default=None)
 
 
-def summarise(scores: Iterable[Score], nodes: int) -> Summary:
+def summarise(scored: Iterable[Scored]) -> Summary:
     total = Summary()
-    for each in scores:
-        epoch, settled = each.epoch, each.epoch.settled
-        marked = epoch.status[epoch.status > 0]
-        total.epochs += 1
-        total.scored_epochs += each.error_all is not None
+    for stretch, scores in scored:
+        status, settled = stretch.status, stretch.settled
+        marked = status[status > 0]
+        total.epochs += len(stretch)
         total.settled += int(settled.sum())
         total.unsettled += len(marked)
-        total.missing += nodes - int((epoch.status >= 0).sum())
-        total.wrong += int(each.wrong.sum())
+        total.missing += int((status < 0).sum())
         total.reasons.update(marked.tolist())
-        sets = epoch.settled_sets()
-        total.left_out.update(set().union(*sets))
-        total.divided_epochs += len(sets) > 1
-        total.error_settled = _largest(total.error_settled, each.error)
-        total.error_all = _largest(total.error_all, each.error_all)
-        if each.error is not None:
-            total.deviation = _largest(total.deviation, float(np.nanmax(each.deviation[settled])))
-        if settled.any() and (marked == record.LEFT_OUT).all():
-            total.settled_epochs += 1
-            total.settle_rounds = max(total.settle_rounds or 0, int(epoch.settled_round.max()))
+        for sets in stretch.settled_sets():
+            total.left_out.update(set().union(*sets))
+            total.divided_epochs += len(sets) > 1
+        whole = settled.any(axis=1) & ((status <= 0) | (status == record.LEFT_OUT)).all(axis=1)
+        if whole.any():
+            total.settled_epochs += int(whole.sum())
+            total.settle_rounds = max(total.settle_rounds or 0, int(stretch.settled_round[whole].max()))
+        for row, each in scores.items():
+            total.scored_epochs += each.error_all is not None
+            total.wrong += int(each.wrong.sum())
+            total.error_settled = _largest(total.error_settled, each.error)
+            total.error_all = _largest(total.error_all, each.error_all)
+            if each.error is not None:
+                total.deviation = _largest(total.deviation, float(np.nanmax(each.deviation[settled[row]])))
     return total

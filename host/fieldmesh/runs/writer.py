@@ -129,8 +129,9 @@ class RunWriter:
             self._db.execute("INSERT INTO events VALUES (?,?,?,?,?)", (epoch, node, kind, text, time))
 
     def mark_gaps(self) -> None:
+        query = "SELECT epoch, node FROM records WHERE kind = ? AND first = 0 ORDER BY epoch"
         with self._guard():
-            gaps.mark_gaps(self._db, self.design.network.ids)
+            gaps.mark_gaps(self._db, self.design.network.ids, self._db.execute(query, (record.RESULT,)))
 
     def trace(self, epoch: int, round: int, values: Floats) -> None:
         """Every node's result (N, values) as it stood after `round` rounds."""

@@ -6,8 +6,9 @@ from itertools import groupby
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
-from fieldmesh.contract import Epoch
+from fieldmesh.design.screening import median
 from fieldmesh.runs import Run
+from fieldmesh.runs.stretch import Stretch
 from fieldmesh.tasks.field.forecast import ALARM_ERRORS
 from fieldmesh.tasks.field.params import has_alarm, scalars_of
 from fieldmesh.wording import counted
@@ -61,12 +62,19 @@ class Suspect:
         return unended or len(spell) >= _LASTING or self.epochs >= max(_LASTING, _OFTEN * self.readings)
 
 
-def _odd(run: Run, epoch: Epoch, residual: Floats) -> Bools:
-    odd = epoch.settled & (epoch.values[:, 2] > 0)
-    if has_alarm(run.design.blueprint) and not scalars_of(run.design.blueprint)["alarm"] and residual.any():
-        deviation = epoch.values[:, 3]
-        odd |= np.abs(residual) > ALARM_ERRORS * np.fmax(deviation, np.median(deviation[epoch.settled]))
+def _odd(run: Run, stretch: Stretch, residual: Floats) -> Bools:
+    odd = stretch.values[:, :, 2] > 0
+    if has_alarm(run.design.blueprint) and not scalars_of(run.design.blueprint)["alarm"]:
+        deviation = stretch.values[:, :, 3]
+        usual = median(np.where(stretch.settled, deviation, np.nan), 1)
+        odd |= np.abs(residual) > ALARM_ERRORS * np.fmax(deviation, usual[:, None])
     return np.asarray(odd)
+
+
+def _oddity(stretch: Stretch, row: int, node: int, turn: int) -> Oddity:
+    time, (estimate, _, alarm) = stretch.times[row], stretch.values[row, node, :3].tolist()
+    when = f"epoch {stretch.numbers[row]}" + (f" ({time})" if time else "")
+    return Oddity(turn, when, float(stretch.readings[row, node, 0]), estimate, alarm > 0)
 
 
 def _survey(run: Run) -> list[Suspect]:
@@ -75,20 +83,23 @@ def _survey(run: Run) -> list[Suspect]:
     waits = not scalars_of(run.design.blueprint)["alarm"]
     largest, turns = np.zeros(len(nodes)), np.zeros(len(nodes), int)
     # The readings before an automatic alarm were odd too, which only the alarm may show.
-    recent: list[tuple[Epoch, Ints]] = []
-    for epoch in run.epochs():
-        judged = epoch.settled & np.isfinite(epoch.readings[:, 0])
-        residual = np.nan_to_num(np.where(judged, epoch.readings[:, 0] - epoch.values[:, 0], 0.0))
-        largest = np.where(np.abs(residual) > np.abs(largest), residual, largest)
-        recent = [*recent[1 - RUNNING :], (epoch, np.where(judged, turns, -1))]
-        for node in np.flatnonzero(judged & _odd(run, epoch, residual)):
-            found = nodes[node].oddities
-            for past, turn in recent if waits and epoch.values[node, 2] > 0 else recent[-1:]:
+    recent: list[tuple[Stretch, int, Ints]] = []  # epochs, as rows of stretches, with each node's turn
+    for stretch in run.stretches():
+        readings = stretch.readings[:, :, 0]
+        judged = stretch.settled & np.isfinite(readings)
+        residual = np.nan_to_num(np.where(judged, readings - stretch.values[:, :, 0], 0.0))
+        furthest = residual[np.abs(residual).argmax(axis=0), np.arange(len(nodes))]
+        largest = np.where(np.abs(furthest) > np.abs(largest), furthest, largest)
+        own_turns = np.where(judged, turns + judged.cumsum(axis=0) - 1, -1)
+        earlier = recent[1 - RUNNING :]
+        recent = [*earlier, *((stretch, row, turn) for row, turn in enumerate(own_turns))]
+        for row, node in np.argwhere(judged & _odd(run, stretch, residual)).tolist():
+            found, end = nodes[node].oddities, len(earlier) + row + 1
+            count = RUNNING if waits and stretch.values[row, node, 2] > 0 else 1
+            for past, past_row, turn in recent[max(0, end - count) : end]:
                 if turn[node] > (found[-1].turn if found else -1):
-                    when = f"epoch {past.number}" + (f" ({past.time})" if past.time else "")
-                    reading, (estimate, _, alarm) = past.readings[node, 0], past.values[node, :3].tolist()
-                    found.append(Oddity(int(turn[node]), when, float(reading), estimate, alarm > 0))
-        turns += judged
+                    found.append(_oddity(past, past_row, node, int(turn[node])))
+        turns += judged.sum(axis=0)
     for each, value, count in zip(nodes, largest.tolist(), turns.tolist(), strict=True):
         each.residual, each.readings = value, count
     return sorted(nodes, key=lambda each: (-each.epochs, -abs(each.residual)))
