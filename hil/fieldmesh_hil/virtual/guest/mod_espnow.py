@@ -5,6 +5,7 @@ from array import array as _array
 from collections import OrderedDict as _OrderedDict
 
 import console as _console
+import inbox as _inbox
 import link as _link
 import mod_network as _network
 import mod_time as _time
@@ -41,57 +42,11 @@ _UNSET = object()
 _WRITABLE = (bytearray, memoryview, _array)
 
 
-class _PeersTable(dict):  # type: ignore[type-arg]
-    """Read-only. The driver unlocks it to add a sender, and leaves it so if that fails for lack of memory."""
-
-    fixed = True
-
-    def _changing(self) -> "Any":
-        if _PeersTable.fixed:
-            raise TypeError
-        _senders.clear()
-        return super()
-
-    def __setitem__(self, key: object, value: object) -> None:
-        self._changing().__setitem__(key, value)
-
-    def __delitem__(self, key: object) -> None:
-        self._changing().__delitem__(key)
-
-    def clear(self) -> None:
-        self._changing().clear()
-
-    def pop(self, *arguments: object) -> "Any":
-        return self._changing().pop(*arguments)
-
-    def popitem(self) -> "Any":
-        return self._changing().popitem()
-
-    def setdefault(self, *arguments: object) -> "Any":
-        return self._changing().setdefault(*arguments)
-
-    def update(self, *arguments: "Any", **keywords: object) -> None:
-        self._changing().update(*arguments, **keywords)
-
-    def _entry(self, address: bytearray) -> "tuple[bytes, list[int]]":
-        _PeersTable.fixed = False
-        mac = bytes(address)
-        super().setdefault(mac, [0, 0])
-        _PeersTable.fixed = True
-        return mac, self[mac]
-
-
 # Every ESPNow object is a view of this one driver.
 _config = {"rxbuf": 2 * (_radio.RING_HEADER_BYTES + ADDR_LEN + MAX_DATA_LEN), "timeout_ms": 300_000}
 _kbit_per_s = 1000
 _pmk = b""
 _peers: "dict[bytes, Peer]" = _OrderedDict()
-_peers_table = _PeersTable()
-_senders: "dict[int, tuple[bytes, list[int]]]" = {}  # the same by number: looked up without allocating
-_capacities: "dict[int, int]" = {}  # by id, of shortened buffers: Python cannot see their spare room
-_header = bytearray(_radio.RING_HEADER_BYTES)
-_address = bytearray(ADDR_LEN)
-_torn = 0
 _message: "list[Any]" = [None, bytearray(MAX_DATA_LEN)]
 _handler: "Any" = None
 _announced = 0
@@ -174,55 +129,6 @@ def _announce() -> int:
     return 0 if _radio.received > _announced else _runtime.NEVER
 
 
-def _whole(buffer: "Any") -> None:
-    capacity = _capacities.get(id(buffer), 0)
-    if len(buffer) < capacity and isinstance(buffer, bytearray):
-        _radio.restore_length(buffer, capacity)
-
-
-def _read_frame(data: "list[Any]") -> int:
-    # Byte by byte, because unpacking would allocate, which the real driver does not.
-    global _torn
-    ring, header = _radio.ring, _header
-    address, buffer = _address, data[1]
-    ring.readinto(header)
-    length = header[1] | header[2] << 8 if _radio.LONG_FRAMES else header[1]
-    torn = _torn < _link.settings["torn_reads"]
-    _torn += torn
-    if (
-        torn
-        or header[0] != _radio.MAGIC
-        or length > len(buffer)
-        or ring.any() < ADDR_LEN
-        or (ring.readinto(address) and ring.any() < length)
-    ):
-        if _radio.LONG_FRAMES:
-            _radio.empty_ring()
-        raise ValueError("ESPNow.recv(): buffer error")
-    ring.readinto(buffer, length)
-    if isinstance(buffer, bytearray):
-        _capacities[id(buffer)] = min(len(buffer), MAX_DATA_LEN)
-        buffer[length:] = b""
-    number = 0
-    for index in range(ADDR_LEN):
-        number = number << 8 | address[index]
-    if number not in _senders:
-        _senders[number] = _peers_table._entry(address)
-    mac, signal = _senders[number]
-    stamp = header[-5] | header[-4] << 8 | header[-3] << 16 | header[-2] << 24
-    if stamp >> 30:
-        bytearray(1)  # on the chip, so large a number is an object on the heap
-    data[0], signal[0], signal[1] = mac, header[-1] - 256, stamp
-    if len(data) >= 4:
-        data[2], data[3] = signal
-    return length
-
-
-def _waiting() -> bool:
-    _radio.fill()
-    return bool(_radio.ring.any() >= _radio.RING_HEADER_BYTES)
-
-
 class ESPNowBase(_io.IOBase):
     """The part that is written in C on a board, and is all that `_espnow` has."""
 
@@ -231,7 +137,7 @@ class ESPNowBase(_io.IOBase):
 
     @property
     def peers_table(self) -> "dict[bytes, list[int]]":
-        return _peers_table
+        return _inbox.peers_table
 
     def active(self, flag: object = _UNSET) -> bool:
         global _pmk
@@ -300,24 +206,24 @@ class ESPNowBase(_io.IOBase):
         if not isinstance(data, list) or len(data) < 2:
             raise ValueError("ESPNow.recvinto(): Invalid argument")
         buffer = data[1]
-        _whole(buffer)
+        _inbox.make_whole(buffer)
         if not isinstance(buffer, _WRITABLE):
             raise TypeError("object with buffer protocol required")
         if len(buffer) != MAX_DATA_LEN and not _radio.LONG_FRAMES:
             raise ValueError("invalid buffer length")
-        if not _waiting():
+        if not _inbox.waiting():
             if timeout_ms is None:
                 timeout_ms = _config["timeout_ms"]
             if timeout_ms | 0 == 0:
                 return 0
             until_us = _runtime.NEVER if timeout_ms < 0 else _time._deadline(timeout_ms * 1000)
-            while not _waiting():
+            while not _inbox.waiting():
                 if _runtime.now_us() >= until_us:
                     return 0
                 _runtime.wait(until_us, True)
                 _need_active()
-            _whole(buffer)  # a callback may have read into it meanwhile
-        return _read_frame(data)
+            _inbox.make_whole(buffer)  # a callback may have read into it meanwhile
+        return _inbox.read_frame(data)
 
     def any(self) -> bool:
         _runtime.glance()
