@@ -24,7 +24,6 @@ from fieldmesh_hil.virtual.soc import Soc
 MOST_BOARDS = 256
 DEFAULT_HEAP_KB = 256  # about 128 kB on a board, whose words are half as wide
 _SMALLEST_HEAP_KB = 16
-_ESP32_TIMES_SLOWER = 100  # than the interpreter on a desktop, by MicroPython's benchmarks
 _DESCRIPTORS_PER_BOARD = 10
 
 T = TypeVar("T")
@@ -70,7 +69,7 @@ class VirtualBoards:
         for options, value in zip(self._options, _each("slowness", count, slowness), strict=True):
             if not 0 <= value <= 100:
                 raise ArgumentError(f"slowness is {value}; give up to 100: 1 is an ESP32, and 0 full speed.")
-            options["slow_by"] = round(_ESP32_TIMES_SLOWER * value)
+            options["pace_percent"] = round(100 * value)
         self._macs = _macs(count, macs)
         self._links = _links(count, delivery)
         self._radio = (count, loss, burst, seed)
@@ -99,7 +98,7 @@ class VirtualBoards:
                         Soc, hub, self._medium, command, family, mac, self._heap_kb, image, port, options
                     )
                     cleanup.callback(hub.call, soc.close)
-                    if options["slow_by"]:
+                    if options["pace_percent"]:
                         hub.call(soc.set_baud, 115_200)
                     hub.call(soc.power_on)
                     self._boards.append(VirtualBoard(soc))

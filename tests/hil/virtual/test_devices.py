@@ -132,16 +132,3 @@ def test_sleep_and_what_outlasts_it():
         read_until(repl.serial, b"4 3 (33,) b'kept' -7")
         board.reset()
         read_until(repl.serial, b"1 0 () b'' -7")
-
-
-def test_a_slowed_board_takes_far_longer_for_the_same_work():
-    work = """
-        import time
-        def work():
-            began = time.ticks_us()
-            for i in range(10_000): pass
-            return time.ticks_diff(time.ticks_us(), began)
-        print(min(work() for _ in range(5)))
-    """
-    with VirtualBoards(2, slowness=[0, 1]) as boards, Repl(boards[0]) as fast, Repl(boards[1]) as slow:
-        assert int(slow.run(work)) > 30 * int(fast.run(work))

@@ -5,6 +5,7 @@ from time import sleep_us
 import vfs
 
 import link
+import pace
 import protocol
 import runtime
 import uart
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 BLOCK_BYTES = 4096
 _ERASED = b"\xff" * BLOCK_BYTES
 _ERASE_US = 45_000  # typical of serial NOR flash; the UART goes on receiving meanwhile
+_READ_US, _READ_BYTE_NS = 50, 400  # about 110 us for 130 bytes (ESP-IDF's issue 3277)
 _BLOCK_COUNT, _BLOCK_SIZE, _ERASE = 4, 5, 6
 _BOOT_PY = "# This file is executed on every boot (including wake-boot from deepsleep)\n"
 
@@ -29,6 +31,7 @@ class Flash:
     def readblocks(self, block: int, buffer: "Any", offset: int = 0) -> None:
         self._image.seek(block * BLOCK_BYTES + offset)
         self._image.readinto(buffer)
+        pace.charge(_READ_US + len(buffer) * _READ_BYTE_NS // 1000)
 
     def writeblocks(self, block: int, data: "Any", offset: int = 0) -> None:
         runtime.poll()  # a power cut may have been ordered
@@ -50,7 +53,7 @@ class Flash:
         if request == _ERASE:
             self.writeblocks(argument, _ERASED)
             uart.elapse(_ERASE_US)
-            if link.settings["slow_by"]:
+            if link.settings["pace_percent"]:
                 sleep_us(_ERASE_US)
         return 0
 

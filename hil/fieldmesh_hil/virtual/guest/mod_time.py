@@ -3,6 +3,7 @@
 import time as _time
 
 import link as _link
+import pace as _pace
 import runtime as _runtime
 
 _MASK = (1 << 30) - 1
@@ -54,15 +55,15 @@ def _set_calendar(microseconds: int) -> None:
 
 
 def ticks_us() -> int:
-    return _uptime_us(_runtime.glance()) & _MASK
+    return _uptime_us(_pace.clock_us()) & _MASK
 
 
 def ticks_ms() -> int:
-    return _uptime_us(_runtime.glance()) // 1000 & _MASK
+    return _uptime_us(_pace.clock_us()) // 1000 & _MASK
 
 
 def ticks_cpu() -> int:
-    return _uptime_us(_runtime.glance()) * 160 & _MASK
+    return _uptime_us(_pace.clock_us()) * 160 & _MASK
 
 
 def ticks_diff(later: int, earlier: int) -> int:
@@ -90,11 +91,11 @@ def sleep(seconds: float) -> None:
 
 
 def time_ns() -> int:
-    return (_runtime.glance() - _calendar_us) * 1000
+    return (_pace.clock_us() - _calendar_us) * 1000
 
 
 def time() -> int:
-    return (_runtime.glance() - _calendar_us) // 1_000_000
+    return (_pace.clock_us() - _calendar_us) // 1_000_000
 
 
 def gmtime(seconds: "int | None" = None) -> "tuple[int, ...]":

@@ -31,13 +31,17 @@ def _start() -> None:
     import repl
     import uart
 
-    pace.apply(mod_time, "ticks_us ticks_ms ticks_cpu time time_ns sleep sleep_ms sleep_us")
+    # Each sleep cools the computer's caches, so calls that nobody outside can see let the debt gather first.
+    pace.apply(mod_time, "ticks_us ticks_ms ticks_cpu time time_ns", least_us=2000)
+    pace.apply(mod_machine.WDT, "feed", least_us=2000)
+    pace.apply(flash.Flash, "readblocks", least_us=5000)
+    pace.apply(mod_time, "sleep sleep_ms sleep_us")
     pace.apply(mod_espnow.ESPNowBase, "send recvinto any stats")
     pace.apply(mod_select.poll, "poll ipoll")
-    pace.apply(mod_machine.WDT, "feed")
+    pace.apply(mod_machine, "idle")
     pace.apply(mod_machine.Pin, "value")
     pace.apply(console.Stream, "write read readinto readline")
-    pace.apply(flash.Flash, "readblocks writeblocks ioctl")
+    pace.apply(flash.Flash, "writeblocks ioctl")
     pace.apply(console, "board_print board_input", keywords=True)
     pace.apply(link, "request", keywords=True)
 
