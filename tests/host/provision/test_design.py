@@ -10,7 +10,7 @@ from fieldmesh import FieldmeshError
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.provision import Design, build, design_for, make_design, network_key, node_config
-from fieldmesh.tasks.field import designer
+from fieldmesh.tasks.field import common
 
 POSITIONS = sites.grid()
 READINGS = sites.field_readings(POSITIONS, epochs=2)
@@ -59,7 +59,7 @@ def test_too_little_heap_is_refused(folder):
 
 
 def test_a_frame_over_250_bytes_is_refused(folder, monkeypatch):
-    monkeypatch.setattr(designer, "_SCALAR_BYTES", 219 - designer._CARRIED_BYTES)
+    monkeypatch.setattr(common, "SCALAR_BYTES", 219 - common.CARRIED_BYTES)
     assert "frames of 251 bytes" in refusal(folder)
 
 
