@@ -1,13 +1,19 @@
-"""SIR and SINR of each separation method beside FastICA, and what Algorithm 12 saves. About a CPU minute."""
+"""SIR and SINR of each separation method beside FastICA, what Algorithm 12 saves, and how often marks err.
+
+About two CPU minutes.
+"""
 
 import itertools
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from scipy.io import wavfile
 from sklearn.decomposition import FastICA
 
+from benchmarks.campaign.mixtures import FAULTS, case
+from benchmarks.campaign.separation import GOOD_DB, SHAPES
 from benchmarks.support.bounds import Bounds
 from benchmarks.support.data import absent
 from benchmarks.support.separation_cases import (
@@ -32,6 +38,7 @@ PROJECT = f"""
 network = {{ nodes = "nodes.csv" }}
 task = {{ kind = "separation", truth = "truth.wav", mixing = {MIXING.tolist()}, noise = {NOISE} }}
 """
+CLIPS = 5000  # of each length
 GRID_DRAWS, GRID_SAMPLES = 5, 30_000
 GRID_BATCH = 10  # for speed; Algorithm 12 decides on silence sample by sample
 # The least median SIR and SINR in dB, each under 10 dB (ten times) below the manual's. Rivals have none.
@@ -155,6 +162,28 @@ def savings(bounds: Bounds) -> None:
         bounds.at_least(f"the percentage that Algorithm 12 saves, {graph},", saved, least)
 
 
+def right_or_marked(bounds: Bounds) -> None:
+    """The campaign's mixtures and judge on the host's copy of the nodes' solver, for a larger count."""
+    print(f"\n{'clip, generated mixtures':32}{'clips':>7}{'wrong but unmarked':>20}{'right but marked':>18}")
+    for length in (800, 2200):
+        clips, wrong, marked = Counter(), Counter(), Counter()
+        for seed in range(100_000, 100_000 + CLIPS):
+            random = np.random.default_rng([length, seed])
+            sensors, sources = SHAPES[random.integers(len(SHAPES))]
+            fault = str(random.choice(FAULTS[1:])) if random.random() < 0.75 else "none"
+            made = case(fault, seed, sensors, sources, length)
+            found = clip.solve(clip.as_sent(made.mixtures, 8), made.asked, 8)
+            right = bool(found.weights.any()) and made.sir_db(found.weights) >= GOOD_DB
+            row = {"none": "no fault", "one more source": "a further source"}.get(fault, "other faults")
+            clips[row] += 1
+            wrong[row] += found.determined and not right
+            marked[row] += right and not found.determined
+        for row in sorted(clips):
+            print(f"{f'{length} samples, {row}':32}{clips[row]:7}{wrong[row]:20}{marked[row]:18}")
+        bounds.at_most(f"wrong but unmarked clips of {length}", wrong.total(), 0.002 * CLIPS)
+        bounds.at_most(f"clean clips of {length} marked", marked["no fault"], 0.13 * clips["no fault"])
+
+
 if __name__ == "__main__":
     print(f"Medians, in dB unless marked, on {ORIGIN}.")
     with tempfile.TemporaryDirectory() as scratch, Bounds() as bounds:
@@ -164,3 +193,4 @@ if __name__ == "__main__":
         on_four_nodes(Path(scratch), checked)
         on_the_grid(checked)
         savings(checked)
+        right_or_marked(bounds)

@@ -8,8 +8,11 @@ from benchmarks.support import sites
 from fieldmesh.tasks.separation.quality import recovered_in
 
 GOOD_DB = 15
+SHAPES = ((3, 2), (4, 2), (4, 2), (5, 2), (5, 3))  # sensors and sources
 _METHODS = {
     "clip": {},
+    "short": {"method": "clip", "samples": 800},
+    "live": {"method": "clip"},
     "scheme1": {"blocks": 100},
     "scheme2": {"blocks": 40},
     "algorithm11": {"blocks": 150},
@@ -26,14 +29,20 @@ class Separation(Site):
 
     def __init__(self, folder, random):
         super().__init__(folder, random)
-        method = pick(random, clip=8, scheme1=1, scheme2=1, algorithm11=1, algorithm9=1)
+        method = pick(random, clip=4, short=2, live=4, scheme1=1, scheme2=1, algorithm11=1, algorithm9=1)
         # The firmware takes seconds for an epoch, so most sites try only their data, on the array model.
         self.engine = "model" if method == "algorithm9" or random.random() < 0.85 else "firmware"
-        sensors, sources = ((3, 2), (4, 2), (4, 2), (5, 2), (5, 3))[random.integers(5)]
+        sensors, sources = SHAPES[random.integers(len(SHAPES))]
         self.flaw = str(random.choice(mixtures.FAULTS[1:])) if random.random() < 0.6 else None
-        seed, flat = random.integers(1 << 30), method == "clip"
-        self.case = mixtures.case(self.flaw or "none", seed, sensors, sources, 2500, flat)
-        self.keys = {"kind": "separation", "method": method, "sources": self.case.asked, **_METHODS[method]}
+        keys, live = {"method": method, **_METHODS[method]}, method == "live"
+        # A live epoch takes 800 samples, so each is judged on just the recording that it had.
+        seed, length = random.integers(1 << 30), 800 if live else 2500
+        self.case = mixtures.case(
+            self.flaw or "none", seed, sensors, sources, length, keys["method"] == "clip"
+        )
+        self.keys = {"kind": "separation", "sources": self.case.asked, **keys}
+        if live:
+            self.pace = {"sensor.driver": "adc", "sensor.pin": 34}
         network = {"nodes": "nodes.csv", "loss": float(random.choice([0, 0.1]))}
         sites.write_settings(folder, {"network": network, "task": self.keys | {"mixtures": "mixtures.csv"}})
         (folder / "nodes.csv").write_text("id\n" + "".join(f"{k}\n" for k in range(sensors)))

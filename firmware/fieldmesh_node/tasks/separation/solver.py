@@ -297,27 +297,34 @@ class Solver:
 
     def _verify(self, curve: "Matrix") -> "Generator[bool, None, int]":
         size, count, w = self._outputs, self._samples, self._w
-        found = evidence.Evidence(curve, count)
-        heard = zeros(size, len(self._rows))  # the means of phi(y_i) with each levelled signal
+        found = evidence.Evidence(curve, count, len(self._left_out))
         block = evidence_block_size(self._work, len(self._all_rows), size)
         for part in range(PARTS):
             start, end, slope = part * count // PARTS, (part + 1) * count // PARTS, zeros(size, size)
+            # The sums of phi(y_i) with each levelled signal, and of y_i
+            heard, totals = zeros(size, len(self._rows)), [0.0] * size
             for first in range(start, end, block):
-                self._examine(first, min(block, end - first), found, slope, heard)
+                self._examine(first, min(block, end - first), found, slope, heard, totals)
                 yield False
-            found.add_part(slope, end - start)
+            toward = [[_dot(row, direction) for direction in self._left_out] for row in heard]
+            found.add_part(slope, toward, totals, end - start)
         for i, row in enumerate(w):
-            found.toward[i] = [_dot(heard[i], direction) for direction in self._left_out]
             found.overlap[i] = [_dot(row, other) for other in w]
             found.grain[i] = sum((value * scale) ** 2 for value, scale in zip(row, self._scales)) / 12
         return found.doubt(self._power[size - 1], self._power[size], sum(map(bool, self._scales)))
 
     def _examine(
-        self, first: int, length: int, found: evidence.Evidence, slope: "Matrix", heard: "Matrix"
+        self,
+        first: int,
+        length: int,
+        found: evidence.Evidence,
+        slope: "Matrix",
+        heard: "Matrix",
+        totals: "list[float]",
     ) -> None:
         outputs, count = [self._output(row, first, length) for row in self._w], self._samples
-        if self._left_out:
-            found.spare_size += sum(map(abs, self._output(self._left_out[0], first, length))) / count
+        spare = list(map(abs, self._output(self._left_out[0], first, length))) if self._left_out else []
+        found.spare_size += sum(spare) / count
         sizes = [[abs(value) for value in y] for y in outputs]
         for i, y in enumerate(outputs):
             phi, rise = self._phi(i, y)
@@ -325,13 +332,15 @@ class Solver:
             found.response[i] += _dot(phi, phi) / count
             found.rise[i] += sum(rise) / count
             found.size[i] += sum(sizes[i]) / count
+            found.with_spare[i] += _dot(spare, sizes[i]) / count
+            totals[i] += sum(y)
             for j, other in enumerate(outputs):
                 slope[i][j] += _dot(phi, other)
                 found.together[i][j] += _dot(sizes[i], sizes[j]) / count
             total = sum(phi)
             for k, row in enumerate(self._rows):
                 common = _dot(phi, row[first : first + length]) - total * self._means[k]
-                heard[i][k] += common * self._scales[k] / count
+                heard[i][k] += common * self._scales[k]
 
     def _publish(self) -> None:
         """Fixes order, scale and sign. A source rises with the sensor that carries most of it."""

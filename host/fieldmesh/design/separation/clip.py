@@ -126,16 +126,18 @@ def canonical(w: Floats, clips: Floats, near: Floats | None = None) -> Floats:
 
 
 def _evidence(w: Floats, clips: Floats, flat: Bools, curve: Floats, left_out: Floats) -> evidence.Evidence:
-    y, count = w @ clips, clips.shape[1]
-    phi, found = _phi(y, flat), evidence.Evidence(curve.tolist(), count)
+    y, rest, count = w @ clips, left_out @ clips, clips.shape[1]
+    phi, found = _phi(y, flat), evidence.Evidence(curve.tolist(), count, len(left_out))
     for part in range(evidence.PARTS):
-        start, end = part * count // evidence.PARTS, (part + 1) * count // evidence.PARTS
-        found.add_part((phi[:, start:end] @ y[:, start:end].T).tolist(), end - start)
+        at = slice(part * count // evidence.PARTS, (part + 1) * count // evidence.PARTS)
+        slope, toward = ((phi[:, at] @ each[:, at].T).tolist() for each in (y, rest))
+        found.add_part(slope, toward, y[:, at].sum(axis=1).tolist(), at.stop - at.start)
     means = np.mean([y * y, phi * phi, _rise(y, flat), np.abs(y)], axis=2)
     found.power, found.response, found.rise, found.size = means.tolist()
-    found.spare_size = float(np.abs(left_out[:1] @ clips).sum()) / count
+    spare = np.abs(rest[:1]).sum(axis=0)
+    found.spare_size, found.with_spare = float(spare.mean()), (np.abs(y) @ spare / count).tolist()
     found.together = (np.abs(y) @ np.abs(y).T / count).tolist()
-    found.toward, found.overlap = (phi @ (left_out @ clips).T / count).tolist(), (w @ w.T).tolist()
+    found.overlap = (w @ w.T).tolist()
     return found
 
 

@@ -11,11 +11,12 @@ STALLED = -1  # the mixtures can be separated, but not by these weights
 REASONS = {
     evidence.FAINT: "fewer sources stand out than `sources` says",
     evidence.RESTLESS: "no weights fit better than others near them",
-    evidence.GAUSSIAN: "two outputs are too like Gaussian noise for this many samples",
+    evidence.GAUSSIAN: "outputs are too like Gaussian noise for this many samples",
     evidence.CHANGING: "the mixing or a sensor's gain changes over time",
     evidence.CROWDED: "the sensors carry more than the outputs explain",
     evidence.NOISY: "an output is mostly noise or spikes",
     evidence.NO_SPARE: "with no sensor to spare, a further source would go unnoticed",
+    evidence.LONE: "only one sensor hears an output, so it may be that sensor's fault",
     STALLED: "the method ended short of separating them",
 }
 _LEAST_DB = 17

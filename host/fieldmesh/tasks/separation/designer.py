@@ -18,7 +18,14 @@ from fieldmesh.provision.facts import duration
 from fieldmesh.tasks.separation import recordings
 from fieldmesh.tasks.separation.clip import Clip, solutions
 from fieldmesh.tasks.separation.live import Live
-from fieldmesh.tasks.separation.method import Job, SeparationMethod, ranges, round_seconds
+from fieldmesh.tasks.separation.method import (
+    Job,
+    SeparationMethod,
+    ranges,
+    round_seconds,
+    sensor_warnings,
+    signals_in_reach,
+)
 from fieldmesh.tasks.separation.pairwise import Pairwise
 from fieldmesh.tasks.separation.printed import Printed
 from fieldmesh.tasks.separation.schemes import Blocks, BlockScheme1, BlockScheme2
@@ -166,20 +173,11 @@ def _try_out(job: Job, method: SeparationMethod, blueprint: Blueprint) -> bool:
     live = ranges(mixtures) > 0
     if not live.all():
         warnings.append(f"The mixtures hold no signal for {network.names(np.flatnonzero(~live))}.")
-    if live.sum() < sources + 2:
-        warnings.append(
-            f"Too few sensors: with {live.sum()} for {sources} sources, separating them can amplify noise a "
-            f"lot. Use at least {sources + 2}."
-        )
-    short = np.zeros(len(network), bool)
-    if "groups" in blueprint.arrays:
-        groups = blueprint.arrays["groups"]
-        short = (live[groups] & (groups >= 0)).sum(axis=1) < sources
-    if short.any():
-        warnings.append(
-            f"Too few sensors are within reach of {network.names(np.flatnonzero(short))} to separate "
-            f"{sources} sources there. Bring more nodes within range."
-        )
+    signals = signals_in_reach(job, blueprint)
+    if not isinstance(method, Clip):  # then the host checks the weights, on all signals
+        signals = np.where(signals < sources, signals, live.sum())
+    warnings += sensor_warnings(job, signals)
+    short = signals <= sources
 
     weights, determined = method.lossless(network, blueprint)
     if isinstance(method, Clip) and (~determined & ~short).any():

@@ -12,7 +12,7 @@ from fieldmesh.project.network import Network
 from fieldmesh.provision.facts import duration
 from fieldmesh.tasks.separation import recordings
 from fieldmesh.tasks.separation.clip import Clip
-from fieldmesh.tasks.separation.method import Job, round_seconds
+from fieldmesh.tasks.separation.method import Job, round_seconds, sensor_warnings, signals_in_reach
 from fieldmesh.tasks.separation.params import LiveParams
 from fieldmesh.tasks.separation.settings import Settings
 from fieldmesh_node import plan
@@ -48,7 +48,7 @@ class Live(Clip):
         blueprint.rounds += _SPARE_PASSES * sources * math.ceil(samples / block) + 2 * samples // live.AT_ONCE
         rate = self._set_rate(job, blueprint, settings)
         blueprint.scalars |= {"method": "clip", "rate_hz": rate}
-        blueprint.warnings[:0] = warnings
+        blueprint.warnings[:0] = warnings + sensor_warnings(job, signals_in_reach(job, blueprint))
         if recording is not None:
             _store(project, blueprint, recording, rate)
         return blueprint

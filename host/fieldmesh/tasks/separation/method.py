@@ -81,6 +81,41 @@ class SeparationMethod:
         return needed or plan.MAX_ROUNDS
 
 
+def signals_in_reach(job: Job, blueprint: Blueprint) -> Ints:
+    """For each node, how many signals its weights apply to."""
+    live, groups = ranges(job.samples) > 0, blueprint.arrays.get("groups")
+    return np.full(len(live), live.sum()) if groups is None else (live[groups] & (groups >= 0)).sum(axis=1)
+
+
+def sensor_warnings(job: Job, signals: Ints) -> list[str]:
+    """What too few sensors will do to the results. `signals`: how many each node has to go on."""
+    network, sources, live = job.network, job.sources, int((ranges(job.samples) > 0).sum())
+    warnings = []
+    if live == sources + 1:
+        warnings.append(
+            f"Too few sensors: with {live} for {sources} sources, separating them can amplify noise a lot, "
+            f"and a further source can go unnoticed. Use at least {sources + 2}."
+        )
+    if (signals < sources).any():
+        warnings.append(
+            f"Too few sensors are within reach of {network.names(np.flatnonzero(signals < sources))} to "
+            f"separate {sources} sources there. Bring more nodes within range."
+        )
+    if (bare := signals == sources).any():
+        if live == sources:
+            remedy = f"List {sources + 1} sensors, or better {sources + 2}, in nodes under [network]."
+        elif job.settings.group == sources and (network.degrees[bare] >= sources).all():
+            remedy = f"Raise group under [task] to {sources + 1} or more."
+        else:
+            remedy = "Bring another sensor within range, and add it to nodes or links under [network]."
+        warnings.append(
+            f"Too few sensors: results will always be marked at {network.names(np.flatnonzero(bare))}. With "
+            f"only {sources} signals for {sources} sources, a further source or a noisy sensor would go "
+            f"unnoticed. {remedy}"
+        )
+    return warnings
+
+
 def as_replayed(clips: Floats) -> Floats:
     """In single precision, less each row's first value, so that a large offset costs no digits."""
     return np.asarray((clips - clips[:, :1]).astype(np.float32))

@@ -101,6 +101,40 @@ def test_a_copy_and_a_constant_are_passed_over_but_leave_no_sensor_to_check_with
     assert sir_db(weights, MIXING[[0, 1, 0, 0]] * np.array([[1], [1], [7], [0]])) > 20 and not claimed
 
 
+@pytest.mark.parametrize(
+    ("fault", "seed", "sensors"),
+    [
+        ("step", 740, 3), ("drift", 2328, 3), ("spike", 4924, 3), ("gain change", 924, 3),
+        ("mixing change", 555, 4), ("mixing change", 2350, 3), ("mixing drift", 2202, 3),
+        ("slow gaussian", 1153, 3), ("one more source", 1404, 5), ("one more source", 1523, 3),
+    ],
+)  # fmt: skip
+def test_short_clips_that_look_separated_but_are_not_are_marked(fault, seed, sensors):
+    made = case(fault, seed, sensors, length=800)
+    found = clip.solve(clip.as_sent(made.mixtures, 8), 2, 8)
+    assert made.sir_db(found.weights) < 15 and found.doubt
+
+
+def test_few_clean_short_clips_are_marked():
+    solved = [
+        clip.solve(clip.as_sent(case("none", seed, length=800).mixtures, 8), 2, 8) for seed in range(100)
+    ]
+    assert sum(each.determined for each in solved) >= 90
+
+
+@pytest.mark.parametrize("sensor", [{}, {"sensor__driver": "adc", "sensor__pin": 34}], ids=["stored", "live"])
+def test_design_names_the_key_where_no_sensor_is_to_spare(tmp_path, sensor):
+    def warning(rows, **keys):
+        files = {"mixtures": None, "truth": None} if sensor else {}
+        write_project(tmp_path, bursts(length=600), MIXING[:rows], samples=400, **files, **keys)
+        design = designed(tmp_path, **sensor, task__sources=2)[1]
+        return "".join(each for each in design.warnings if "always be marked" in each)
+
+    assert "in nodes under [network]" in warning(2)
+    assert "Raise group under [task] to 3" in warning(4, group=2)
+    assert not warning(4, group=3)
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_node_in_single_precision_is_right_or_doubts_as_the_host_does(fault):
     made = case(fault, 1, length=400)
