@@ -40,7 +40,8 @@ class Average(ReadingSite):
         if not len(readings):
             return False
         if self.keys["cost"] == "huber":
-            answer = solvers.huber(np.ones((len(readings), 1)), readings, self.keys["width"], [0])[0]
+            ones = np.ones((len(readings), 1))  # of many equally good answers, only the middle one is right
+            answer = solvers.huber_range(ones, readings, self.keys["width"], np.zeros(1), ones[0]).mean()
         else:
             answer = np.median(readings) if self.keys["cost"] == "absolute" else readings.mean()
         return abs(epoch.values[node, 0] - answer) <= self.design.blueprint.tolerance

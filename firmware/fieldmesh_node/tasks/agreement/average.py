@@ -24,18 +24,18 @@ class Task(AgreeingTask):
         self.scale = self.span.scale if self.span else (params["offset"], params["spread"])
         self.least: float = 0.5 / params["nodes"]  # half the share of a single reading
         self.means, self._result = floats(2), floats(1)
-        self._reading: "float | None" = None
+        self.reading: "float | None" = None
         self.value = self.present = 0.0
 
     def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
         reading = usable(reading, 1)
-        self._reading = None if reading is None else reading[0]
+        self.reading = None if reading is None else reading[0]
         self.present = 0.0 if reading is None else 1.0
         if self.span:
-            self.span.begin(self._reading)
+            self.span.begin(self.reading)
 
     def rescale(self) -> None:
-        self.value = 0.0 if self._reading is None else (self._reading - self.scale[0]) / self.scale[1]
+        self.value = 0.0 if self.reading is None else (self.reading - self.scale[0]) / self.scale[1]
 
     def solve(self) -> float:
         means, stiffness = self.means, 1 + self.rho * len(self.config.neighbours)

@@ -73,6 +73,8 @@ def first_draw(node: int, epoch: int) -> int:
 class AgreeingTask(NodeTask):
     """Needs no clock: `step` and then `send` may be called whenever the node wakes."""
 
+    riders = 0  # floats that a subclass adds to each frame
+
     def __init__(self, config: Config, span: "Span | None" = None) -> None:
         super().__init__(config)
         params, count = config.params, len(config.neighbours)
@@ -83,7 +85,7 @@ class AgreeingTask(NodeTask):
         self._places: "array[int]" = params["places"]  # per neighbour: where its ring has this link
         self._rings: "array[int]" = params["rings"]  # per neighbour, then for this node: floats in the ring
         self._span_floats = 2 if span else 0
-        self._chunk: int = params.get("chunk", CHUNK) - self._span_floats
+        self._chunk: int = params.get("chunk", CHUNK) - self._span_floats - self.riders
         slots = self._starts[count]
         self.method = _method(params["method"])(self.rho, params["relax"], slots)
         self.pull, self.side = self.method.pull, self.method.side
@@ -94,7 +96,7 @@ class AgreeingTask(NodeTask):
         self._patience = array("i", [int(patience / active[j]) for j in range(count)])
         self._chance = int(active[count] * DRAWS)
         self._draw = 0  # the node is active while this is below `_chance`
-        self._gone = -1  # the neighbour that all do without
+        self.gone = -1  # the neighbour that all do without
         self._next = 0  # in the ring
         self._missed = False
         self.quiet = False
@@ -127,12 +129,12 @@ class AgreeingTask(NodeTask):
             side[k] = values[k % width]
 
     def begin(self, epoch: int, reading: "Sequence[float] | None", without: int, level: int) -> None:
-        self._gone, self._next, self._missed = -1, 0, False
+        self.gone, self._next, self._missed = -1, 0, False
         self._draw = first_draw(self.config.node, epoch)
         for j in range(len(self._age)):
             self._age[j] = 1
             if self.config.neighbours[j] == without:
-                self._gone = j
+                self.gone = j
         self.prepare(reading, without)
         self._start()
 
@@ -164,7 +166,7 @@ class AgreeingTask(NodeTask):
     def hear(self, neighbour: int, frame: "Buffer", at: int, size: int) -> None:
         ring = self._rings[neighbour]
         count = min(ring, self._chunk)
-        if size != 2 + 4 * (count + self._span_floats) or neighbour == self._gone:
+        if size != 2 + 4 * (count + self._span_floats) or neighbour == self.gone:
             return
         # A neighbour given up too soon is only slow. Waiting longer each time makes such mistakes die out.
         if self._age[neighbour] > self._patience[neighbour]:
@@ -219,7 +221,7 @@ class AgreeingTask(NodeTask):
 
     def _unheard(self, j: int) -> None:
         """Lets go of a neighbour that is left out, or long silent. Only the first allows rest."""
-        gone = j == self._gone
+        gone = j == self.gone
         if not gone and self.method.needs_every_frame:
             self._missed = True
         if gone or (self._age[j] > self._patience[j] and not self.quiet):

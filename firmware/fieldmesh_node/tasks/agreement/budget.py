@@ -6,6 +6,7 @@ lent by its neighbours; so the shares add up to the total only at rest.
 While every share is at a limit, the price moves only as fast as the total is missed, which can be very
 slowly. So a node at a limit watches the price for a lap of rounds. If it creeps as it did in the lap before,
 the node makes it leap ahead, further each time, but never past the price at which its own share comes free.
+A leap that far ends the run, or the node would take its own way back from there for more creep.
 """
 
 from fieldmesh_node.config import Config
@@ -13,7 +14,7 @@ from fieldmesh_node.tasks.agreement.base import AgreeingTask, usable
 from fieldmesh_node.tasks.agreement.method import floats
 
 STEADY = 0.12  # leaps begin once the creep changes by less than this share from lap to lap
-MOST_RUNS = 3  # of leaps in an epoch, so that they cannot keep the network from rest
+MOST_RUNS = 6  # of leaps in an epoch, so that they cannot keep the network from rest
 GROWTH = 3.0  # of a leap over the one before
 
 TYPE_CHECKING = False
@@ -76,7 +77,10 @@ class Task(AgreeingTask):
         leaps = creep * room > 0 and not self.quiet and (steady or self._stride > 0)
         self._runs += leaps and not self._stride
         self._creep, self._stride = creep, GROWTH * (self._stride or 1.0) if leaps else 0.0
-        return self._stride * creep if self._stride * abs(creep) < abs(room) else room
+        if self._stride * abs(creep) < abs(room):
+            return self._stride * creep
+        self._stride = 0.0
+        return room
 
     def result(self) -> "Sequence[float]":
         """The share and the price."""

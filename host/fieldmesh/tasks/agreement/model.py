@@ -16,6 +16,8 @@ from fieldmesh.project.network import Network
 from fieldmesh.tasks.agreement.params import agreement_scalars
 from fieldmesh.tasks.agreement.span import Spans
 from fieldmesh_node import record
+from fieldmesh_node.tasks.agreement import huber_mean
+from fieldmesh_node.tasks.agreement.amm import AGREED
 from fieldmesh_node.tasks.agreement.base import CHUNK, DRAWS, MULTIPLIER, ROUNDING, first_draw
 from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
@@ -51,7 +53,8 @@ def lay_out(network: Network, widths: Ints | int, method: AgreementMethod) -> di
 
 def chunk(blueprint: Blueprint) -> int:
     """The floats of a node's ring that fit in a frame."""
-    return agreement_scalars(blueprint).get("chunk", CHUNK) - 2 * ("span" in blueprint.arrays)
+    beside = 2 * ("span" in blueprint.arrays) + huber_mean.Task.riders * (blueprint.firmware == "huber_mean")
+    return agreement_scalars(blueprint).get("chunk", CHUNK) - beside
 
 
 def usable(readings: Floats) -> Bools:
@@ -103,6 +106,9 @@ class AgreeingModel(Model):
     def rescale(self, nodes: Bools) -> None:
         """Puts the costs on the spans' scales. `nodes` start afresh."""
 
+    def take_riders(self, heard: Bools) -> None:
+        """Takes what a subclass adds to the frames, on the links that delivered one."""
+
     def solve(self) -> Floats | float:
         """Sets `side` from `pull`. Returns per node the share of `rest` that residuals may have."""
         raise NotImplementedError
@@ -140,6 +146,7 @@ class AgreeingModel(Model):
     def step(self, heard: Bools) -> Bools:
         if self._chance is not None:
             heard = heard & self._active[self.network.senders]
+        self.take_riders(heard)
         useful, restarted = self.spans.hear(heard, self.round + 1)
         arrived = np.repeat(useful, self._widths)
         if self._rotates:
@@ -196,12 +203,10 @@ class AgreeingModel(Model):
         theirs = np.where(arrived, self.side.take(self._twin), theirs)
         multiplier = np.where(arrived, sent.take(self._twin), multiplier)
         pull = np.where(fresh, multiplier + self.rho * theirs, self.pull)
-        residual = np.abs(pull - self.pull) + self.rho * np.abs(theirs - self.side)
-        held = fresh & (theirs == 0) & (self.side == 0)
-        if held.any():
-            pull = np.where(held, (pull + self.pull) / 2, pull)
-            multiplier = np.where(held, pull, multiplier)
-        self.pull, self._memory = pull, [theirs, multiplier]
+        gap, miss = self.rho * np.abs(theirs - self.side), multiplier + sent
+        residual = np.abs(pull - self.pull) + gap
+        half = np.where(fresh & (gap < AGREED * np.abs(miss)), miss / 2, 0)
+        self.pull, self._memory = pull - half, [theirs, multiplier - half]
         self._residual = np.where(fresh, residual, self._residual)
 
     def _synchronous(self, fresh: Bools) -> None:

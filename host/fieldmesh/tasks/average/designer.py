@@ -16,6 +16,7 @@ from fieldmesh.tasks.agreement.settings import AgreementSettings, check_cost
 from fieldmesh.tasks.agreement.span import span_settings
 from fieldmesh.tasks.average.model import MODELS
 from fieldmesh.tasks.average.params import AverageScalars
+from fieldmesh_node.tasks.agreement.huber_mean import margin
 from fieldmesh_node.tasks.agreement.median import DOUBLINGS
 
 _MOST_FOR_ALL_SAMPLES = 1000  # nodes
@@ -74,8 +75,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     if settings.cost == "huber":
         width = settings.width or samples.usual_width(rows - np.nanmedian(rows, axis=1)[:, None], spread)
         tuning.within_width(blueprint, problem, width)
-        # An odd count has a reading at its middle, so that something holds the answer.
-        problem.samples = _as_samples([_odd(each) for each in tried])
+        problem.coarsest, problem.products = width * margin(len(network)), 8 + 2 * int(network.degrees.max())
         problem.extremes, problem.headroom = (), 4
     elif settings.cost == "absolute":
         _prepare_median(network, blueprint, problem, gap, settings.least_active)
@@ -84,14 +84,6 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
 
 def _as_samples(rows: list[Floats]) -> list[tuning.Sample]:
     return [tuning.Sample(row[:, None]) for row in rows]
-
-
-def _odd(row: Floats) -> Floats:
-    """The readings, less one if their count is even."""
-    present = np.flatnonzero(np.isfinite(row))
-    return (
-        row if len(present) % 2 else np.where(np.arange(len(row)) == present[len(present) // 2], np.nan, row)
-    )
 
 
 def _prepare_median(

@@ -3,10 +3,13 @@
 import numpy as np
 
 from fieldmesh.arrays import Bools, Floats, Ints
+from fieldmesh.contract.model import per_node
 from fieldmesh.tasks.agreement.model import AgreeingModel, usable
 from fieldmesh_node import record
 from fieldmesh_node.tasks.agreement.base import INSIDE
+from fieldmesh_node.tasks.agreement.huber_mean import margin
 from fieldmesh_node.tasks.agreement.median import DOUBLINGS, TIE
+from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
 
 class AverageModel(AgreeingModel):
@@ -36,6 +39,14 @@ class AverageModel(AgreeingModel):
 
 
 class HuberMeanModel(AverageModel):
+    def prepare(self, readings: Floats) -> None:
+        super().prepare(readings)
+        self._pairs = np.tile([-UNKNOWN, UNKNOWN], (len(readings), 1))
+        self._heard_pairs = self._pairs[self.network.senders]
+
+    def take_riders(self, heard: Bools) -> None:
+        self._heard_pairs[heard] = self._pairs[self.network.senders[heard]]
+
     def solve(self) -> Floats:
         (force, share), (value, present), stiffness = self.total_pull(2).T, self.own.T, self.stiffness
         width = (self.blueprint.scalars["width"] / self.spans.unit).astype(self.dtype)
@@ -45,13 +56,40 @@ class HuberMeanModel(AverageModel):
         estimate = np.where(self.present & (np.abs(miss) <= width), value + miss, beyond)
         self.means = np.column_stack([estimate, share])
         self.offer(self.means)
-        return np.where(share > self.least, share, -1.0)
+        return np.where(self._bracket(), np.maximum(share, 2 * self.least), -1.0)
+
+    def _bracket(self) -> Bools:
+        network, width, heard = self.network, self.blueprint.scalars["width"], self._heard_pairs
+        x = self.spans.offset + self.spans.unit * self.means[:, 0]
+        own = np.column_stack([self._pairs, np.where(self.present, self._readings, UNKNOWN)])
+        below, above = _either_side(own, x)
+        lows, highs = _either_side(heard, x[network.receivers])
+        if len(heard):
+            below = np.maximum(below, per_node(network, np.maximum, lows, 0))
+            above = np.minimum(above, per_node(network, np.minimum, highs, 0))
+        self._pairs = np.where(self.solving[:, None], np.column_stack([below, above]), self._pairs)
+        room = np.abs(self._pairs - x[:, None])
+        self._flat = ((room > width * (1 - margin(len(x)))) & (room < UNKNOWN / 2)).all(axis=1)
+        self._flat &= room.sum(axis=1) > 2 * width
+        agreed = per_node(
+            network, np.logical_and, (heard == self._pairs[network.receivers]).all(axis=1), True
+        )
+        return np.asarray(~self._flat | agreed & (np.abs(self._pairs.mean(axis=1)) < self.arrays["span"][3]))
 
     def estimates(self) -> Floats:
         return np.where(self.spans.empty(), np.nan, self.means[:, 0])
 
+    def result(self) -> Floats:
+        return np.where(self._flat[:, None], self._pairs.mean(axis=1, keepdims=True), super().result())
+
     def doubt(self) -> Ints:
-        return np.where(self.means[:, 1] <= self.least, record.UNDETERMINED, super().doubt())
+        return np.where(self.spans.empty(), record.UNDETERMINED, 0)
+
+
+def _either_side(values: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """Of each row, the greatest value up to its x, and the least above it."""
+    low = values <= x[:, None]
+    return np.where(low, values, -UNKNOWN).max(axis=1), np.where(low, UNKNOWN, values).min(axis=1)
 
 
 class MedianModel(AverageModel):

@@ -35,7 +35,8 @@ class Task(AgreementTask):
         if not len(present):
             return None
         answer = present.mean() if blueprint.firmware == "average" else np.median(present)
-        if blueprint.firmware == "huber_mean":
+        # With no reading within the width of the median, that is the middle of the best stretch.
+        if blueprint.firmware == "huber_mean" and np.abs(present - answer).min() < blueprint.scalars["width"]:
             shift = huber_fit(np.ones((len(present), 1)), present - answer, blueprint.scalars["width"])
             if shift is None:
                 return None

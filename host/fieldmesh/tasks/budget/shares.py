@@ -21,6 +21,7 @@ from fieldmesh_node.tasks.agreement.method import UNKNOWN
 NO_LIMIT = UNKNOWN  # a config is JSON, which has no infinity
 _ROUNDING = 1e-9  # limits that miss the total by this share of it are taken to meet it
 _LAP = 10  # rounds in which a leap of the price spreads, where all hear all and nothing is lost
+_FAR = 30  # times the range of a share: the furthest demands that rounds are set aside for
 _FREAK = 10  # times the total, or the usual largest demand
 
 
@@ -75,7 +76,9 @@ class SharesModel(AgreeingModel):
         self._creep = np.where(due, creep, self._creep)
         self._stride = np.where(due, GROWTH * np.maximum(self._stride, 1) * leaps, self._stride)
         leap = self._stride * creep
-        return np.where(due, np.where(np.abs(leap) < np.abs(room), leap, room), 0)
+        short = np.abs(leap) < np.abs(room)
+        self._stride = self._stride * (short | ~due)
+        return np.where(due, np.where(short, leap, room), 0)
 
     def solve(self) -> float:
         held = shares_scalars(self.blueprint)["total"] / len(self.network) + self.total_pull(1)[:, 0]
@@ -215,7 +218,7 @@ def _extremes(blueprint: Blueprint, shape: Floats) -> list[Floats]:
     greedy = np.zeros(len(shape), bool)
     greedy[order] = np.cumsum(room[order]) - room[order] < spare + room.mean() / 4
     modest = np.minimum(room, spare / len(shape)) / 4
-    return [low, low + 3 * room, *(low + np.where(greedy, times * room, modest) for times in (1, 2))]
+    return [low, low + 3 * room, *(low + np.where(greedy, times * room, modest) for times in (1, 2, _FAR))]
 
 
 def _samples(project: Project, blueprint: Blueprint, shape: Floats) -> list[Floats]:

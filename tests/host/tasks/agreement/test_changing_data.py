@@ -96,6 +96,29 @@ def test_a_cap_that_the_history_never_reached(tmp_path):
 
 
 @pytest.mark.parametrize("engine", ["firmware", "model"])
+def test_ddbi_admm_comes_to_rest_at_and_near_a_price_of_nothing(tmp_path, engine):
+    keys = {"kind": "budget", "method": "ddbi-admm", "total": 120, "at_most": True}
+    case = Case(site(tmp_path, (3, 2), keys, {"range_m": 1.5}, USUAL), None)
+    rows = np.random.default_rng(1).uniform(5, 35, (8, 6))
+    rows *= np.linspace(118, 120.6, 8)[:, None] / rows.sum(axis=1, keepdims=True)
+    with replay(case, rows, engine=engine) as run:
+        assert run.summary.unsettled == 0
+        shares = [epoch.values[:, 0] for epoch in run.epochs()]
+    np.testing.assert_allclose(shares, rows - (rows.mean(axis=1, keepdims=True) - 20).clip(0), atol=0.02)
+
+
+@pytest.mark.parametrize(("engine", "method"), [("firmware", "relaxed"), ("model", "ddbi-admm")])
+def test_demands_of_many_times_the_maximum(tmp_path, engine, method):
+    keys = {"kind": "budget", "method": method, "total": 80, "max": 30}
+    rows = 10.0 * np.array([[120, 70, 2, 1, 150, 170], [90, 2, 40, 130, 65, 2], [2, 1, 2, 150, 60, 100]])
+    with replay(Case(site(tmp_path, (3, 2), keys, LOSS, USUAL), None), rows, engine=engine) as run:
+        assert run.summary.unsettled == 0
+        shares = [epoch.values[:, 0] for epoch in run.epochs()]
+    wanted = [[20, 0, 0, 0, 30, 30], [30, 0, 0, 30, 20, 0], [0, 0, 0, 30, 20, 30]]
+    np.testing.assert_allclose(shares, wanted, atol=0.02)
+
+
+@pytest.mark.parametrize("engine", ["firmware", "model"])
 def test_goods_in_unlike_units(tmp_path, engine):
     alike = agreement.exchange(tmp_path, (2, 2), network=LOSS, total=0)
     units, costs = np.array([1e4, 1, 1e-5]), agreement.exchange_costs(0, 4, 3, 6)

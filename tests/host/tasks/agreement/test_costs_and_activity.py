@@ -50,14 +50,35 @@ def test_a_robust_average_outvotes_a_faulty_sensor(tmp_path, engine, method, key
     assert (epochs[3].status == record.UNDETERMINED).all()
 
 
-def test_a_huber_mean_that_no_reading_holds_is_marked(tmp_path):
-    case = agreement.average(tmp_path, (2, 2), readings=[[1, 2, 9, 10]], cost="huber", width=0.5)
-    with case.emulate() as run:
-        assert run.summary.settled == 0
-        width = float(re.search(r"Raise width to (\S+) under", run.task.findings(run)[0][0])[1])
-    wider = agreement.average(tmp_path, (2, 2), readings=[[1, 2, 9, 10]], cost="huber", width=width)
-    with wider.emulate(engine="model") as run:
+@pytest.mark.parametrize("engine", ["firmware", "model"])
+def test_of_equally_good_huber_means_nodes_give_the_middle_one(tmp_path, engine):
+    rows = np.array(
+        [
+            [1, 2, 9, 10, 0, 14],
+            [7, 1, NAN, NAN, 4.99, 7.5],  # a stretch of 0.01
+            [4.5, 4.5, 4, 9, 9, 30],  # a stretch from 5.5 to 8
+            [4.5, 4.5, 4.5, 4.5, 9, 30],  # a wide gap, but one best answer
+            [4, 4, 5.96, 5.96, 0, 9],  # all readings are near the width from it, or beyond
+            [1, 2, 3, 1e7, 2e7, 3e7],  # a middle that single precision cannot hold
+        ]
+    )
+    case = agreement.average(tmp_path, (3, 2), network=LOSS, readings=rows[:1], cost="huber", width=1.0)
+    with case.emulate(engine=engine, inputs=Inputs(rows[:, :, None])) as run:
+        assert [epoch.settled.sum() for epoch in run.epochs()] == [6] * 5 + [0] and not run.summary.wrong
+        found = np.array([epoch.values[:, 0] for epoch in run.epochs()][:5]).T
+    np.testing.assert_allclose(found, [[5.5, 5.995, 6.75, 5, 4.98]] * 6, atol=case.design.blueprint.tolerance)
+
+
+def test_a_huber_fit_that_too_few_readings_hold_is_marked_and_a_width_is_named(tmp_path):
+    keys = {"kind": "regression", "cost": "huber", "features": ["x"], "width": 0.5}
+    rows = [[1, 2, 1.2, 2.1], [1, 2, 9, 10]]
+    with Case(site(tmp_path, (2, 2), keys, None, rows), None).emulate(engine="model") as run:
         assert run.summary.settled == 4
+        width = float(re.search(r"Raise width to (\S+) under", run.task.findings(run)[-1][0])[1])
+    with Case(site(tmp_path, (2, 2), keys | {"width": width}, None, rows), None).emulate(
+        engine="model"
+    ) as run:
+        assert run.summary.settled == 8
 
 
 def test_a_wider_width_is_not_advised_where_no_width_would_do(tmp_path):
