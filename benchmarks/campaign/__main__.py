@@ -1,21 +1,19 @@
 """Runs the campaign, and prints a row for each task. Run it again to resume."""
 
 import argparse
-import hashlib
 import math
 from collections import Counter
 from contextlib import closing
-from functools import cache
 from itertools import count
 from pathlib import Path
 
+from benchmarks.campaign.clone import cluster_job, code_digest
 from benchmarks.campaign.trial import TASKS, run_site
 from benchmarks.support.bounds import Bounds
 from fieldmesh import FieldmeshError
 from fieldmesh_hil.sweep.pools import DaskPool, Failure, LocalPool
 from fieldmesh_hil.sweep.store import Store
 
-_ROOT = Path(__file__).resolve().parents[2]
 _COLUMNS = {
     "sites": "designs",
     "refused": "refused",
@@ -30,20 +28,12 @@ _COLUMNS = {
     "seconds": "CPU s",
 }
 # The shares of results that may be wrong, and marked without cause. docs/testing.md says why not 0.
-_ALLOWED = {"average": (0, 0.01), "collaboration": (0.01, 0.01), "separation": (0.02, 0.4)}
+_ALLOWED = {"collaboration": (0.01, 0.01), "separation": (0.003, 0.3)}
 
 
-@cache
-def _code_digest():
-    """Results are kept only for the code that gave them."""
-    folders = ("firmware", "host", "hil", "benchmarks/campaign", "benchmarks/support")
-    sources = sorted(path for folder in folders for path in (_ROOT / folder).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-
-
-def run(pool, store, task, numbers, wanted):
+def run(pool, store, task, numbers, wanted, job=run_site):
     """Yields the number and the result or Failure of sites in turn, until they have `wanted` schedules."""
-    name, numbers, most = f"{_code_digest()} {task}", iter(numbers), TASKS[task][1][0].schedules
+    name, numbers, most = f"{code_digest()} {task}", iter(numbers), TASKS[task][1][0].schedules
     promised, results = 0, pool.results()  # a site under way is taken to give the most that it can
     while True:
         while promised < wanted and (number := next(numbers, None)) is not None:
@@ -52,7 +42,7 @@ def run(pool, store, task, numbers, wanted):
                 yield number, kept
             else:
                 promised += most
-                pool.submit(number, run_site, task, number)
+                pool.submit(number, job, task, number)
         number, result = next(results, (None, None))
         if result is None:
             return
@@ -66,10 +56,12 @@ def main(bounds, options):
     store = Store(options.out / "campaign.store")
     totals = {task: Counter() for task in options.tasks or TASKS}
     pool = DaskPool(options.scheduler, print) if options.scheduler else LocalPool(options.workers)
+    job = cluster_job() if options.scheduler else run_site
     with closing(pool):
         for task, total in totals.items():
             wanted = math.inf if options.site else options.schedules * TASKS[task][0] / 100
-            for number, result in run(pool, store, task, options.site or count(options.first), wanted):
+            numbers = options.site or count(options.first)
+            for number, result in run(pool, store, task, numbers, wanted, job):
                 if isinstance(result, Failure):
                     bounds.holds(f"{task} site {number} did not run. {result.reason}", False)
                     continue

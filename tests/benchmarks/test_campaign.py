@@ -1,12 +1,15 @@
 """A few schedules of every task, and proof that the campaign's judges can fail."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from benchmarks.campaign import __main__ as driver
-from benchmarks.campaign import solvers, trial
+from benchmarks.campaign import clone, solvers, trial
+from fieldmesh import FieldmeshError
 from fieldmesh_hil.sweep.store import Store
 
 KINDS = {kind: task for task, (_, kinds) in trial.TASKS.items() for kind in kinds}
@@ -75,3 +78,19 @@ def test_a_campaign_runs_just_enough_sites_and_resumes(tmp_path):
         pool = ThreeEach()
         found = dict(driver.run(pool, Store(tmp_path / "store"), "field", range(99), wanted))
         assert (pool.submitted, len(found)) == (new, -(-wanted // 3))
+
+
+def test_a_clusters_job_unpacks_without_a_clone_and_runs_only_on_the_same_code(tmp_path, monkeypatch):
+    cloudpickle = pytest.importorskip("cloudpickle")
+    job = clone.cluster_job()
+    script = "import pickle, sys; job = pickle.load(sys.stdin.buffer); print('unpacked'); job('field', 0)"
+    elsewhere = subprocess.run(
+        [sys.executable, "-E", "-c", script], input=cloudpickle.dumps(job), cwd=tmp_path, capture_output=True
+    )
+    assert b"unpacked" in elsewhere.stdout and b"Start every worker anew" in elsewhere.stderr
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(trial, "run_site", lambda *site: site)
+    assert job("field", 3) == ("field", 3)
+    monkeypatch.setattr(clone, "code_digest", lambda: "another")
+    with pytest.raises(FieldmeshError, match="not a clone"):
+        job("field", 3)
