@@ -25,6 +25,7 @@ from fieldmesh_cli.terminal import out as screen
 if TYPE_CHECKING:
     from fieldmesh.contract import Design
     from fieldmesh.fleet import Collector
+    from fieldmesh.fleet.collect import Latest
     from fieldmesh.project import Project
 
 Ports = Annotated[
@@ -136,20 +137,35 @@ def deploy(
     screen.print(f"Next: {command_line('collect', project, '--port', ports[0], '--out', run)}")
 
 
+def _quantities(design: "Design", last: "Latest") -> Iterator[tuple[str, float | None, float, int]]:
+    """The name, reading, value and status of each. A network's only quantity has no name."""
+    from fieldmesh.contract.several import columns_of
+
+    if not design.parts:
+        yield "", last.reading, last.value, last.status
+    for index, quantity in enumerate(design.parts):
+        columns = columns_of(design, quantity)
+        if math.isfinite(status := last.values.get(columns.stop, math.nan)):
+            reading = last.readings[index] if last.readings else None
+            yield quantity, reading, last.values.get(columns.start, math.nan), int(status)
+
+
 def _table(collector: "Collector") -> Table:
-    ids, latest = collector.design.network.ids, collector.latest
+    design, latest = collector.design, collector.latest
+    ids, named = design.network.ids, next(iter(design.parts.values()), design).blueprint.names[0]
     table = Table(box=None, caption_justify="left")
-    for title in ("node", "epoch", "reading", collector.design.blueprint.names[0], "state", "came at", ""):
+    for title in ("node", "epoch", "reading", named, "state", "came at", ""):
         table.add_column(Text(title), justify="left" if title in ("node", "state") else "right")
-    shown = max(1, screen.height - 5)
+    shown = max(1, (screen.height - 5) // (len(design.parts) or 1))
     for node, name in enumerate(ids[:shown]):
         cable = "cable" if name in collector.remotes else ""
         if (last := latest.get(node)) is None:
             table.add_row(Text(name), "", "", "", "no result yet", "", cable, style="dim")
             continue
-        reading = "" if last.reading is None else f"{last.reading:.5g}"
-        cells = (str(last.epoch), reading, f"{last.value:.5g}", _state(last.status), last.time[11:19], cable)
-        table.add_row(Text(name), *cells, style="yellow" if last.status else None)
+        for quantity, reading, value, status in _quantities(design, last):
+            read = "" if reading is None or math.isnan(reading) else f"{reading:.5g}"
+            cells = (str(last.epoch), read, f"{value:.5g}", _state(status), last.time[11:19], cable)
+            table.add_row(Text(f"{name} {quantity}".rstrip()), *cells, style="yellow" if status else None)
     more = f"{len(ids) - shown} more nodes. " if len(ids) > shown else ""
     fetching = "Fetching logs. " if collector.fetching else ""
     table.caption = f"{more}{fetching}Whole epochs: {len(collector.complete)}. Ctrl-C ends."
@@ -188,9 +204,11 @@ def _watching() -> Iterator[Callable[["Collector"], None]]:
             if printed.get(node) != last.epoch:
                 printed[node] = last.epoch
                 name = collector.design.network.ids[node]
-                screen.print(
-                    f"{last.time}  epoch {last.epoch}  node {name}  {last.value:.6g}  {_state(last.status)}"
+                values = (
+                    f"{quantity}  {value:.6g}  {_state(status)}".lstrip()
+                    for quantity, _, value, status in _quantities(collector.design, last)
                 )
+                screen.print(f"{last.time}  epoch {last.epoch}  node {name}  {'  '.join(values)}")
 
     live = Live(Text(), console=screen)
     with live if screen.is_terminal else contextlib.nullcontext():

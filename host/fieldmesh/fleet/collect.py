@@ -7,7 +7,7 @@ import queue
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -57,6 +57,8 @@ class Latest:
     value: float
     reading: float | None
     time: str  # when it came
+    readings: Sequence[float] = ()  # one for each quantity, or none
+    values: dict[int, float] = field(default_factory=dict)  # all that have come, by their place
 
 
 def _in_words(status: Status) -> str:
@@ -112,7 +114,7 @@ class Collector:
         self._news: queue.SimpleQueue[News] = queue.SimpleQueue()
         self._earlier: set[str] = set()  # other designs that the logs hold
         self._parts: dict[int, int] = {}  # by epoch: results' values still to come
-        self._readings: dict[int, tuple[int, float | None]] = {}  # by node: its newest epoch and reading
+        self._readings: dict[int, tuple[int, Sequence[float]]] = {}  # by node: its newest epoch and reading
         self._clocks: dict[str, Answered] = {}  # by MAC: its latest status
         self._lost: set[str] = set()  # MACs
         self._faults: dict[tuple[str, int], str] = {}  # by node id and fault: the words last told
@@ -310,10 +312,8 @@ class Collector:
     def _show(self, entry: record.Record) -> None:
         node, epoch = entry.node, entry.epoch
         if entry.kind == record.READING and epoch >= self._readings.get(node, (0, None))[0]:
-            self._readings[node] = (
-                epoch,
-                entry.values[0] if len(entry.values) == (len(self.design.parts) or 1) else None,
-            )
+            fits = len(entry.values) == (len(self.design.parts) or 1)
+            self._readings[node] = epoch, entry.values if fits else ()
         if entry.kind != record.RESULT:
             return
         size = self.design.blueprint.result_size  # beyond it lies the set of the nodes left out
@@ -323,10 +323,11 @@ class Collector:
             del self._parts[epoch]
             self.complete.add(epoch)
         if entry.values and not entry.first and (node not in self.latest or epoch > self.latest[node].epoch):
-            read_in, reading = self._readings.get(node, (-1, None))
-            self.latest[node] = Latest(
-                epoch, entry.status, entry.values[0], reading if read_in == epoch else None, now()
-            )
+            read_in, read = self._readings.get(node, (-1, ()))
+            read = read if read_in == epoch else ()
+            self.latest[node] = Latest(epoch, entry.status, own[0], read[0] if read else None, now(), read)
+        if node in self.latest and epoch == self.latest[node].epoch:
+            self.latest[node].values.update(enumerate(own, entry.first))
 
     def _time_of(self, epoch: int, mac: str) -> str:
         """When an epoch began. Unknown from before the board booted: the network may have been off."""
