@@ -31,6 +31,7 @@ def identity(design: str, name: str) -> "list[Any]":
 class Cable:
     def __init__(self, design: str) -> None:
         self.spoken_to = False  # set by each command
+        self.deserted = False  # whether the host has vanished, without confirming what it drew here
         self._design = design
         self._input: "Any" = sys.stdin.buffer
         self._output: "Any" = sys.stdout.buffer
@@ -110,6 +111,10 @@ class Cable:
 
     def put(self, data: bytes) -> None:
         while self._used + 1 + len(data) > _QUEUE_BYTES:
+            if self.deserted and self.is_free():
+                # The log has this node's new records, but the queue alone has those of the others.
+                self._print(data)
+                return
             while not self._printed:
                 self._write(_QUEUE_BYTES)
                 self.print_next()
@@ -126,19 +131,21 @@ class Cable:
         if self._text or start > self._used:
             return False
         self._printed = start + self._queue[self._printed]
+        self._print(bytes(self._queue[start : self._printed]))
+        return True
+
+    def _print(self, data: bytes) -> None:
         self._lines = (self._lines + 1) & 0xFFFF
         if not self._unread:
-            self._text = (
-                record.to_line(self._design, bytes(self._queue[start : self._printed])) + "\r\n"
-            ).encode()
+            self._text = (record.to_line(self._design, data) + "\r\n").encode()
             self._write(_FIFO_BYTES)
-        return True
 
     def confirm(self, intact: bool) -> int:
         """Forgets what was printed before the last call if that arrived `intact`, or else starts over.
 
         Returns the number of lines since the last call, for the host to compare with its own count.
         """
+        self.deserted = False
         if intact:
             self._remove(self._marked)
         else:

@@ -168,7 +168,7 @@ class Board:
                 self.app.attend(node)
             self._keep_own()
         if self.lease is not None and ticks.diff(now_us(), self.lease) > 0:
-            self.lease = None
+            self.lease, self.cable.deserted = None, True
             node.relay.collect(False, node.epoch)
 
         # A board too slow ever to have time to spare still answers a command each round, or prints two lines.

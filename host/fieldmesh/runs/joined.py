@@ -84,7 +84,8 @@ def run_files(paths: Sequence[Path]) -> list[Path]:
     """Each file once. A folder stands for the runs in it, in the order of their names."""
     files: dict[Path, Path] = {}
     for path in paths:
-        found = sorted(path.glob("*.run")) if path.is_dir() else [path]
+        # A gateway that is killed as it begins a run leaves an empty file.
+        found = sorted(run for run in path.glob("*.run") if run.stat().st_size) if path.is_dir() else [path]
         if not found:
             raise FieldmeshError(f"{path} is a folder with no .run file. Name a run, or a folder of runs.")
         files |= {file.resolve(): file for file in found}

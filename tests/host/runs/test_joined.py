@@ -45,6 +45,11 @@ def test_overlapping_runs_export_and_report_as_the_whole(runs, tmp_path):
     assert json.loads((tmp_path / "joined").read_text()) == json.loads((tmp_path / "whole").read_text())
 
 
+def test_an_empty_file_left_by_a_crash_does_not_spoil_the_folder(runs, tmp_path):
+    (runs / "3.run").touch()
+    assert "Converged in 6 of 6" in run("report", runs, "--out", tmp_path / "a.html")
+
+
 def test_a_run_of_another_design_is_neither_mixed_in_nor_hidden(runs, tmp_path):
     emulate(*small(tmp_path / "other", count=2), runs / "3.run", epochs=1)
     run("export", runs, "--out", tmp_path / "a.csv")
