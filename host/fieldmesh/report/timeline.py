@@ -124,9 +124,11 @@ class Timeline:
         if network.positions is None:
             notes.append("The nodes have no positions, so they are placed by their links.")
         names = [network.ids[node] for node in shown]
-        # The page opens on what the findings point to, or else on a node that has an estimate.
+        # The page opens on what the findings point to, or else on a node that has an estimate; but never on
+        # one with nothing to draw.
         blank = np.isnan(moments[0].estimate[shown])
-        node = int(np.lexsort((blank, -self._doubts[shown], -self._alarms[shown]))[0])
+        empty = np.isnan([np.fmax(moment.reading, moment.estimate)[shown] for moment in moments]).all(axis=0)
+        node = int(np.lexsort((blank, -self._doubts[shown], -self._alarms[shown], empty))[0])
         raised = [index for index, moment in enumerate(moments) if moment.alarm[shown[node]]]
         return {
             "names": names,

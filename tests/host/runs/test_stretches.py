@@ -58,6 +58,12 @@ def test_runs_that_share_epochs_say_what_the_whole_says(whole, tmp_path, monkeyp
         assert any("looks wrong" in each.text and "from epoch 20" in each.text for each in wanted[1])
 
 
+def test_the_page_does_not_open_on_a_node_with_nothing_to_draw(whole, tmp_path):
+    write(tmp_path / "a.run", whole, [row for row in whole.records() if row[0] < 10 and row[2] != 4])
+    with Run(tmp_path / "a.run") as run:
+        assert page_for(run).explorer["start"]["node"] != 4
+
+
 def test_a_report_keeps_to_the_epochs_that_it_began_with(whole, tmp_path):
     rows = list(whole.records())
     with RunWriter(tmp_path / "a.run", whole.design, whole.task, whole.about) as writer:
