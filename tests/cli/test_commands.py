@@ -92,7 +92,7 @@ def test_an_interrupted_run_is_readable(tmp_path, how):
     sites.write_project(
         tmp_path,
         positions,
-        sites.field_readings(positions, 5000),
+        sites.field_readings(positions, 500),
         task={"basis": "constant", "cost": "squared"},
     )
     command = [sys.executable, "-m", "fieldmesh_cli", "emulate", ".", "--out", "long.run"]
@@ -112,7 +112,7 @@ def test_an_interrupted_run_is_readable(tmp_path, how):
     assert "Traceback" not in process.communicate()[1]
     assert process.returncode != 0
     assert fieldmesh("export", "long.run", "--out", "long.csv", cwd=tmp_path).stderr == ""
-    assert 12 * done <= (tmp_path / "long.csv").read_text().count("estimate") < 12 * 5000
+    assert 12 * done <= (tmp_path / "long.csv").read_text().count("estimate") < 12 * 500
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ def test_the_page_follows_the_network_on_a_phone_and_names_stay_text(tmp_path, p
     with site.gateway() as gateway, sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=program("chromium")).new_page()
         page.set_viewport_size({"width": 375, "height": 800})
+        page.clock.install()  # so that the pauses between two refreshes can be skipped
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         site.epoch(0)
@@ -29,6 +30,7 @@ def test_the_page_follows_the_network_on_a_phone_and_names_stay_text(tmp_path, p
             page.goto(url)
             page.select_option("#node", "2")
             site.epoch(2, alarmed=[1], unsettled=[0])
+            page.clock.fast_forward(3000)
             expect(page.locator("#state")).to_contain_text(
                 "Node </script> in epoch 2: reading 22", timeout=60_000
             )
@@ -40,6 +42,7 @@ def test_the_page_follows_the_network_on_a_phone_and_names_stay_text(tmp_path, p
             assert f"Sensor {MARKUP} had a brief spike" in text and "battery (V)" in text
             assert page.evaluate("document.documentElement.scrollWidth") <= 375
             assert page.locator("main img").count() == 0
+        page.clock.fast_forward(3000)
         expect(page.locator("#lost")).to_be_visible(timeout=60_000)
     assert faults == []
 
