@@ -74,22 +74,26 @@ def remember(ports: Iterable[str], period_s: float) -> None:
             draft.write_text(json.dumps({"version": _VERSION, "ports": latest}))
 
 
-def wake_boards(ports: Sequence[str], period_s: float = 0.0, interrupt: bool = False) -> None:
-    """Returns when each board that may sleep is awake, or has been silent for too long for that.
+def wake_boards(
+    ports: Sequence[str], period_s: float = 0.0, interrupt: bool = False, stop: Event | None = None
+) -> list[str]:
+    """Waits until each board that may sleep is awake. Returns the ports that stayed silent for too long.
 
     With `interrupt`, a program that is not a node is stopped, so that it is not waited for in vain.
     """
-    known, stop = _remembered(), Event()
+    known, stop = _remembered(), stop or Event()
     periods = {port: max(period_s, known.get(_key(port), 0.0)) for port in link.distinct(ports)}
     waits = {port: 1.1 * period + 2 * _QUIET_S for port, period in periods.items() if period}
     stay_s = max(waits.values(), default=0.0) + _SPARE_S
-    link.on_each(
+    silent, _ = link.on_each(
         {port: partial(_await, port, wait_s, stay_s, interrupt, stop) for port, wait_s in waits.items()},
         stop.set,
     )
+    return [port for port in silent if silent[port]]
 
 
-def _await(port: str, wait_s: float, stay_s: float, interrupt: bool, stop: Event) -> None:
+def _await(port: str, wait_s: float, stay_s: float, interrupt: bool, stop: Event) -> bool:
+    """Whether the port was silent to the end."""
     began, told, line = time.monotonic(), False, None
     interrupts = list(_INTERRUPTS_S) if interrupt else []
     try:
@@ -108,19 +112,20 @@ def _await(port: str, wait_s: float, stay_s: float, interrupt: bool, stop: Event
                     del interrupts[0]
                     line.write(b"\x03")
                 remote.stay(stay_s, _ASK_S)
-                return
+                return False
             except AtPrompt:
-                return
+                return False
             except NoAnswer:
                 if remote.link.trouble() not in (None, ASLEEP):
-                    return
+                    return False
             except BoardError as error:
                 if not (isinstance(error, PortLost) or str(error).endswith(link.NO_SUCH_PORT)):
-                    return  # whoever opens the port next will meet this, and report it
+                    return False  # whoever opens the port next will meet this, and report it
                 if line:
                     line.close()
                 line = None
                 stop.wait(_ASK_S)
+        return True
     finally:
         if line:
             line.close()

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
+from datetime import datetime
 from typing import Self
 
 import numpy as np
@@ -119,6 +120,9 @@ class Gateway:
         age_s = abs(time.time() - archive.path.stat().st_mtime) if archive.path.exists() else 0.0
         for number in range(archive.newest, max(archive.newest - _RECALLED_EPOCHS, -1), -1):
             epoch = archive.epoch(number)
+            # The file may be younger than its results, since the gateway's own events go into it.
+            with suppress(ValueError, OverflowError, OSError):
+                age_s = max(age_s, time.time() - datetime.fromisoformat(epoch.time).timestamp())
             for node in np.flatnonzero(epoch.status >= 0).tolist():
                 result = result_of(design, task, epoch, node)
                 present.take(result, age_s)

@@ -2,13 +2,15 @@
 
 import time
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from threading import Event
 from typing import Protocol
 
 from fieldmesh.contract import Design, HostTask, Inputs
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.fleet import Collector, Remote
+from fieldmesh.fleet import Collector, Remote, link, waking
 from fieldmesh.live.archive import Archive
 from fieldmesh.live.notices import Notices
 from fieldmesh.project import Project, load_project
@@ -51,6 +53,7 @@ class Cable:
         self._named = ports
         self._collector: Collector | None = None
         self._stack, self._retry_at = ExitStack(), 0.0
+        self._waking: Future[list[str]] | None = None
 
     @property
     def remotes(self) -> dict[str, Remote]:
@@ -84,11 +87,30 @@ class Cable:
             self.close()
             self._reload_project()
 
+    def _awake_ports(self, notices: Notices) -> list[str]:
+        """Empty until boards that sleep have had their time to wake. The gateway goes on meanwhile."""
+        if self._waking is None:
+            period_s, stop = waking.sleep_s(self._design) if self._design else 0.0, Event()
+            pool = self._stack.enter_context(ThreadPoolExecutor(1))
+            self._stack.callback(stop.set)
+            self._waking = pool.submit(waking.wake_boards, self._ports, period_s, stop=stop)
+        told = "cable" in notices.troubles
+        if not wait([self._waking], STEP_S if told else _RETRY_S).done:
+            if not told:
+                notices.trouble("cable", "Waiting for a board, which may be asleep. Check its cable.")
+            return []
+        silent = self._waking.result()
+        self.close()
+        ports = [port for port in link.distinct(self._ports) if port not in silent]
+        for port in silent if ports else ():
+            notices.tell(f"{port} does not answer, and is not tried again until the gateway restarts.")
+        return ports
+
     def _attach(self, open_archive: OpenArchive, notices: Notices) -> Collector | None:
-        if time.monotonic() < self._retry_at:
+        if time.monotonic() < self._retry_at or not (ports := self._awake_ports(notices)):
             return None
         try:
-            collector = Collector(self._project, self._design, self._ports, open_archive)
+            collector = Collector(self._project, self._design, ports, open_archive)
         except FieldmeshError as error:
             notices.trouble("cable", f"Waiting for a board. {error}")
             self._retry_at = time.monotonic() + _RETRY_S
@@ -107,5 +129,5 @@ class Cable:
             self._project = load_project(self._project.path)
 
     def close(self) -> None:
-        self._collector = None
+        self._collector = self._waking = None
         self._stack.close()

@@ -8,7 +8,8 @@ import pytest
 from typer.testing import CliRunner
 
 from fieldmesh.errors import FieldmeshError
-from fieldmesh.live import archive
+from fieldmesh.live import archive, sources
+from fieldmesh.live.gateway import Gateway
 from fieldmesh.runs import Run
 from fieldmesh.runs.joined import open_histories
 from fieldmesh_cli.main import app
@@ -126,3 +127,25 @@ def test_memory_stays_flat(tmp_path):
 def test_bad_options_are_named_and_a_password_is_not(tmp_path, words, complaint):
     error = CliRunner().invoke(app, ["serve", str(tmp_path), *words.split()]).exception
     assert isinstance(error, FieldmeshError) and complaint in str(error) and "hunter2" not in str(error)
+
+
+def test_old_results_do_not_become_current_through_restarts(tmp_path, monkeypatch):
+    site = Scripted(tmp_path)
+    monkeypatch.setattr("support.gateway.now", lambda: "2020-01-01T00:00:00+00:00")
+    with site.gateway():
+        site.epoch(0)
+    with site.gateway() as gateway:  # the run has only just been written to
+        assert [(state.result.epoch, state.current) for state in gateway.snapshot.states] == [(0, False)] * 3
+
+
+def test_the_gateway_goes_on_while_it_waits_for_a_board_that_may_sleep(tmp_path, monkeypatch):
+    site = Scripted(tmp_path)
+    with site.gateway():
+        site.epoch(0)
+    monkeypatch.setattr(sources.waking, "sleep_s", lambda design: 300.0)
+    monkeypatch.setattr(sources, "_RETRY_S", 0.0)
+    cable = sources.Cable(site.project, site.design, [str(tmp_path / "absent")])
+    with Gateway(site.project, cable, site.said.append) as gateway:
+        gateway.step()
+        assert [state.result.epoch for state in gateway.snapshot.states] == [0] * 3
+        assert gateway.snapshot.troubles == ["Waiting for a board, which may be asleep. Check its cable."]
