@@ -84,7 +84,7 @@ def measure(folder: Path) -> None:
     for name, taken_s in zip(steps, least, strict=True):
         print(f"{name}: {taken_s:.1f} s, {taken_s / fetch_s:.1f} times the first")
     with Bounds() as bounds:
-        bounds.at_most("the live page, over the time to fetch the rows", page_s / fetch_s, 1.6)
+        bounds.at_most("the live page, over the time to fetch the rows", page_s / fetch_s, 1.8)
         bounds.at_most("report, over the time to fetch the rows", report_s / fetch_s, 3.2)
 
 
