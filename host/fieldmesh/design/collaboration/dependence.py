@@ -10,6 +10,7 @@ _MOST_SENSORS = 200  # among more, a few twins hardly matter, and the search tak
 _MOST_MERGES = 10
 _TWIN_CORRELATION = 0.5
 _DOMINANT_SHARE = 0.8  # of the information
+_CLOSENESS = 12  # a pair whose mean seems to hold so many times the third's information is doubted
 _SLIGHT_EVIDENCE = 2  # as twice a log likelihood ratio
 _SMALLEST_NOISE_SHARE = 1e-4
 _ITERATIONS = 150
@@ -56,7 +57,7 @@ def twins(
     looks most alike is given a covariance of its own for as long as that explains the table clearly better.
     """
     rows, count = table.shape
-    if not 4 <= count <= _MOST_SENSORS:  # of three, any two could be the twins
+    if not 3 <= count <= _MOST_SENSORS:
         return [], loadings, noise
     factor = table @ (loadings / noise) / (1 + present @ (loadings**2 / noise))
     filled = np.where(present, table, np.outer(factor, loadings))
@@ -82,6 +83,7 @@ def twins(
             break
         # Not by the misfit: of four sensors, either pair explains the table equally well.
         best = max(better, key=lambda each: each[0])[1]
+    best = _doubt_closest(covariance, best)
     groups: list[Ints] = [
         np.flatnonzero(best.labels == label) for label in np.flatnonzero(np.bincount(best.labels) > 1)
     ]
@@ -89,6 +91,32 @@ def twins(
         return [], loadings, noise
     # With these variances, independent errors are at least as bad as the true ones, in any mixture.
     return groups, best.loadings, best.noise.diagonal() * np.abs(_correlations(best.noise)).sum(axis=1)
+
+
+def _doubt_closest(covariance: Floats, fit: _Fit) -> _Fit:
+    """Of three sensors or groups, takes two that agree far better than the third for twins.
+
+    No table can tell them from two precise sensors beside a noisy one. But if the pair and the third are
+    trusted alike, the error is the same either way, and so it is known.
+    """
+    labels = np.unique(fit.labels)
+    if len(labels) != 3:
+        return fit
+    pulls = np.linalg.solve(fit.noise, fit.loadings)
+    information = np.bincount(fit.labels, pulls * fit.loadings)
+    third, second, first = labels[np.argsort(information[labels])]
+    one, other = information[[first, second]]
+    if 4 * one * other <= _CLOSENESS * information[third] * (one + other):
+        return fit
+    merged = np.where(fit.labels == second, first, fit.labels)
+    together = merged[:, None] == merged
+    sides = together * pulls  # per sensor: the mixture of the pair, or of the third, that it belongs to
+    between = sides @ covariance @ sides.T
+    # Both mixtures are taken to owe the same share of their variance to the quantity.
+    share = np.abs(_correlations(between)[~together]).mean()
+    loadings = (sides @ covariance).diagonal() * np.sqrt(share / between.diagonal())
+    noise = (covariance - np.outer(loadings, loadings)) * together
+    return _Fit(fit.misfit, merged, loadings, noise + _SMALLEST_NOISE_SHARE * np.eye(len(merged)))
 
 
 def _scales(covariance: Floats) -> Floats:

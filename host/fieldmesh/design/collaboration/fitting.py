@@ -15,6 +15,7 @@ FEWEST_READINGS = 10
 _SMALLEST_NOISE_SHARE = 1e-4
 _LARGEST_CORRELATION = 0.9999  # keeps the prior positive definite
 _FAULT_DEVIATIONS = 8  # a reading so far from what the others say is left out of the fit
+_STEP_DEVIATIONS = 4  # and so are all after such a step; a ramp looks like one of 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,8 @@ class SensorModel:
     """Sensor n reads `offsets[n] + gains[n] * theta` plus noise of variance `sensor_noise[n]`.
 
     The gains' magnitudes average one, so theta has the readings' unit. A sensor with too few readings, or one
-    that never changes or copies another, has a gain of zero and so gets no weight. The noise of twins is
-    raised to what independent sensors would need to be worth as little.
+    that never changes, has a gain of zero and so gets no weight. The noise of twins is raised to what
+    independent sensors would need to be worth as little.
     """
 
     offsets: Floats
@@ -34,6 +35,7 @@ class SensorModel:
     twins: tuple[tuple[int, ...], ...] = ()  # groups of sensors that err alike
     shared_error: float = 0.0  # the variance that any estimate of theta has on top, as errors are related
     persistence: float = 0.0  # the correlation of a typical sensor's noise from one row to the next
+    copies: tuple[tuple[int, ...], ...] = ()  # those twins whose readings are equal
 
     def observation_gains(self, times: int) -> Floats:
         return np.tile(self.gains, (checks.count("times", times), 1))
@@ -56,44 +58,84 @@ def fit_sensor_model(readings: ArrayLike) -> SensorModel:
         present[:, others] = False
     for _ in range(3):
         model = _fit(table, present)
-        residuals = _residuals(model, table, present)
+        theta, residuals = _explained(model, table, present)
         lasting = float(np.clip(np.median(dependence.persistence(residuals[:, model.gains != 0])), 0, 0.99))
         worth = (1 - lasting) / (1 + lasting)  # of a row, in independent rows
-        faulty = _faulty(residuals, _FAULT_DEVIATIONS / worth**0.5)
+        faulty = _faulty(residuals, theta, worth)
         if not faulty.any() or ((present & ~faulty).sum(axis=0) >= FEWEST_READINGS).sum() < 2:
             break
         present &= ~faulty
     model = _fit(table, present, independent_rows=worth * len(table))
     sensed = model.gains != 0
-    residuals = _residuals(model, table, present)[:, sensed]
-    return replace(
+    residuals = _explained(model, table, present)[1][:, sensed]
+    model = replace(
         model,
-        twins=(*copies, *model.twins),
         shared_error=dependence.shared_error(residuals, model.gains[sensed], model.sensor_noise[sensed]),
         persistence=lasting,
     )
+    return _with_copies(model, copies)
 
 
-def _residuals(model: SensorModel, table: Floats, present: Bools) -> Floats:
-    """Each reading less what its row's best estimate of theta explains; NaN where there is none."""
+def _with_copies(model: SensorModel, copies: list[tuple[int, ...]]) -> SensorModel:
+    """Copies share the weight of one sensor, so that each is in use and shows if the other goes wrong."""
+    offsets, gains, noise = model.offsets.copy(), model.gains.copy(), model.sensor_noise.copy()
+    for group in map(list, copies):
+        first = group[0]
+        offsets[group], gains[group], noise[group] = offsets[first], gains[first], noise[first] * len(group)
+    unit = float(np.abs(gains[gains != 0]).mean())
+    return replace(
+        model,
+        offsets=offsets,
+        gains=gains / unit,
+        sensor_noise=noise,
+        variance=model.variance * unit**2,
+        shared_error=model.shared_error * unit**2,
+        twins=(*copies, *model.twins),
+        copies=tuple(copies),
+    )
+
+
+def _explained(model: SensorModel, table: Floats, present: Bools) -> tuple[Floats, Floats]:
+    """Each row's best estimate of theta, and each reading less what that explains, or NaN."""
     centred, pull = (table - model.offsets) * present, model.gains / model.sensor_noise
     information = present @ (pull * model.gains)
     theta = centred @ pull / np.where(information > 0, information, 1)
-    return np.where(present & (model.gains != 0), centred - np.outer(theta, model.gains), np.nan)
+    return theta, np.where(present & (model.gains != 0), centred - np.outer(theta, model.gains), np.nan)
 
 
-def _faulty(residuals: Floats, deviations: float) -> Bools:
+def _faulty(residuals: Floats, theta: Floats, worth: float) -> Bools:
     """Spikes and steps of single sensors, which would bend the fit. A sensor is taken to start out sound."""
     faulty = np.zeros(residuals.shape, bool)
     for n, column in enumerate(residuals.T):
-        known = column[~np.isnan(column)]
+        rows = np.flatnonzero(~np.isnan(column))
+        known = column[rows]
         if len(known):
             start = np.median(known[: max(FEWEST_READINGS, len(known) // 5)])
             deviation = 1.48 * np.median(np.abs(known - np.median(known)))
-            faulty[:, n] = np.abs(column - start) > deviations * (deviation or np.inf)
+            faulty[:, n] = np.abs(column - start) > _FAULT_DEVIATIONS / worth**0.5 * (deviation or np.inf)
+            faulty[rows[_step_at(known, theta[rows], _STEP_DEVIATIONS / worth**0.5) :], n] = True
     # If many stray at once, and that in more than a few rows, it is how these sensors are.
     few = faulty.sum(axis=1) <= np.maximum(1, np.isfinite(residuals).sum(axis=1) // 4)
     return np.asarray(faulty & (few | ((~few).sum() <= 1 + len(few) // 50))[:, None])
+
+
+def _step_at(residuals: Floats, theta: Floats, deviations: float) -> int:
+    """Where a sensor's residuals step by so many of their deviations, or else their number.
+
+    If theta moves slowly, a wrong gain has hidden part of the step. So the gain is fitted anew with it.
+    """
+    count = len(residuals)
+    before = np.arange(FEWEST_READINGS, count - FEWEST_READINGS + 1)
+    if not len(before):
+        return count
+    course = (theta - theta.mean()) / (np.linalg.norm(theta - theta.mean()) or 1)
+    left = residuals - residuals.mean() - course * (course @ residuals)
+    # The squared length of each possible step, less what an offset and a gain explain of it.
+    lengths = np.maximum(before * (count - before) / count - np.cumsum(course)[before - 1] ** 2, 1.0)
+    steps = np.cumsum(left)[before - 1] / lengths
+    at = (lengths * steps**2).argmax()
+    variance = (left @ left - lengths[at] * steps[at] ** 2) / count
+    return int(before[at]) if steps[at] ** 2 > deviations**2 * variance > 0 else count
 
 
 def _fit(table: Floats, present: Bools, independent_rows: float = 0) -> SensorModel:
@@ -180,4 +222,6 @@ def _correlation(table: Floats, present: Bools, loadings: Floats, noise: Floats)
 
     variance = covariance(0)
     correlation = covariance(1) / variance if variance > 0 else 0.0
-    return float(np.clip(correlation, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
+    # Noisy rows cannot show that theta all but stands still, and a filter that believed it would lag.
+    largest = 1 - np.sqrt(2 / len(table)) / (1 + (loadings**2 / noise).sum())
+    return float(np.sign(correlation) * min(abs(correlation), largest, _LARGEST_CORRELATION))

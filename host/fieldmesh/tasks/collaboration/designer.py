@@ -23,7 +23,7 @@ from fieldmesh.tasks.collaboration.params import (
 )
 from fieldmesh.tasks.collaboration.sensing import Sensing, links_up, per_node, per_step, sensing_of, truth_of
 from fieldmesh.tasks.collaboration.settings import Settings
-from fieldmesh.tasks.collaboration.thresholds import check_scalars
+from fieldmesh.tasks.collaboration.thresholds import check_scalars, originals
 from fieldmesh.wording import SHOWN
 from fieldmesh_node import frame, plan
 from fieldmesh_node.tasks.collaboration import FRAME_HEAD, MASK_BITS, PACKET_HEAD
@@ -155,7 +155,7 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
             # The fusion node goes through every link, and checks every sensor.
             result_us=1000 + 300 * int(counts.sum()) + 800 * len(network) + 400 * steps,
         ),
-        state_bytes=2 * len(senders) * (packet_bytes + 1) + 80 * len(network) + 200 * steps,
+        state_bytes=2 * len(senders) * (packet_bytes + 1) + 88 * len(network) + 200 * steps,
         scalars={
             **PacketScalars(steps=steps, packet_bytes=packet_bytes, chunk_packets=chunk_packets),
             **CarryScalars(slots=slots, masks=masks),
@@ -171,6 +171,7 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
             "channel_gains": (channel_gains * active)[:, senders],
             "gains": sensing.gains,
             "sensor_noise": sensing.sensor_noise,
+            "originals": originals(sensing),
             "centres": (sensing.offsets + sensing.gains * sensing.mean).astype(np.float32),
             "limits": _WILD_DEVIATIONS * spreads,
         },
@@ -228,12 +229,11 @@ def _describe(
             f"No packet has room for the readings of {network.names(unchecked)}, so a fault of theirs would "
             "go unnoticed. Name more senders."
         )
-    unused = ~used
     for group in sensing.fit.twins[:SHOWN] if sensing.fit else ():
-        unused[list(group)] = False
         blueprint.warnings.append(
             f"The readings of {network.names(group)} are twins: they err alike, so together they count for "
-            "little more than one. Check whether a column is a copy of another."
+            "little more than one. Check whether a column is a copy of another. If they only agree because "
+            "they are precise, set sensor_noise."
         )
     information = sensing.gains[0] ** 2 / sensing.sensor_noise
     best = np.sort(np.argsort(information)[-2:])
@@ -246,8 +246,8 @@ def _describe(
             f"The estimate rests on {network.names(best)}, which agree far better than the others do. If "
             "they share a sensor or a disturbance, the error is larger than predicted: set sensor_noise."
         )
-    if unused.any():
+    if not used.all():
         blueprint.warnings.append(
-            f"The readings of {network.names(np.flatnonzero(unused))} are not used: a sensor needs a gain "
+            f"The readings of {network.names(np.flatnonzero(~used))} are not used: a sensor needs a gain "
             "other than zero, and a sender within one hop."
         )

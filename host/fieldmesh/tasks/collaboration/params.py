@@ -36,9 +36,11 @@ class CheckScalars(TypedDict):
     gain_slack: float  # the variance of a fitted gain, in units of noise per deviation of the quantity
     shared_error: float  # a variance that no averaging removes, as a share of the quantity's
     drift_limit: float  # on a sensor's running mean square of residuals
+    persistence: float  # the correlation of a sensor's noise from one epoch to the next
     echo_limit: int  # epochs for which a sensor may repeat itself or another
     frozen_limit: int  # the same, for all but one of them at once
     frozen_sensors: int  # the fewest that count as all but one
+    echo_crowd: int  # so many sensors do not repeat themselves or others in one epoch by chance
     tick: float  # readings closer than this are the same
     sensors_fitted: int
 
@@ -68,6 +70,7 @@ class CheckParams(CheckScalars):
     correlation: float
     noise_deviations: Floats  # per node
     sensor_centres: Floats  # per node
+    originals: Ints  # per node: the one whose readings it is known to copy, or else itself
     gains: Floats  # (steps, nodes): what one deviation of the quantity adds to a reading, in units of noise
 
 
@@ -96,6 +99,7 @@ def check_params(blueprint: Blueprint) -> CheckParams:
         correlation=scalars["correlation"],
         noise_deviations=noise,
         sensor_centres=arrays["centres"][0],
+        originals=arrays.get("originals", np.arange(len(noise))).astype(np.uint16),
         gains=(arrays["gains"] * scalars["deviation"] / noise).ravel(),
     )
 

@@ -127,6 +127,8 @@ def sensing_of(project: Project, settings: Settings, network: Network) -> Sensin
     else:
         readings = project.readings.values[: settings.learn_rows]
         fit, rows = _fit(project, readings), len(readings)
+        for group in fit.copies:  # a stated noise is that of the one sensor behind them
+            noise[list(group)] *= len(group)
         noise, sensed = _filled(noise, fit.sensor_noise), fit.gains != 0
         if given:
             # The user's gains fix the quantity's unit.

@@ -152,3 +152,66 @@ def test_coarse_sensors_may_repeat_themselves(tmp_path):
     found = results(tmp_path, np.round(truth[:, None] + rng.normal(0, 0.3, (len(truth), 5))), truth)
     assert found.settled.all()
     assert "set aside" not in told(tmp_path)
+
+
+def steady(seed, nodes, spread=3):
+    """Like sensors with noise 1, and a quantity that is new in each epoch."""
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(20, spread, HISTORY + 24)
+    return truth[:, None] + rng.normal(size=(len(truth), nodes)), truth
+
+
+@pytest.mark.parametrize("pair", ["twins", "precise"])
+def test_the_error_is_honest_whichever_way_two_of_three_agree(tmp_path, pair):
+    readings, truth = steady(9, 3)
+    readings[:, :2] = (readings[:, 0] if pair == "twins" else truth)[:, None] + 0.1 * steady(10, 2, 0)[0] - 2
+    found = results(tmp_path, readings, truth)
+    assert found.settled.all()
+    assert 0.6 < np.sqrt(np.mean(misses(found) ** 2)) < 1.4
+    assert np.median(found.values[:, DEVIATION]) < 0.85  # two independent sensors give 0.71
+    assert "nodes 1 and 2 are twins" in told(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "spread", "fault"),
+    [
+        (4, 10, DataFault("step", (0, 1, 2), ONSET, 8)),  # three against one
+        (8, 10, DataFault("step", (0, 1, 2, 3, 4), ONSET, 3.5)),  # none far enough out to blame
+        (6, 10, DataFault("drift", (0, 1, 2, 3), ONSET, 12)),
+        (6, 3, DataFault("constant", (0, 1, 2, 3), ONSET, 0)),
+        (5, 3, DataFault("spike", (0, 1, 2, 3, 4), ONSET, 22)),
+        (4, 0.6, DataFault("unit", (0, 1, 2), ONSET, 0)),  # the gains are too unsure to blame the fourth
+    ],
+)
+def test_a_fault_of_most_sensors_is_marked_or_within_the_stated_error(tmp_path, nodes, spread, fault):
+    readings, truth = steady(11, nodes, spread)
+    found = results(tmp_path, fault.applied(readings), truth)
+    assert found.settled[:FIRST].all()
+    assert misses(found)[found.settled].max() < WRONG_DEVIATIONS
+
+
+def test_a_copy_shows_a_fault_of_its_original(tmp_path):
+    readings, truth = steady(12, 3)
+    readings[:, 1] = readings[:, 0]
+    found = results(tmp_path, DataFault("step", (0, 2), ONSET, 8).applied(readings), truth, sensor_noise=1)
+    assert found.settled.tolist() == [True] * FIRST + [False] * 18
+    assert found.values[0, DEVIATION] == pytest.approx((2 + 1 / 9) ** -0.5, rel=0.05)
+
+
+def test_a_faulty_sensor_is_not_cleared_by_a_step_of_the_quantity(tmp_path):
+    readings, truth = steady(13, 6, spread=1)
+    readings[HISTORY:, 0] += 20
+    readings[ONSET:] += 150
+    truth[ONSET:] += 150
+    found = results(tmp_path, readings, truth)
+    assert found.settled[-12:].all()
+    assert "node 1 in 24 epochs" in told(tmp_path)
+
+
+def test_a_step_in_the_middle_of_the_history_does_not_bend_the_fit():
+    rng = np.random.default_rng(14)
+    readings = 5 * np.sin(np.arange(HISTORY) / 19)[:, None] + rng.normal(size=(HISTORY, 4))
+    readings[HISTORY // 2 :, 0] += 30
+    model = fit_sensor_model(readings)
+    np.testing.assert_allclose(model.gains, 1, atol=0.3)
+    np.testing.assert_allclose(model.sensor_noise, 1, atol=0.5)

@@ -23,6 +23,7 @@ from support.stepping import run_kernels
 
 FUSION = 2  # the starter's node "3"
 ANALOGUE = {"task.channel": "analogue", "task.energy": 0.5}
+ALIKE = {"task.gain": 2, "task.sensor_noise": 25}  # noise enough to cover how the gauges really differ
 
 
 @pytest.fixture
@@ -118,7 +119,7 @@ def test_from_init_to_the_report(tmp_path):
     [
         {},
         ANALOGUE | {"task.senders": [2, 4, 7, 9], "network.loss": 0.4},
-        ANALOGUE | {"task.constant": True, "task.method": "ccp", "task.gain": 2, "task.steps": 2},
+        ANALOGUE | ALIKE | {"task.constant": True, "task.method": "ccp", "task.steps": 2},
         ANALOGUE | {"task.outages": "outages.csv", "task.gains": "gains.csv"},
     ],
 )
@@ -216,7 +217,7 @@ def test_micropython_gives_the_same_estimates(gauges, program):
     project = load_project(gauges, ANALOGUE)
     design, readings = make_design(project), project.readings.values[0]
     # These nodes read the same in every epoch, which is no fault here.
-    design.blueprint.scalars |= {"echo_limit": 10, "frozen_limit": 10}
+    design.blueprint.scalars |= {"echo_limit": 10, "frozen_limit": 10, "echo_crowd": 11}
     configs = [node_config(design, Task(), node) for node in range(10)]
     records = run_kernels(program, gauges, configs, readings[:, None].tolist(), epochs=4, loss=0.1)
     [last] = [r for r in records if (r.kind, r.node, r.epoch) == (record.RESULT, FUSION, 3)]
