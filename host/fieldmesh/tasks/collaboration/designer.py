@@ -147,13 +147,13 @@ def _lay_out(network: Network, sensing: Sensing, weights: Floats, channel_gains:
         tolerance=1e-3 * deviation + 1e-6 * abs(sensing.mean),
         self_certain=True,
         work=Work(
-            begin_us=1000 + 350 * len(network) + 20 * len(senders) * packet_bytes + 300 * steps,
+            begin_us=1000 + 500 * len(network) + 20 * len(senders) * packet_bytes + 300 * steps,
             send_us=270,
             hear_us=220 + 22 * chunk_packets,
             step_us=600 + 20 * len(senders) + 80 * slots,
             neighbour_us=60,
             # The fusion node goes through every link, and checks every sensor.
-            result_us=1000 + 300 * int(counts.sum()) + 800 * len(network) + 400 * steps,
+            result_us=1000 + 300 * int(counts.sum()) + 1150 * len(network) + 400 * steps,
         ),
         state_bytes=2 * len(senders) * (packet_bytes + 1) + 88 * len(network) + 200 * steps,
         scalars={
