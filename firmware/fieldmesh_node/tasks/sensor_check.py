@@ -82,7 +82,9 @@ class SensorCheck:
         )
         self._split = outvoted or self._is_contested(strays)
         unresolved = self._wary > 0 and self._strays > 0
-        self.misfit = self._split or unresolved or frozen or self._disputed or move > _JUMP
+        # After a boot or a gap there is no last level, and any that is out of range may be a spike.
+        jumped = move > _JUMP if self._last_information else self.is_far()
+        self.misfit = self._split or unresolved or frozen or self._disputed or jumped
 
     def _is_contested(self, strays: "list[int]") -> bool:
         """Whether the few that disagree, or that are missing, may be the only sound sensors."""

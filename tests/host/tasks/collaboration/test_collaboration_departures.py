@@ -190,6 +190,12 @@ def test_a_fault_of_most_sensors_is_marked_or_within_the_stated_error(tmp_path, 
     assert misses(found)[found.settled].max() < WRONG_DEVIATIONS
 
 
+def test_a_spike_of_all_sensors_in_the_first_epoch_is_marked(tmp_path):
+    readings, truth = steady(15, 5)
+    readings[HISTORY] += 100
+    assert not results(tmp_path, readings, truth).settled[0]
+
+
 def test_a_copy_shows_a_fault_of_its_original(tmp_path):
     readings, truth = steady(12, 3)
     readings[:, 1] = readings[:, 0]
