@@ -220,7 +220,7 @@ class SensorCheck:
         excess = _DISCORD * (now - count) if now > limit else 0.0
         if lately > limit * usual:
             excess = max(excess, _LASTING_DISCORD * (lately - count * usual))
-        return excess / self.information
+        return excess / (1 + self.information)
 
     def _lean(self, n: int, residual: float) -> float:
         return _LEAN_MEMORY * self._leans[n] + (1 - _LEAN_MEMORY) * residual

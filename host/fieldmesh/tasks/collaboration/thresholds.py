@@ -28,7 +28,7 @@ def check_scalars(project: Project, settings: Settings, sensing: Sensing) -> Che
     information = sensing.variance * (sensing.gains[0] ** 2 / sensing.sensor_noise).sum()
     tick = 1e-3 * math.sqrt(sensing.sensor_noise.min())
     echo_limit = frozen_limit = echo_crowd = _NEVER
-    distinct = sensed & (originals(sensing) == np.arange(len(sensed)))
+    distinct = sensed & (originals(sensing) == np.arange(len(sensing.offsets)))
     frozen_sensors = max(2, min(int(distinct.sum()) - 1, _FROZEN_SENSORS))
     if project.readings is not None and (sensing.gains == sensing.gains[0]).all():
         history = project.readings.values[: settings.learn_rows][-_MOST_ROWS:, distinct]
