@@ -167,7 +167,7 @@ def right_or_marked(bounds: Bounds) -> None:
     print(f"\n{'clip, generated mixtures':32}{'clips':>7}{'wrong but unmarked':>20}{'right but marked':>18}")
     for length in (800, 2200):
         clips, wrong, marked = Counter(), Counter(), Counter()
-        for seed in range(100_000, 100_000 + CLIPS):
+        for seed in range(200_000, 200_000 + CLIPS):
             random = np.random.default_rng([length, seed])
             sensors, sources = SHAPES[random.integers(len(SHAPES))]
             fault = str(random.choice(FAULTS[1:])) if random.random() < 0.75 else "none"

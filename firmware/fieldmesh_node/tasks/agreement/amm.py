@@ -4,13 +4,11 @@ With the other end's latest side s and multiplier u, and alpha = relax rho:
 
     pull = u + rho s        send side, and alpha (side - s) - u
 
-At rest a link's two multipliers are opposite. Once its sides agree, as they do at a price of 0, nothing else
-makes them so, and the ends would swap them for ever. So each then goes half way.
+At rest a link's two multipliers are opposite. While its sides are held together, as at a price of 0, nothing
+makes them so, and the ends would swap them for ever. So where a task sets `agreed`, each then goes half way.
 """
 
 from fieldmesh_node.tasks.agreement.method import Method
-
-AGREED = 0.01  # of what the multipliers miss: sides that differ by less are taken to agree
 
 
 class Amm(Method):
@@ -23,7 +21,7 @@ class Amm(Method):
                 new = inbox[2 * k + 1] + rho * inbox[2 * k]
                 gap, miss = rho * abs(inbox[2 * k] - side[k]), inbox[2 * k + 1] + self.out[2 * k + 1]
                 self.residual[k] = abs(new - pull[k]) + gap
-                if gap < AGREED * abs(miss):
+                if gap < self.agreed * abs(miss):
                     inbox[2 * k + 1] -= miss / 2
                     new -= miss / 2
                 pull[k] = new

@@ -19,6 +19,7 @@ class Method:
     """Arrays are per slot, but `inbox` and `out` have `parts` floats to a slot."""
 
     parts = 1
+    agreed = 0.0  # sides that differ by less than this share of what the multipliers miss count as equal
     needs_every_frame = False  # whether one lost frame shifts the answer for good
 
     def __init__(self, rho: float, relax: float, slots: int) -> None:

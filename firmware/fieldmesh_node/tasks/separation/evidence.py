@@ -19,7 +19,7 @@ LONE = 8  # only one sensor hears an output, which may then be that sensor's fau
 
 PARTS = 8  # stretches of time, which are compared with each other
 MOST_LEAK = 0.025  # of an output's power: 16 dB
-_FIRMNESS = 3.0  # over the root of the samples: the least curvature that fixes a pair's weights
+_FIRMNESS = 4.0  # over the root of the samples: the least curvature that fixes a pair's weights
 _PLAIN = 0.15  # an output whose `shape` is below this may be Gaussian
 _SPIKY = 30  # and one above this has nearly all its power in a few samples
 _GAUSSIAN_SIZE = 0.7979  # the mean of |r| at unit variance

@@ -44,6 +44,10 @@ class AgreementTask(HostTask):
         if central is None:
             return ""
         rounds, needed = design.timing.rounds, self._rerun(design, epoch)
+        if needed > rounds:
+            # At the edge of single precision an epoch settles only by luck, which more rounds do not mend.
+            wider = replace(design, blueprint=with_tolerance(blueprint, _FACTORS[0] * blueprint.tolerance))
+            needed *= not 0 < 3 * self._rerun(wider, epoch) < needed
         if needed > rounds / 1.3:
             enough = _enough(needed)
             return f"needs more than {rounds} rounds for its readings. Set rounds = {enough} under [task]."

@@ -17,7 +17,6 @@ from fieldmesh.tasks.agreement.params import agreement_scalars
 from fieldmesh.tasks.agreement.span import Spans
 from fieldmesh_node import record
 from fieldmesh_node.tasks.agreement import huber_mean
-from fieldmesh_node.tasks.agreement.amm import AGREED
 from fieldmesh_node.tasks.agreement.base import CHUNK, DRAWS, MULTIPLIER, ROUNDING, first_draw
 from fieldmesh_node.tasks.agreement.method import UNKNOWN
 
@@ -64,6 +63,8 @@ def usable(readings: Floats) -> Bools:
 
 class AgreeingModel(Model):
     """In single precision like a board, unless `dtype` says otherwise."""
+
+    agreed = 0.0  # as in the firmware's `Method`
 
     def __init__(self, network: Network, blueprint: Blueprint, dtype: type[Any] = np.float32) -> None:
         self.network, self.scalars, self.arrays = network, agreement_scalars(blueprint), blueprint.arrays
@@ -205,7 +206,7 @@ class AgreeingModel(Model):
         pull = np.where(fresh, multiplier + self.rho * theirs, self.pull)
         gap, miss = self.rho * np.abs(theirs - self.side), multiplier + sent
         residual = np.abs(pull - self.pull) + gap
-        half = np.where(fresh & (gap < AGREED * np.abs(miss)), miss / 2, 0)
+        half = np.where(fresh & (gap < self.agreed * np.abs(miss)), miss / 2, 0)
         self.pull, self._memory = pull - half, [theirs, multiplier - half]
         self._residual = np.where(fresh, residual, self._residual)
 
