@@ -11,11 +11,10 @@ A leap that far ends the run, or the node would take its own way back from there
 
 from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.agreement.base import AgreeingTask, usable
-from fieldmesh_node.tasks.agreement.method import floats
+from fieldmesh_node.tasks.agreement.method import AGREED, floats
 
 STEADY = 0.12  # leaps begin once the creep changes by less than this share from lap to lap
 MOST_RUNS = 6  # of leaps in an epoch, so that they cannot keep the network from rest
-AGREED = 0.1  # see `amm`
 GROWTH = 3.0  # of a leap over the one before
 
 TYPE_CHECKING = False
@@ -31,7 +30,7 @@ class Task(AgreeingTask):
         self._low: float = params["low"]
         self._high: float = params["high"]
         self._at_most: bool = params["at_most"]
-        self.method.agreed = AGREED * self._at_most
+        self.method.agreed = AGREED
         self._stiffness = self.rho * len(config.neighbours)
         self._slope, self._result = floats(1), floats(2)  # the cost's slope is minus the price
         self._demand = self._part = 0.0

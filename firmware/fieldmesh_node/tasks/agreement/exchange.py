@@ -6,7 +6,7 @@ and the slopes are in the `units` in which the goods cost about the same.
 
 from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.agreement.base import AgreeingTask, usable
-from fieldmesh_node.tasks.agreement.method import floats
+from fieldmesh_node.tasks.agreement.method import AGREED, floats
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 class Task(AgreeingTask):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
+        self.method.agreed = AGREED
         goods = len(config.params["total"])
         self._stiffness = self.rho * len(config.neighbours)
         self._units = config.params.get("units") or [1.0] * goods

@@ -16,6 +16,7 @@ from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.agreement.samples import resolution
 from fieldmesh.tasks.budget.params import ExchangeParams, ExchangeScalars
 from fieldmesh.tasks.budget.settings import Settings
+from fieldmesh_node.tasks.agreement.method import AGREED
 
 _SINGULAR = 1e-10  # an eigenvalue this small beside the largest is none
 _ALIKE = 4  # goods whose natural units are within this factor are counted as they are
@@ -59,6 +60,8 @@ def response(curvature: Floats, stiffness: Floats | float) -> Floats:
 
 class ExchangeModel(AgreeingModel):
     """`fieldmesh_node.tasks.agreement.exchange` on whole arrays."""
+
+    agreed = AGREED
 
     def prepare(self, readings: Floats) -> None:
         self._units = _units(self.blueprint)

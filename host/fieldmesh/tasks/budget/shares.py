@@ -15,8 +15,8 @@ from fieldmesh.tasks.agreement.params import link_params
 from fieldmesh.tasks.agreement.samples import hardest, past_readings, resolution, typical_and_spread
 from fieldmesh.tasks.budget.params import SharesParams, SharesScalars, shares_scalars
 from fieldmesh.tasks.budget.settings import Settings
-from fieldmesh_node.tasks.agreement.budget import AGREED, GROWTH, MOST_RUNS, STEADY
-from fieldmesh_node.tasks.agreement.method import UNKNOWN
+from fieldmesh_node.tasks.agreement.budget import GROWTH, MOST_RUNS, STEADY
+from fieldmesh_node.tasks.agreement.method import AGREED, UNKNOWN
 
 NO_LIMIT = UNKNOWN  # a config is JSON, which has no infinity
 _ROUNDING = 1e-9  # limits that miss the total by this share of it are taken to meet it
@@ -51,12 +51,13 @@ def central(blueprint: Blueprint, readings: Floats, without: int = -1) -> Floats
 class SharesModel(AgreeingModel):
     """`fieldmesh_node.tasks.agreement.budget` on whole arrays."""
 
+    agreed = AGREED
+
     def prepare(self, readings: Floats) -> None:
         self._weight, self._low, self._high = (
             self.arrays[k].astype(self.dtype) for k in ("weight", "low", "high")
         )
         self._demand = np.where(usable(readings), readings[:, 0], self.arrays["demand"]).astype(self.dtype)
-        self.agreed = AGREED * shares_scalars(self.blueprint)["at_most"]
         self._held_for = self._runs = np.zeros(len(readings), int)
         self._mark = self._creep = self._stride = np.zeros(len(readings), self.dtype)
 
