@@ -94,3 +94,11 @@ def test_a_clusters_job_unpacks_without_a_clone_and_runs_only_on_the_same_code(t
     monkeypatch.setattr(clone, "code_digest", lambda: "another")
     with pytest.raises(FieldmeshError, match="not a clone"):
         job("field", 3)
+
+
+def test_constraints_that_hold_a_fit_loosely_without_a_node_leave_nothing_wrong(tmp_path):
+    site, _ = trial.draw_site(tmp_path, "regression", 6014)
+    run, _, _ = trial.emulate(site, trial._random("regression", 6014, 5), faulty=True)
+    with run:
+        last = run.epoch(4)
+        assert (last.without == 3).all() and list(site.judge(last))[:3] == [(True, True)] * 3

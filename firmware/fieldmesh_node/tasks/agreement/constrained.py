@@ -8,6 +8,10 @@ from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.agreement import regression
 from fieldmesh_node.tasks.agreement.method import clear, floats
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
 
 class Task(regression.Task):
     def __init__(self, config: Config) -> None:
@@ -15,6 +19,13 @@ class Task(regression.Task):
         count = config.params["starts"][-1] // 2
         self._ties = floats(count * self.size)  # a row of coefficients for each constraint
         self._levels, self._firmness = floats(count), floats(count)
+
+    def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
+        params = self.config.params
+        self.rest = params["rest"] / (
+            params["stricter"][without] if without >= 0 and "stricter" in params else 1
+        )
+        super().prepare(reading, without)
 
     def add_links(self) -> None:
         params, count = self.config.params, len(self._levels)

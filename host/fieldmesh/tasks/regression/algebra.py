@@ -16,6 +16,7 @@ from fieldmesh.tasks.agreement.params import agreement_scalars
 from fieldmesh.tasks.regression.params import scalars_of
 
 _LOOSEST = 1e6  # a probe beyond this shows that the data fix no answer
+_JOLTS = 16
 _SHIFT = 1e-11  # lets repeated constraints and free unknowns through the factorisation
 
 
@@ -24,6 +25,7 @@ class Solution:
     unknowns: Floats  # (N, size)
     looseness: float  # the probe's largest entry
     misses: Floats  # per constraint that must hold exactly: by how much it cannot
+    give: float = 1.0  # with constraints: how far random residuals of size 1 move the loosest unknown
 
 
 def node_rows(blueprint: Blueprint, readings: Floats) -> Floats:
@@ -117,12 +119,14 @@ def _constrained(
     system = sparse.block_array([[blocks, ties.T], [ties, -sparse.diags_array(variances)]], format="csc")
     shift = sparse.diags_array(np.repeat([_SHIFT, -_SHIFT], [nodes * size, len(one)]))
     wanted = np.vstack([sides.reshape(-1, 2), np.outer(2 * arrays["levels"][one], [1, 0])])
+    wanted = np.hstack([wanted, np.random.default_rng(0).normal(size=(len(wanted), _JOLTS))])
     factors, found = splu(sparse.csc_array(system + shift)), np.zeros_like(wanted)
     for _ in range(3):  # refining takes the shift out again
         found += factors.solve(wanted - system @ found)
-    fit, probe = found[: nodes * size].T
+    fit, probe, *jolts = found[: nodes * size].T
+    give = float(np.sqrt(np.mean(np.square(jolts), axis=0)).max())
     misses = np.abs(ties @ fit - 2 * arrays["levels"][one]) * (variances == 0)
-    return Solution(fit.reshape(nodes, size), float(np.abs(probe).max()), misses)
+    return Solution(fit.reshape(nodes, size), float(np.abs(probe).max()), misses, give)
 
 
 def coefficients(blueprint: Blueprint, unknowns: Floats) -> Floats:

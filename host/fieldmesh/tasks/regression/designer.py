@@ -1,6 +1,6 @@
 """Designs the regression task, and refuses data that fix no model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +42,8 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
     blueprint = tuning.complete(
         project, network, designer.blueprint, problem, settings, settings.method, progress
     )
+    if settings.constraints and blueprint.stretch:
+        blueprint.arrays["stricter"] = designer.stricter(problem.samples, blueprint.spare)
     if "gauge" in blueprint.arrays:
         blueprint.facts["Tolerance"] += " in the model's predictions"
     if "frames" in blueprint.arrays and not settings.tolerance:
@@ -256,6 +258,21 @@ class _Designer:
             tuning.within_width(blueprint, problem, blueprint.scalars["width"])
             problem.coarsest *= magnifying / float(np.median(self._target_spreads())) / size
         return problem
+
+    def stricter(self, samples: Sequence[Sample], spare: Sequence[int]) -> Floats:
+        """For each node: how much more error a residual can leave without it, beyond what the probe shows.
+
+        The test for rest was measured with all nodes, whose constraints may hold the fit far more firmly.
+        """
+
+        def give(without: int) -> float:
+            solved = filter(None, (self._solve(sample, without) for sample in samples))
+            return max((found.give / max(1.0, found.looseness) for found in solved), default=0.0)
+
+        usual, factors = give(-1), np.ones(len(self.network))
+        for node in spare:
+            factors[node] = float(f"{max(1.0, give(node) / usual):.2g}")
+        return factors
 
     def _answer(self, sample: Sample) -> Floats:
         found = self._solve(sample)

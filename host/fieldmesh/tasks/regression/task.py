@@ -58,6 +58,8 @@ class Task(AgreementTask):
             "leans": arrays.get("leans", arrays["levels"] * 0)[own],
             "firmness": algebra.firmness(blueprint, of_all_frames(blueprint, "variances")[:, own]),
         }
+        if "stricter" in arrays:
+            constrained["stricter"] = arrays["stricter"]
         return constrained
 
     def inputs(self, project: Project, design: Design) -> Inputs | None:
