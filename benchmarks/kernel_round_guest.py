@@ -83,16 +83,21 @@ def bare():
 
 def measure(work):
     """Microseconds and bytes per round. Time includes collecting garbage in a heap of a board's size."""
-    fastest, allocated = 1e9, 0
-    for _ in range(200):
+    fastest, allocated = (
+        array("i", [10**9] * ROUNDS),
+        0,
+    )  # by round: a busy computer interrupts any longer run
+    for _ in range(1000):
         gc.collect()
         steps = work()
         next(steps)
         gc.collect()
-        began = time.ticks_us()
-        for _ in steps:
+        for round in range(ROUNDS):
+            began = time.ticks_us()
+            next(steps)
+            fastest[round] = min(fastest[round], time.ticks_diff(time.ticks_us(), began))
+        for _ in steps:  # its closing checks
             pass
-        fastest = min(fastest, time.ticks_diff(time.ticks_us(), began))
     gc.collect()
     steps = work()
     next(steps)
@@ -101,7 +106,7 @@ def measure(work):
         before = gc.mem_alloc()
         next(steps)
         allocated += gc.mem_alloc() - before
-    return fastest / ROUNDS, allocated / ROUNDS
+    return sum(fastest) / ROUNDS, allocated / ROUNDS
 
 
 base = measure(bare)

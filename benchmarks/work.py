@@ -68,8 +68,8 @@ class Taped(Node):
         return super().accept(header, frame, now)
 
 
-def measure(project, design, collecting=False):
-    """For each part of the busiest node's work, the time of every call on an ESP32."""
+def measure(project, design, collecting=False, count=6):
+    """For each part of the busiest node's work, the time of every call on an ESP32, from `count` repeats."""
     task, node = task_for(project), int(design.network.degrees.argmax())
     emulator, tape = Emulator(design, task, task.inputs(project, design)), {"calls": [], "readings": []}
     tape["collecting"] = collecting
@@ -80,16 +80,17 @@ def measure(project, design, collecting=False):
     path.write_text("\n".join([json.dumps(tape), *(f"{now} {frame}" for now, frame in calls)]) + "\n")
     program = shutil.which("micropython") or Path(sys.executable).with_name("micropython")
     guest, firmware = Path(__file__).with_name("work_guest.py"), Path(fieldmesh_node.__file__).parents[1]
-    output = subprocess.check_output([program, "-X", "heapsize=1M", guest, firmware, path], text=True)
+    command = [program, "-X", "heapsize=1M", guest, firmware, path, str(count)]
+    output = subprocess.check_output(command, text=True)
     repeats = {}
     for line in output.splitlines():
         name, repeat, duration = line.split()
         repeats.setdefault(name, {}).setdefault(repeat, []).append(int(duration))
     times = {}
     for name, runs in repeats.items():
-        # The mean of a call's quicker repeats: the slower were interrupted, and the least is rounded down.
-        table = np.sort(np.array(list(runs.values())), axis=0)
-        times[name] = table[: len(table) * 2 // 3].mean(axis=0)
+        # The mean of the repeats near a call's least, which is rounded down. The rest met a busy computer.
+        table = np.array(list(runs.values()))
+        times[name] = table.mean(axis=0, where=table <= 1.1 * table.min(axis=0) + 1)
     scale = YARDSTICK_US / np.median(times.pop("yardstick"))
     return {name: values * scale for name, values in times.items()}
 
@@ -133,7 +134,7 @@ def check_kernel(project, bounds):
     design = make_design(project)
     size = frame_bytes(design.blueprint.payload_bytes)
     costs = NodeCosts.of(Work(0, 0, 0, 0, 0, 0), size, len(design.blueprint.names), 0, 1)
-    times, relaying = measure(project, design), measure(project, design, collecting=True)
+    times, relaying = (measure(project, design, collecting, count=40) for collecting in (False, True))
     usual = {name: np.median(values) for name, values in times.items()}
     long_us = costs.finish_us - ERASE_US - 2 * LINE_US + costs.send_us - DRIVER_US
     declared = {

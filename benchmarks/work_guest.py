@@ -10,7 +10,7 @@ sys.path.insert(0, sys.argv[1])
 from fieldmesh_node import config, record
 from fieldmesh_node.node import Node
 
-REPEATS = 6
+REPEATS = int(sys.argv[3])
 
 
 def yardstick():
