@@ -176,6 +176,7 @@ def test_memory_stays_flat_under_hostile_frames(tmp_path):
     network.on_record = len
     for kind in ("forge", "foreign", "replay", "damage"):
         network.add(Fault.of(kind, share=0.1))
+    network.run_through(24)  # tracing is slow, and six epochs of it see all that a node replaces
     tracemalloc.start()
     held = []
     for last in (30, 60):

@@ -40,7 +40,7 @@ def on_result(result):
     if result.node == "b":
         helper.misbehave(result.epoch)
     while (result.node, result.epoch) == ("b", 2):
-        pass
+        helper.time.sleep_ms(100)  # which feeds no watchdog, and leaves the processor to other tests
 """
 HELPER = """\
 import time
