@@ -127,6 +127,7 @@ class AgreeingModel(Model):
         self.pull: Floats = np.zeros(slots, self.dtype)
         self._memory = [self.pull, self.pull]  # two arrays of the method's own
         self.fresh: Bools = np.zeros(slots, bool)
+        self._given = self.pull  # the multipliers that each node last made ready to send
         self._residual = np.full(slots, UNKNOWN, self.dtype)
         self._missed = np.zeros(nodes, bool)
         self.round, self._turns = 0, np.zeros(nodes, int)
@@ -154,6 +155,7 @@ class AgreeingModel(Model):
             arrived &= (self._place - self._turns[self._other] * self._chunk) % self._ring < self._chunk
             self._turns += self._active
         self.round += 1
+        solved = self.solving
         self.fresh = fresh = self.fresh | arrived
         if self._chance is not None:
             self._draws = self._draws * MULTIPLIER % DRAWS
@@ -165,7 +167,7 @@ class AgreeingModel(Model):
             if self._method == "relaxed":
                 self._relaxed(arrived, fresh)
             elif self._method == "amm":
-                self._amm(arrived, fresh)
+                self._amm(arrived, fresh, solved)
             else:
                 self._missed[self.network.receivers[~heard]] = True
                 self._synchronous(fresh)
@@ -198,13 +200,14 @@ class AgreeingModel(Model):
         self._residual *= ~fresh
         self._residual += np.abs(gap)
 
-    def _amm(self, arrived: Bools, fresh: Bools) -> None:
+    def _amm(self, arrived: Bools, fresh: Bools, solved: Bools) -> None:
         theirs, multiplier = self._memory
         sent = self.scalars["relax"] * self.rho * (self.side - theirs) - multiplier
         theirs = np.where(arrived, self.side.take(self._twin), theirs)
         multiplier = np.where(arrived, sent.take(self._twin), multiplier)
         pull = np.where(fresh, multiplier + self.rho * theirs, self.pull)
-        gap, miss = self.rho * np.abs(theirs - self.side), multiplier + sent
+        self._given = np.where(solved[self._owner], sent, self._given)
+        gap, miss = self.rho * np.abs(theirs - self.side), multiplier + self._given
         residual = np.abs(pull - self.pull) + gap
         half = np.where(fresh & (gap < self.agreed * np.abs(miss)), miss / 2, 0)
         self.pull, self._memory = pull - half, [theirs, multiplier - half]
