@@ -20,6 +20,7 @@ from fieldmesh_node.tasks.agreement.huber_mean import margin
 from fieldmesh_node.tasks.agreement.median import DOUBLINGS
 
 _MOST_FOR_ALL_SAMPLES = 1000  # nodes
+_BRACKET_BYTES = 1200  # of bytecode and state, with which a Huber mean finds the readings on either side
 _FIRMWARE = {"squared": "average", "huber": "huber_mean", "absolute": "median"}
 
 
@@ -77,6 +78,7 @@ def make_blueprint(project: Project, network: Network, progress: Progress) -> Bl
         tuning.within_width(blueprint, problem, width)
         problem.coarsest, problem.products = width * margin(len(network)), 8 + 2 * int(network.degrees.max())
         problem.extremes, problem.headroom = (), 4
+        blueprint.state_bytes += _BRACKET_BYTES
     elif settings.cost == "absolute":
         _prepare_median(network, blueprint, problem, gap, settings.least_active)
     return tuning.complete(project, network, blueprint, problem, settings, settings.method, progress)

@@ -26,7 +26,7 @@ from fieldmesh_node.tasks.separation import evidence, live, solver
 
 _MOST_SAMPLES = 2200
 _SPARE_SENSORS = 5  # in a group, beyond one for each source; more would only shorten the clip
-_SOLVER_BYTES = 11_500  # a block of samples as floats, and more bytecode than other tasks have
+_SOLVER_BYTES = 12_500  # a block of samples as floats, and more bytecode than other tasks have
 _FLOAT_BYTES = 20  # in a list
 _TOLERANCE = 1e-3  # on rows of unit length
 
