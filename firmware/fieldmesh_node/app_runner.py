@@ -134,8 +134,9 @@ class Runner:
             self._suspend(doing == IMPORT)
             self._report(node, status, epoch, line, doing, file)
         # Even a suspended app is imported, since its top level puts the pins into a safe state.
-        if not self._pause[2]:
-            self._import(node.resume)  # if that raises, it does so again at the first result
+        # If that raises, it does so again at the first result.
+        error = "it hung" if self._pause[2] else self._import(node.resume)
+        self.load_failure = "%s failed to load: %r" % (self._settings["files"][0], error) if error else ""
 
     def attend(self, node: "Node") -> None:
         """Calls the app if the kernel has logged a result."""

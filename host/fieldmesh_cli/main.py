@@ -18,6 +18,7 @@ from fieldmesh_cli import (
     serve,
     status,
     sweep,
+    update,
     virtual,
 )
 from fieldmesh_cli.terminal import err, escape_what_cannot_be_printed
@@ -65,6 +66,7 @@ app.command()(boards.survey)
 app.command()(deploy.deploy)
 app.command()(deploy.collect)
 app.command()(status.status)
+app.command()(update.update)
 app.command()(serve.serve)
 
 

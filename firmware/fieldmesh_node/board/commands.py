@@ -118,4 +118,8 @@ def inputs(board: "Board", offset: int) -> "tuple[str, bool] | None":
     return b2a_base64(board.spool.fetch(offset, 768)).decode().strip(), board.spool.overflowed
 
 
-TABLE: "tuple[Any, ...]" = (status, start, collect, log, reboot, silence, drop, feed, witness, inputs)
+def update(board: "Board", name: str, *arguments: "Any") -> "Any":
+    return board.updates().command(name, arguments)
+
+
+TABLE: "tuple[Any, ...]" = (status, start, collect, log, reboot, silence, drop, feed, witness, inputs, update)

@@ -12,7 +12,7 @@ from fieldmesh_node import config, record, ticks
 from fieldmesh_node.board.cable import Cable
 from fieldmesh_node.board.history import History
 from fieldmesh_node.board.radio import Radio
-from fieldmesh_node.frame import CLAIM, CLAIM_SIZE
+from fieldmesh_node.frame import CLAIM, CLAIM_SIZE, UPDATE, UPDATE_VERSION
 from fieldmesh_node.node import Node
 from fieldmesh_node.relay import MOST_WAITING
 from fieldmesh_node.sensors import open_sensor
@@ -23,6 +23,7 @@ _SPARE_US = 8000  # the serial line is served only while the deadline is this fa
 _TICK_US = 10_000  # a wait for input can overrun by one tick of the system; a sleep cannot
 _LONGEST_WAIT_MS = 25  # the radio's ring must not fill meanwhile
 _NAP_US = 1000  # while frames are coming, so that they do not pile up
+DRAIN_MS = 12  # for the UART to send what it holds
 _MOST_FRAMES = 100  # at a go, so that a flood of them cannot starve the watchdog
 _FRAMES_PER_COLLECTION = 16
 _MOST_LITTER = 30  # frames' worth of garbage by the next slot, which leaves room for a command and a record
@@ -50,7 +51,7 @@ class Board:
     keeper: "type[History]" = History
 
     def __init__(self, home: str, release: "dict[str, Any]", commands: "tuple[Any, ...]") -> None:
-        self._commands = commands
+        self.home, self.release, self._commands = home, release, commands
         self._watchdog = machine.WDT(timeout=_WATCHDOG_MS)
         with open(home + release["config"], "rb") as file:
             settings = config.decode(file.read())
@@ -97,6 +98,27 @@ class Board:
         self._announce_boot(home)
         if self.app:
             self.app.boot(self.node)
+        self._updates: "Any" = None
+        if "trial" in release:
+            self.updates()
+
+    def updates(self) -> "Any":
+        if self._updates is None:
+            from fieldmesh_node.board.update import Updates
+
+            self._updates = Updates(self)
+        return self._updates
+
+    def hand_over(self, longest_ms: int) -> None:
+        """Before a reset: logs the node's records, and prints those that a host waits for."""
+        self._sifted = 0
+        self._keep_own()
+        self.history.close()
+        end = ticks.add(now_us(), 1000 * longest_ms)
+        while self.lease is not None and ticks.diff(end, now_us()) > 0:
+            if not (self.cable.print_next() or self._pass_on()) and self.cable.is_free():
+                break
+        time.sleep_ms(DRAIN_MS)
 
     def _announce_boot(self, home: str) -> None:
         node = self.node
@@ -161,6 +183,9 @@ class Board:
         spoke = self._until_speaking_us() <= 0 and self._speak()
         if self.claims:
             self.claims.announce(spoke)
+        updating = self._updates and self._updates.summons.active
+        if updating:
+            self._send_for_update(self._updates.attend(False))
         if node.resume != self.history.resume:
             self.history.save(node.resume)
         if len(node.records) > self._sifted:
@@ -189,7 +214,7 @@ class Board:
             self._lines = max(0, self._lines - 1)
             return
         wait_us = self._until_speaking_us()
-        if wait_us > _TICK_US + 2000 and not (node.working or node.relay.routed):
+        if wait_us > _TICK_US + 2000 and not (node.working or node.relay.routed or updating):
             self.cable.wait(min((wait_us - _TICK_US) // 1000, _LONGEST_WAIT_MS))
         elif wait_us > 0:
             time.sleep_us(min(wait_us, _NAP_US))
@@ -236,6 +261,7 @@ class Board:
             if node.working and not node.task.sample_rounds and self._until_speaking_us() > _SPARE_US:
                 self._end_slot()  # one in which it is silent
             return False
+        second = self._updates.attend(True) if self._updates and self._updates.summons.active else None
         spent_us = ticks.diff(now_us(), began)
         if not steps:
             self._send_us = _follow(self._send_us, spent_us)
@@ -248,8 +274,14 @@ class Board:
         if not self.silent:
             self.radio.send(frame)
             self.sent = ticks.add(self.sent, 1)
+        self._send_for_update(second)
         self._end_slot()
         return True
+
+    def _send_for_update(self, frame: "bytes | None") -> None:
+        if frame and not self.silent:
+            self.radio.send(frame)
+            self._litter += 4
 
     def _end_slot(self) -> None:
         self._frames = 0
@@ -283,10 +315,14 @@ class Board:
                 continue
             self.heard = ticks.add(self.heard, 1)
             self._litter += 1
+            frame = self.radio.frame
+            if len(frame) > 1 and frame[0] == UPDATE and frame[1] == UPDATE_VERSION:
+                self._litter += 2
+                self.updates().hear(frame)
+                continue
             self._frames += 1
             if node.relay.collecting and node.relay.full != (len(node.records) > MOST_WAITING):
                 node.relay.collect(True, node.epoch, not node.relay.full)
-            frame = self.radio.frame
             # A frame's fourth byte is the low one of its sender.
             doubtful = len(frame) >= CLAIM_SIZE and (frame[0] == CLAIM or frame[3] == node.config.node & 0xFF)
             if not (doubtful or self.claims) or self._admits(frame):

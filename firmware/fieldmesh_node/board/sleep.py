@@ -6,11 +6,10 @@ import machine
 
 from fieldmesh_node.board import commands, main
 from fieldmesh_node.board.battery import BatteryBoard
-from fieldmesh_node.board.loop import now_us
+from fieldmesh_node.board.loop import DRAIN_MS, now_us
 from fieldmesh_node.power.sleeper import ATTENTION_MS, SleepingNode
 
 _DAY_MS = 86_400_000
-_DRAIN_MS = 12  # for the UART to send what it holds
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ class SleepingBoard(BatteryBoard):
         self._held = -1
         seconds = node.watch.asked_ms // 1000
         print("fieldmesh: asleep for %d s. RESET or `fieldmesh scan` keeps it awake." % seconds)
-        time.sleep_ms(_DRAIN_MS)
+        time.sleep_ms(DRAIN_MS)
         self._sleep()
         self.radio.start()
         self._wake()

@@ -80,10 +80,13 @@ class SleepingNode(MeteredNode):
 
     # Sleep
 
+    def resting(self) -> bool:
+        return not self._waiting and super().resting()
+
     def sleep_ms(self, now: int) -> int:
         """For how long the board may sleep from `now`, by its own sleep clock; 0 if it must stay awake."""
         watch, rhythm = self.watch, self.rhythm
-        if self._waiting or not self.resting():
+        if not self.resting():
             return 0
         self._review()
         if self.searching or self._is_powered():
@@ -262,7 +265,7 @@ class SleepingNode(MeteredNode):
         rhythm = self.rhythm
         if self._timed != self.epoch:
             self._begin_period(now)
-        if self._waiting or not self.resting():
+        if not self.resting():
             return
         self._review()
         # A node that is awake polls at every beacon, and must not be later than the window for that.

@@ -21,7 +21,7 @@ class Battery:
         self.clock, self.temperature = SleepClock.drawn(random), generated_temperature(random)
         self.kernel = SleepingNode if design.power.sleeps else MeteredNode
         self.sleeper: SleepingNode | None = None  # the kernel, while the board sleeps or wakes
-        self.idle_at = self.sent_at = 0  # when it will have nothing left to do; when its latest frame ends
+        self.idle_at = 0  # when it will have nothing left to do
         self.listening_us = self.waking_us = self.sending_us = 0
         self._capacity_mah, self._random = design.power.battery_mah, random
         self._deep = design.power_of(node).get("sleep") == "deep"
@@ -41,10 +41,6 @@ class Battery:
         self._switch_off(time)
         self.sleeper = None
         return marked(resume) if self._deep else resume
-
-    def note_sending(self, began: int, end: int) -> None:
-        self.sending_us += end - began
-        self.sent_at = end
 
     def sleep(self, node: SleepingNode, time: int, asked_ms: int) -> int:
         """Returns when the board listens again."""

@@ -50,10 +50,6 @@ class Emulator:
     ) -> None:
         self.design = design
         self.now = 0
-        self._round_us, self._rounds = design.timing.round_us, design.timing.rounds
-        self._floods = design.timing.floods  # such a task passes on what it has heard in the same round
-        self._sampling = design.blueprint.work.sampling_rounds
-        self._slot_us = design.timing.slot_width_us
         self.epoch = first - 1  # the latest that any node has begun
         self.on_record: Callable[[bytes], object] = _ignore
         self.on_frame: Callable[[int, int, bytes], object] = _ignore  # time, sender, frame
@@ -64,7 +60,7 @@ class Emulator:
         self._random = random = Random(seed)
         # The project's own key stays out of the emulator, and so out of its captures.
         self.key = random.randbytes(32)
-        self._seal = Seal(self.key, design.id)
+        self._follow(design)
         self.radio = Radio(design.network, Random(random.random()))
         self._tampering = Tampering(design, self.key, Random(random.random()))
         self._overhearing = False
@@ -96,6 +92,14 @@ class Emulator:
             if design.app:
                 station.app = EmulatedApp(design, config.decode(self.configs[station.index]), seed)
             self.at(random.randrange(design.timing.listen_us), partial(self._power_on, station))
+
+    def _follow(self, design: Design) -> None:
+        """Takes the design by which frames are opened once for all their receivers."""
+        self._seal: Seal | None = Seal(self.key, design.id)  # None while the nodes' designs differ
+        self._round_us, self._rounds = design.timing.round_us, design.timing.rounds
+        self._floods = design.timing.floods  # such a task passes on what it has heard in the same round
+        self._sampling = design.blueprint.work.sampling_rounds
+        self._slot_us = design.timing.slot_width_us
 
     def _boot(self, node: int, read: Any, now: int, resume: int) -> Node:
         battery = self.stations[node].battery
@@ -163,12 +167,16 @@ class Emulator:
         if frame is not None:
             if (trailer := len(frame) - _FRAMING - frame[HEADER_SIZE - 1]) > 0:
                 station.busy_until += costs.trailer_us + int(trailer * costs.byte_us)
-            end = self.radio.send(station.index, len(frame), now)
-            heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))
-            self.on_frame(now, station.index, frame)
-            if station.battery:
-                station.battery.note_sending(now, end)
+            self._send(station, frame)
         self._attend(station, node, own)
+
+    def _send(self, station: Station, frame: bytes) -> None:
+        now = self.now
+        end = station.sent_until = self.radio.send(station.index, len(frame), now)
+        heappush(self._events, (end, next(self._order), self._arrive, (station.index, frame, now)))
+        self.on_frame(now, station.index, frame)
+        if station.battery:
+            station.battery.sending_us += end - now
 
     def _set_alarm(self, station: Station, time: int) -> None:
         station.alarm, station.easy_until = time, 0
@@ -188,13 +196,13 @@ class Emulator:
             node.records.clear()
             station.print(records, self.now)
             self._take_records(station, records)
-            kinds = {data[0] for data in records if data[2] | data[3] << 8 == station.index}
+            kinds = {data[0] for data in records if data[2] | data[3] << 8 == station.number}
             long_us = app_us + station.costs.begin_us * (record.READING in kinds)
             long_us += station.costs.finish_us * (record.RESULT in kinds)
             if long_us:
                 station.busy_until = self.now + long_us
             if station.index == self.collected:
-                others = sum(data[2] | data[3] << 8 != station.index for data in records)
+                others = sum(data[2] | data[3] << 8 != station.number for data in records)
                 station.busy_until = max(station.busy_until, self.now) + others * station.costs.record_us
             self._note_progress(station)
             if ticks.diff(node.epoch, self.epoch & ticks.MASK) > 0 and records[-1][0] == record.READING:
@@ -230,7 +238,7 @@ class Emulator:
         station.catch_up()
         if not (asked_ms := node.sleep_ms(station.ticks(now))):
             return
-        idle_at = max(station.busy_until, battery.sent_at, station.printing[-1] if station.printing else 0)
+        idle_at = max(station.busy_until, station.sent_until, station.printing[-1] if station.printing else 0)
         if idle_at > now:
             battery.idle_at = idle_at
             self.at(idle_at, partial(self._rest, station))
@@ -272,7 +280,9 @@ class Emulator:
         sender, frame, began = sent
         now, stations, tampering = self.now, self.stations, self._tampering
         # All nodes hold the same key. So a plain kernel's tag is good, and any other is checked only once.
-        header = header_of(frame) if type(stations[sender].node) is Node else self._seal.open(frame)
+        header = None
+        if self._seal:
+            header = header_of(frame) if type(stations[sender].node) is Node else self._seal.open(frame)
         epoch, origin, soon, behind, trailer = None, 0, now + self._round_us, now + _BEHIND_US, 0
         if header is not None:
             trailer = len(frame) - _FRAMING - header[PAYLOAD_SIZE]

@@ -18,7 +18,7 @@ from fieldmesh_node.frame import RING_BYTES
 from fieldmesh_node.node import Node
 from fieldmesh_node.relay import MOST_WAITING
 
-_SERIAL_BYTE_US = 87  # at 115200 baud
+SERIAL_BYTE_US = 87  # at 115200 baud
 
 Reading = Sequence[float] | None
 Fed = Reading | dict[int, float]  # a whole reading, or some of its values by their places
@@ -44,6 +44,7 @@ class Station:
         "index",
         "inputs",
         "node",
+        "number",
         "origin",
         "outages",
         "printing",
@@ -54,6 +55,7 @@ class Station:
         "ring",
         "samples",
         "sensor_faults",
+        "sent_until",
         "stalls",
         "zero",
     )  # fmt: skip
@@ -69,6 +71,8 @@ class Station:
     ) -> None:
         self.quantities = quantities  # of its reading's values, if there are several
         self.index, self.boot, self.inputs = index, boot, inputs
+        self.number = index  # in the design that it runs
+        self.sent_until = 0  # when its latest frame leaves the air
         self.resume = resume  # what a board keeps on flash
         self.node: Node | None = None  # None while it is off
         self.zero, self.rate = 0, 1 + ppm / 1e6  # its ticks are zero + rate * time
@@ -150,7 +154,7 @@ class Station:
         while printing and printing[0] <= now:
             printing.popleft()
         for data in records:
-            printing.append((printing[-1] if printing else now) + _SERIAL_BYTE_US * line_bytes(len(data)))
+            printing.append((printing[-1] if printing else now) + SERIAL_BYTE_US * line_bytes(len(data)))
 
     def mind_cable(self, now: int) -> None:
         """Has a collecting node refuse its children's records while too many wait for the line."""

@@ -13,7 +13,7 @@ from typing import Any
 
 from fieldmesh.errors import FieldmeshError
 from fieldmesh.project import Project, load_project
-from fieldmesh.project.inputs import KEY_FILE, named_files
+from fieldmesh.project.inputs import KEY_FILE, SIGNING_KEY_FILE, named_files
 
 _KEY_MARK = b"fieldmesh-key-"  # how a key file begins, whatever it is called
 
@@ -76,7 +76,7 @@ class Packer:
         return self._bundles[paths], {key: new for key, (old, new) in moved.items() if new != old}
 
     def _is_key(self, path: Path) -> bool:
-        return path.name.lower() == KEY_FILE or _KEY_MARK in self._read(path)[:32]
+        return path.name.lower() in (KEY_FILE, SIGNING_KEY_FILE) or _KEY_MARK in self._read(path)[:32]
 
     def _read(self, path: Path) -> bytes:
         if path not in self._contents:

@@ -130,7 +130,7 @@ class Collector:
         if design and boards.running and design.id != self.design.id:
             self.notes.append(
                 f"The boards run design {self.design.id}, and the project now gives {design.id}. They are "
-                "collected as they are. To update them, deploy again; their logs are kept."
+                "collected as they are. To change that, run `fieldmesh update`; their logs are kept."
             )
         self._before_restart = boards.before_restart
         self._shared = Shared(self.design.id, self._news.put)

@@ -2,33 +2,28 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from fieldmesh.contract import Design
-from fieldmesh.contract.lookup import task_for
 from fieldmesh.errors import ArgumentError, FieldmeshError
-from fieldmesh.fleet import bundle, waking
-from fieldmesh.fleet.install import Installer, Release, has_foreign_main, stored_name
-from fieldmesh.fleet.keying import key_refusals
+from fieldmesh.fleet import waking
+from fieldmesh.fleet.install import Installer, has_foreign_main, stored_name
+from fieldmesh.fleet.keying import key_refusals, new_signer
+from fieldmesh.fleet.ledger import Ledger
 from fieldmesh.fleet.link import BoardError, NoAnswer, distinct, on_each
 from fieldmesh.fleet.old_logs import OldLogs
+from fieldmesh.fleet.releases import Releases, chip_mismatch
 from fieldmesh.fleet.remote import AtPrompt, Remote
 from fieldmesh.fleet.roster import Roster
 from fieldmesh.fleet.sensor_trial import try_sensor
 from fieldmesh.fleet.session import HOME, Session, stopped_boards
 from fieldmesh.progress import Progress, silent
 from fieldmesh.project import Project
-from fieldmesh.project.profiles import load_profile
-from fieldmesh.provision import network_key, node_config
 from fieldmesh.provision.deployed import keep_design
-from fieldmesh.provision.key import existing_key
-from fieldmesh.provision.limits import require_board_channel
 from fieldmesh.provision.sensing import notice_ms
-from fieldmesh_node import config, ticks
-from fieldmesh_node.sensors import replay
+from fieldmesh_node import ticks
 
-_APP_HOST = "fieldmesh_node.board.app_host"
 _BOOT_S = 20.0
 
 Confirm = Callable[[list[str]], bool]  # given the ports whose main.py is somebody else's: replace them?
@@ -56,68 +51,6 @@ class Deployment:
         if self.failed:
             raise FieldmeshError("\n".join(self.failed.values()))
         return self
-
-
-def _program(design: Design, node: int) -> str:
-    """The module that a board runs. It imports only what that kind of board needs."""
-    name = "main"
-    if design.power and design.power.sleeps:
-        name = "deep_sleep" if design.power_of(node)["sleep"] == "deep" else "sleep"
-    elif design.power_of(node):
-        name = "battery"
-    return f"fieldmesh_node.board.{name}"
-
-
-class Releases:
-    """Makes each node's release. What can be refused without a board is refused on construction."""
-
-    def __init__(self, project: Project, design: Design) -> None:
-        require_board_channel(project)
-        self._design, self._task = design, task_for(project)
-        self._inputs = None
-        if any(board["sensor"] is None for board in design.boards.values()):
-            self._inputs = self._task.inputs(project, design)
-            if self._inputs is None:
-                raise project.problem(
-                    "sensor",
-                    "the boards would have nothing to read. Name a `driver`, or a table to `replay`.",
-                )
-            rows, _, width = self._inputs.values.shape
-            if not rows or not 1 <= width <= 0xFFFF:
-                raise project.problem(
-                    "sensor.replay", f"a board cannot replay {rows} rows of {width} values."
-                )
-        module, *parts = bundle.task_modules(config.decode(node_config(design, self._task, 0)))
-        own = {f"{module}.py": design.firmware_source} if design.firmware_source else {}
-        self._sources = {}
-        for modules in set(map(self._modules, range(len(design.network)))):
-            self._sources[modules] = bundle.sources([module, *parts, *modules], own, design.code)
-            bundle.for_board(self._sources[modules], 0)
-        self._folder = project.folder
-        existing_key(self._folder)
-
-    @cached_property
-    def key(self) -> bytes:
-        """Made if there is none, which is why it is not asked for until the boards have been seen."""
-        return network_key(self._folder)
-
-    def _modules(self, node: int) -> tuple[str, ...]:
-        """Those that the node's release and config name, which no import leads to."""
-        sensor = self._design.board(node)["sensor"] or {"driver": "replay"}
-        own = [sensor["module"]] if "module" in sensor else []
-        own += [_APP_HOST, self._design.app.module] if self._design.app else []
-        return _program(self._design, node), f"fieldmesh_node.sensors.{sensor['driver']}", *own
-
-    def of(self, node: int, mpy_version: int, claim: int = 0) -> Release:
-        """`claim` is when the board took its id over from another, if it did."""
-        design, board = self._design, self._design.board(node)
-        data = {"config": node_config(design, self._task, node), "key": self.key}
-        if board["sensor"] is None and self._inputs is not None:
-            values = self._inputs.values[:, node]
-            data["replay"] = replay.encode(len(values), values.shape[1], values.astype("<f4").tobytes())
-        about = {"design": design.id, "node": design.network.ids[node], **({"claim": claim} if claim else {})}
-        code = bundle.for_board(self._sources[self._modules(node)], mpy_version)
-        return Release(_program(design, node), code, data, about, 1024 * board["log_kb"])
 
 
 def name_boards(
@@ -181,18 +114,6 @@ def boot(session: Session) -> Remote:
     return remote
 
 
-def _check_chip(project: Project, design: Design, node: int, session: Session, warnings: list[str]) -> None:
-    name, chip = design.profiles[node], session.identity.chip
-    expected = load_profile(name, project.folder).chip
-    if chip == expected:
-        return
-    text = f"this is an {chip}, and node {design.network.ids[node]} is designed for an {expected}."
-    remedy = f'Set profile = "{chip}" under [board], or in the node table\'s column board.'
-    if design.boards[name]["sensor"]:
-        raise BoardError(session.port, f"{text} The sensor's pins would be wrong. {remedy}")
-    warnings.append(f"{session.port}: {text} {remedy}")
-
-
 def deploy_boards(
     project: Project,
     design: Design,
@@ -220,7 +141,7 @@ def deploy_boards(
     roster = Roster(project.folder, project.nodes)
     chosen = roster.choose(ports, nodes)
     releases = Releases(project, design)
-    outcome = Deployment()
+    outcome, ledger = Deployment(), Ledger(project.folder)
     logs = OldLogs(project, tell or outcome.warnings.append)
     counts: dict[str, tuple[int, int]] = {}
 
@@ -231,11 +152,19 @@ def deploy_boards(
 
     def install(session: Session, name: str) -> Deployed:
         node = design.network.ids.index(name)
-        _check_chip(project, design, node, session, outcome.warnings)
+        mismatch, refused = chip_mismatch(project, design, node, session.identity.chip)
+        if refused:
+            raise BoardError(session.port, mismatch)
+        outcome.warnings += [f"{session.port}: {mismatch}"] * bool(mismatch)
         outcome.warnings += session.advice()
         held = session.identity.release
         claims = roster.claims.get(session.identity.mac, 0), held.get("claim", 0) * (held.get("node") == name)
         release = releases.of(node, session.identity.mpy_version, max(claims))
+        # Without the signing key, a board of this network keeps the one that it knows.
+        kept = {"signer": held["signer"]} if "signer" in held and held["key"] == release.names["key"] else {}
+        about = {**({} if releases.signer else kept), **release.about, "number": ledger.floor(held)}
+        release = replace(release, about=about)
+        ledger.keep_listing(release)
         if first is None:
             logs.point_to(session, design)
         elif tell:
@@ -265,6 +194,11 @@ def deploy_boards(
         )
         set_aside(refusals, sessions, outcome.failed)
         key = releases.key if sessions else None
+        if sessions and not releases.signer:
+            whole = new_key or len(sessions) >= len(design.network)
+            releases.signer = new_signer(
+                project, sessions, releases.key, whole, tell or outcome.warnings.append
+            )
         names = name_boards(roster, ports, chosen, key, sessions, outcome.failed)
         changed = any(s.identity.release.get("design") not in (None, design.id) for s in sessions.values())
         spare_foreign_mains(confirm, sessions, outcome.failed)
@@ -291,12 +225,14 @@ def deploy_boards(
             time.sleep(max((notice_ms(design, node) for node in nodes_up), default=0) / 1000)
             outcome.failed |= on_each({port: partial(r.start, not whole) for port, r in remotes.items()})[1]
     outcome.boards = [board for port, board in done.items() if port not in outcome.failed]
+    ledger.note_deployed([board.mac for board in outcome.boards])
     waking.remember([board.port for board in outcome.boards], waking.sleep_s(design))
     if changed and outcome.boards and not whole:
         here = {board.node for board in outcome.boards}
         rest = design.network.names(node for node, name in enumerate(design.network.ids) if name not in here)
         outcome.warnings.append(
-            f"Boards of an earlier design do not hear this one. Unless it has been done, deploy {rest} too."
+            f"Boards of an earlier design do not hear this one. Unless it has been done, deploy {rest} too, or "
+            "run `fieldmesh update`."
         )
     if first is not None and outcome.boards and not whole:
         outcome.warnings.append(

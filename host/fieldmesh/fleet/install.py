@@ -10,6 +10,7 @@ import math
 from base64 import b64encode
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from fieldmesh.fleet.link import BoardError
@@ -20,7 +21,10 @@ from fieldmesh.shipped import shipped
 INSTALLER = "fieldmesh_node.programs.installer"
 MAIN = "/main.py"
 _OUR_MAIN = b"# Fieldmesh launcher."
-_OUR_NAMES = ("code-", "config-", "key-", "replay-", "history-", "draft", "hold", "failure")
+_OUR_NAMES = (
+    *("code-", "config-", "key-", "signer-", "replay-", "history-", "trial-"),
+    *("draft", "hold", "failure", "update", "undone"),
+)
 _EARLIER_CONFIG = ".config"
 _PIECE_BYTES = 1536
 _BLOCK_BYTES = 4096
@@ -40,9 +44,20 @@ def stored_name(role: str, data: bytes) -> str:
 class Release:
     program: str  # the module whose `run` main.py calls
     code: Mapping[str, bytes]  # by path on the board's import path
-    data: Mapping[str, bytes] = field(default_factory=dict)  # by role: config, key, replay
+    data: Mapping[str, bytes] = field(default_factory=dict)  # by role: config, key, signer, replay
     about: Mapping[str, Any] = field(default_factory=dict)  # further entries of `current`
     log_bytes: int = 0
+
+    @cached_property
+    def listing(self) -> dict[str, str]:
+        """The SHA-256 of each file of the code."""
+        return {path: sha256(data) for path, data in self.code.items()}
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """By role, what its files and its folder of code are called on a board."""
+        code = stored_name("code", json.dumps(self.listing, sort_keys=True).encode())
+        return {role: stored_name(role, data) for role, data in self.data.items()} | {"code": code}
 
 
 def has_foreign_main(repl: Repl) -> bool:
@@ -104,9 +119,7 @@ class Installer:
     def _install(self, release: Release, first: int | None) -> None:
         repl, old = self._repl, self._session.identity.release
         repl.load(INSTALLER)
-        listing = json.dumps({path: sha256(data) for path, data in release.code.items()}, sort_keys=True)
-        names = {role: stored_name(role, data) for role, data in release.data.items()}
-        names["code"] = stored_name("code", listing.encode())
+        names = release.names
         new = {"version": RELEASE_VERSION, "program": release.program, **names, **release.about}
         new |= _history(old, new, first)
         files = {f"{HOME}/{names['code']}/{path}": data for path, data in release.code.items()}
@@ -156,7 +169,7 @@ class Installer:
     def _sweep(self, *releases: Mapping[str, Any]) -> None:
         """Removes what belongs to none of these releases."""
         kept = [name for release in releases for name in release.values()]
-        for name in self._repl.call("names", HOME):
+        for name in sorted(self._repl.call("names", HOME), reverse=True):  # a trial before its files
             if name.startswith(_OUR_NAMES) and name not in kept:
                 self._repl.call("remove", f"{HOME}/{name}", timeout_s=30)
 

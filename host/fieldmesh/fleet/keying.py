@@ -1,12 +1,13 @@
-"""Keeps a board from being cut off by a new network key, as a clone of its project would make one."""
+"""Keeps a board from being cut off by a new key, as a clone of its project would make one."""
 
 from collections.abc import Callable, Mapping, Sequence
 
 from fieldmesh.fleet.install import stored_name
 from fieldmesh.fleet.session import Session
 from fieldmesh.project import Project
-from fieldmesh.project.inputs import KEY_FILE
+from fieldmesh.project.inputs import KEY_FILE, SIGNING_KEY_FILE
 from fieldmesh.provision.key import existing_key, had_key
+from fieldmesh.provision.signer import Signer, make_signer
 
 
 def key_refusals(
@@ -39,3 +40,26 @@ def key_refusals(
     elif rekeyed and not whole:
         tell(f"{', '.join(rekeyed)}: the board had another key than {path}. {others}")
     return {}
+
+
+def new_signer(
+    project: Project, sessions: Mapping[str, Session], key: bytes, whole: bool, tell: Callable[[str], None]
+) -> Signer | None:
+    """Makes the missing signing key, unless boards that are not here would go on trusting an earlier one."""
+    path, ours = project.folder / SIGNING_KEY_FILE, stored_name("key", key)
+    held = [session.identity.release for session in sessions.values()]
+    used = had_key(project.folder, SIGNING_KEY_FILE) or any(
+        r.get("key") == ours and "signer" in r for r in held
+    )
+    if used and not whole:
+        tell(
+            f"{path} is missing. A board that knew that key still does, and any other will take no update over "
+            "the air. Git does not carry that file: copy it from the folder that first deployed, and deploy "
+            "again. If it is lost, deploy every board, the first with --new-key."
+        )
+        return None
+    if used:
+        tell(
+            f"{path} is missing, so a new key is made. Only boards that are deployed with it take its updates."
+        )
+    return make_signer(project.folder)

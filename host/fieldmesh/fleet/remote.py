@@ -23,7 +23,7 @@ class AtPrompt(NoAnswer):
     """MicroPython is there, and runs no program."""
 
 
-class _Refused(BoardError):
+class Refused(BoardError):
     """The node has no such command, or will not carry it out."""
 
 
@@ -115,7 +115,7 @@ class Remote:
                 if reply and reply[0] == self._number:
                     self.link.answered()
                     if reply[1]:
-                        raise _Refused(self.link.port, f"the node refuses {name}: {reply[1]}.")
+                        raise Refused(self.link.port, f"the node refuses {name}: {reply[1]}.")
                     return reply[2]
                 if line.strip() in self.link.unread:  # an echo
                     self.link.write(b"\r")
@@ -136,7 +136,7 @@ class Remote:
         """Keeps a node that sleeps awake for so long, and returns its period. Any other node returns 0."""
         try:
             return float(self.command("stay", seconds, timeout_s=timeout_s))
-        except _Refused:
+        except Refused:
             return 0.0
 
     def collect(self, on: bool = True, timeout_s: float = 1.0) -> int:

@@ -64,6 +64,19 @@ class Roster:
         taken |= set(self._listed.values())
         return [name for name in self._nodes.ids if name not in taken]
 
+    def has_boards(self) -> bool:
+        return bool(self._known())
+
+    def macs_of(self, name: str) -> list[str]:
+        return [mac for mac, taken in self._known().items() if taken == name]
+
+    def recognise(self, mac: str, carried: str | None, claim: int) -> str | None:
+        """The id of a running board that calls itself `carried`. None if another has taken that over."""
+        if name := self._known().get(mac):
+            return name
+        holders = [other for other in self.macs_of(carried or "") if _is_virtual(other) == _is_virtual(mac)]
+        return carried if all(claim > self.claims.get(other, 0) for other in holders) else None
+
     def choose(self, ports: Sequence[str], names: Sequence[str]) -> dict[str, str]:
         """Checks the ids that a user gave, and returns them by port as the table spells them."""
         if names and len(names) != len(ports):

@@ -1,4 +1,4 @@
-"""What a running gateway leaves for `fieldmesh status`, in a file that only its own user can read."""
+"""What a running gateway leaves for `status` and `update`, in a file that only its own user can read."""
 
 import json
 import sqlite3
@@ -19,6 +19,7 @@ class Bulletin:
     runs: list[str]  # names of the files that hold the present count of epochs, oldest first
     overdue: list[int]  # nodes with no current result
     troubles: list[str]  # the gateway's own
+    hatch: tuple[int, str] | None = None  # the port and the secret of its `Hatch`, if it has cables
 
     def post(self, folder: Path) -> bool:
         """False if it cannot be written. Then none is left, since an old one would mislead."""

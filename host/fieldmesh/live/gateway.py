@@ -17,12 +17,13 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.live.archive import Archive, served_runs
 from fieldmesh.live.broker import Broker
 from fieldmesh.live.bulletin import LOCK, Bulletin, withdraw
+from fieldmesh.live.hatch import Hatch
 from fieldmesh.live.notices import Notices
 from fieldmesh.live.outbox import Outbox
 from fieldmesh.live.present import NodeState, Present
 from fieldmesh.live.publisher import Publisher
 from fieldmesh.live.results import quantities_of, result_of
-from fieldmesh.live.sources import Source
+from fieldmesh.live.sources import Cable, Source
 from fieldmesh.live.topics import Topics
 from fieldmesh.live.view import Snapshot
 from fieldmesh.project import Project
@@ -54,11 +55,15 @@ class Gateway:
         self._publisher: Publisher | None = None
         self._overdue: set[int] = set()
         self._posted: Bulletin | None = None
+        self._hatch: tuple[int, str] | None = None
         self._clock_offset = time.time() - time.monotonic()
         with ExitStack() as stack:
             stack.enter_context(closing(self._lock_folder()))
             withdraw(source.folder)  # that of a gateway that crashed
             stack.callback(withdraw, source.folder)
+            if isinstance(source, Cable):
+                hatch = stack.enter_context(closing(Hatch(lambda: source.remotes)))
+                self._hatch = hatch.port, hatch.secret
             if broker:
                 outbox = Outbox(source.folder / "outbox.db", self.notices)
                 self._publisher = Publisher(broker, Topics(self.snapshot.name), outbox, self.notices)
@@ -169,7 +174,7 @@ class Gateway:
             self.snapshot, states=states, troubles=troubles, overdue=sorted(self._overdue)
         )
         overdue = [node for node, state in enumerate(states) if not state.current]
-        bulletin = Bulletin([path.name for path in self.snapshot.spans], overdue, troubles)
+        bulletin = Bulletin([path.name for path in self.snapshot.spans], overdue, troubles, self._hatch)
         if bulletin != self._posted and bulletin.post(self.source.folder):
             self._posted = bulletin
 

@@ -59,8 +59,8 @@ def network_status(
     attention = list(bulletin.troubles)
     if design and design.id != deployed.id:
         attention.append(
-            f"The boards run design {deployed.id}, and the project now gives {design.id}. Deploy it, or undo "
-            "the edit."
+            f"The boards run design {deployed.id}, and the project now gives {design.id}. Run `fieldmesh "
+            "update`, or undo the edit."
         )
     return _judge(paths, task_and_inputs(project, deployed)[0], bulletin.overdue, attention)
 

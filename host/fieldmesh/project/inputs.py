@@ -16,6 +16,7 @@ from fieldmesh.project.sensors import node_drivers
 from fieldmesh.shipped import shipped
 
 KEY_FILE = "network.key"
+SIGNING_KEY_FILE = "update.key"
 ROSTER_FILE = Path(".fieldmesh", "boards.json")  # which board is which node
 
 
@@ -70,7 +71,7 @@ def is_only_the_links(project: Project, path: Path) -> bool:
 
 def _unnamed_files(folder: Path) -> list[Path]:
     profiles = [*folder.glob("boards/*.toml"), *shipped("boards").glob("*.toml")]
-    return [folder / KEY_FILE, folder / ROSTER_FILE, *profiles]
+    return [folder / KEY_FILE, folder / SIGNING_KEY_FILE, folder / ROSTER_FILE, *profiles]
 
 
 def _resolved(project: Project, names: list[str]) -> list[Path]:

@@ -14,29 +14,39 @@ def network_key(folder: Path) -> bytes:
     """Reads the project's key, making it first if there is none."""
     if key := existing_key(folder):
         return key
-    path, key = folder / KEY_FILE, secrets.token_bytes(32)
-    try:
-        _ignore_in_git(folder)
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-            file.write(f"{_PREFIX}{key.hex()}\n")
-    except OSError as error:
-        raise FieldmeshError(f"{path}: {error.strerror}. Check the folder's permissions.") from error
+    key = secrets.token_bytes(32)
+    write_secret(folder / KEY_FILE, f"{_PREFIX}{key.hex()}\n")
     return key
 
 
-def had_key(folder: Path) -> bool:
-    """Whether a key was ever made here, or in the folder of which this is a copy."""
-    return KEY_FILE in _ignored(folder).split()
-
-
-def existing_key(folder: Path) -> bytes | None:
-    path = folder / KEY_FILE
+def write_secret(path: Path, text: str) -> None:
+    """A new file that only its owner can read, and that git ignores."""
     try:
-        text = path.read_text("utf-8-sig", "replace").strip()
+        _ignore_in_git(path)
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            file.write(text)
+    except OSError as error:
+        raise FieldmeshError(f"{path}: {error.strerror}. Check the folder's permissions.") from error
+
+
+def read_secret(path: Path) -> str | None:
+    try:
+        return path.read_text("utf-8-sig", "replace").strip()
     except FileNotFoundError:
         return None
     except OSError as error:
         raise FieldmeshError(f"{path}: {error.strerror}. Check the folder's permissions.") from error
+
+
+def had_key(folder: Path, name: str = KEY_FILE) -> bool:
+    """Whether that key was ever made here, or in the folder of which this is a copy."""
+    return name in _ignored(folder).split()
+
+
+def existing_key(folder: Path) -> bytes | None:
+    path = folder / KEY_FILE
+    if (text := read_secret(path)) is None:
+        return None
     digits = text.removeprefix(_PREFIX)
     if digits == text or len(digits) != 64 or digits.strip("0123456789abcdef"):
         raise FieldmeshError(
@@ -51,8 +61,8 @@ def _ignored(folder: Path) -> str:
     return path.read_text("utf-8", "replace") if path.exists() else ""
 
 
-def _ignore_in_git(folder: Path) -> None:
-    text = _ignored(folder)
-    if KEY_FILE not in text.split():
-        with (folder / ".gitignore").open("a") as file:
-            file.write(("\n" if text and not text.endswith("\n") else "") + KEY_FILE + "\n")
+def _ignore_in_git(path: Path) -> None:
+    text = _ignored(path.parent)
+    if path.name not in text.split():
+        with (path.parent / ".gitignore").open("a") as file:
+            file.write(("\n" if text and not text.endswith("\n") else "") + path.name + "\n")

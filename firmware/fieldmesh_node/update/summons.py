@@ -1,0 +1,165 @@
+"""Answers a host's call: keeps the node awake, passes the call on, and runs the updater while it lasts.
+
+Every frame of an update begins with UPDATE, its version (u8) and a stamp (u32), and ends with a tag under the
+network key that does not depend on any design. The node with the cable advances the stamp every few
+seconds. Only a stamp beyond the latest, which is kept on flash, calls a node, so a recording keeps none up.
+
+Times are millisecond ticks that wrap at 2^30.
+"""
+
+import gc
+import sys
+from struct import pack, unpack_from
+
+from fieldmesh_node import ticks
+from fieldmesh_node.frame import MAX_SIZE, TAG_SIZE, UPDATE, UPDATE_VERSION, Seal
+
+CALL_SIZE = 6
+_CALL = "<BBI"
+_NO_DESIGN = "0000 update"
+_LIFE_MS = 45_000  # after the latest new stamp
+_AWAKE_MS = 10_000  # ahead, as a kernel counts its time only at each beacon
+_LOAD_MS = 8000  # for which loading the updater waits for the end of an epoch's work
+_OLDEST = 20  # stamps behind the latest that a frame may be
+_PACKAGE = "fieldmesh_node.update"
+_ON_DEMAND = ("updater", "order", "package", "reports", "spread", "trial", "unpack")
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from fieldmesh_node.frame import Buffer
+    from fieldmesh_node.update.files import Files
+
+
+class Summons:
+    """`site` is the board, or the emulator's stand-in for one. It has:
+
+    node, release   the kernel, and what the launcher read
+    mac, chip, mpy  the address, the chip's name, and the version of bytecode that it reads
+    random(n)       an integer below n
+    failure()       why the user's own code did not start, or ""
+    load()          the class `updater.Updater`
+
+    Once `restart` is set, the owner must keep the records up to epoch `last_epoch` and reset the board.
+    """
+
+    def __init__(self, site: "Any", files: "Files", now: int) -> None:
+        self.site, self.files = site, files
+        self.active = self.restart = self._starved = False
+        self.last_epoch: "int | None" = None
+        self.updater: "Any" = None
+        self._seal = Seal(files.read(site.release["key"]), _NO_DESIGN)
+        kept = files.read("called")
+        self.stamp: int = unpack_from("<I", kept, 1)[0] if len(kept) == 5 and kept[0] == 1 else -1
+        self._called_at = self._until = now
+        if "trial" in site.release:
+            self._call(self.stamp, now)
+            self._load(now)
+
+    def advance(self, clock: int, now: int) -> None:
+        """Makes a new stamp: the host's clock in seconds, unless that is behind."""
+        clock &= ticks.MASK
+        self._call(clock if self._is_new(clock) else ticks.add(self.stamp, 1), now)
+
+    def _is_new(self, stamp: int) -> bool:
+        return self.stamp < 0 or ticks.diff(stamp, self.stamp) > 0
+
+    def _call(self, stamp: int, now: int) -> None:
+        if not self.active:
+            self.active, self._called_at = True, now
+        self.stamp, self._until = stamp, ticks.add(now, _LIFE_MS)
+
+    def dismiss(self, now: int, delay_ms: int) -> None:
+        self._until = ticks.add(now, delay_ms)
+
+    def _load(self, now: int) -> None:
+        gc.collect()
+        self.updater = self.site.load()(self, now)
+
+    def command(self, name: str, arguments: "tuple[Any, ...]", now: int) -> "Any":
+        """From the cable: `about`, or the updater's `call` or `put`, which give None until it is loaded."""
+        node, config = self.site.node, self.site.node.config
+        if name == "about":
+            timing = [config.round_us, config.rounds, config.period_rounds if hasattr(node, "watch") else 0]
+            return [self.site.mac.hex(), self.site.release["key"], config.board["channel"]] + timing
+        if name not in ("call", "put"):
+            raise ValueError("no such step of an update")
+        if self._starved:
+            self._starved = False
+            raise ValueError("it has too little memory")
+        if self.updater:
+            return self._guarded(lambda: getattr(self.updater, name)(now, *arguments))
+        if name == "call" and not self.active:
+            self.advance(arguments[0], now)
+        return None
+
+    def hear(self, frame: "Buffer", now: int) -> None:
+        end = len(frame) - TAG_SIZE
+        if not CALL_SIZE <= end <= MAX_SIZE - TAG_SIZE:
+            return
+        content = bytes(frame[:end])
+        _, _, stamp = unpack_from(_CALL, content)
+        if stamp > ticks.MASK or self._seal.signed(content) != frame:
+            return
+        if self._is_new(stamp):
+            self._call(stamp, now)
+        if self.updater and end > CALL_SIZE and ticks.diff(self.stamp, stamp) <= _OLDEST:
+            self._guarded(lambda: self.updater.hear(stamp, content, now))
+
+    def attend(self, now: int, spoke: bool) -> "bytes | None":
+        """Call it often while `active`. Returns a frame to send.
+
+        With `spoke`, the kernel has just made a frame, and this one is to follow that at once.
+        """
+        node, updater = self.site.node, self.updater
+        watch = getattr(node, "watch", None)
+        if watch:
+            watch.stay_ms = max(watch.stay_ms, _AWAKE_MS)
+        if updater is None:
+            if spoke:
+                return self._sealed(self.stamp, b"")
+            # Loading takes a board several rounds, and the neighbours may be about to sleep.
+            at_work = node.config.period_rounds and node.joined and not node.resting()
+            if not at_work or ticks.diff(now, self._called_at) > _LOAD_MS:
+                self._guarded(lambda: self._load(now))
+            return None
+        if not spoke and ticks.diff(now, self._until) > 0 and updater.may_leave(now):
+            self._leave()
+            return None
+        body = self._guarded(lambda: updater.attend(now, spoke))
+        return self._sealed(updater.wave, body) if body else None
+
+    def _sealed(self, stamp: int, body: bytes) -> bytes:
+        return self._seal.signed(pack(_CALL, UPDATE, UPDATE_VERSION, stamp) + body)
+
+    def _guarded(self, action: "Any") -> "Any":
+        """A lack of memory must not stop the measuring. But a release that cannot be updated is not kept."""
+        try:
+            return action()
+        except MemoryError:
+            if "trial" in self.site.release:
+                raise
+            self._starved = True
+            self._leave()
+            return None
+
+    def keep_stamp(self) -> None:
+        try:
+            self.files.write("called", pack("<BI", 1, self.stamp & ticks.MASK))
+        except OSError:
+            pass
+
+    def _leave(self) -> None:
+        if self.updater:
+            self.updater.stop_work()
+        self.active, self.updater = False, None
+        self.keep_stamp()
+        if sys.implementation.name == "micropython":
+            for name in _ON_DEMAND:
+                if sys.modules.pop(_PACKAGE + "." + name, None):
+                    try:
+                        delattr(sys.modules[_PACKAGE], name)
+                    except AttributeError:
+                        pass
+            gc.collect()

@@ -1,0 +1,1 @@
+"""Updates a whole network over the air, through one node's cable."""
