@@ -92,6 +92,7 @@ def main(bounds: Bounds) -> None:
         allowed = prepare(folder)
         heap = smallest_heap(folder)
         kernel = int(_guest(folder, 0, heap)[-1].removeprefix("="))
+        updater = int(_guest(folder, -1, 2 * heap)[-1].removeprefix("="))
         # A long run meets worse fragmentation than a short one.
         while (figures := run(folder, rounds, heap)) is None:
             heap += 2000
@@ -110,6 +111,7 @@ def main(bounds: Bounds) -> None:
         "Heap needed": f"{needed:,} bytes",
         "On a board, with its ring": f"{on_a_board:,} bytes",
         "The design allows for": f"{allowed:,} bytes",
+        "An update adds, while it lasts": f"{updater:,} bytes",
         "Flash log": f"{figures['log_bytes']:,} bytes",
     }
     for label, value in table.items():
@@ -117,6 +119,7 @@ def main(bounds: Bounds) -> None:
     bounds.at_most("the growth in live bytes", max(live[half:]) - max(live[:half]), 0)
     bounds.at_most("live bytes", max(live), 105_000)
     bounds.at_most("the bytes of kernel and task", kernel, 65_000)
+    bounds.at_most("the bytes that an update adds", updater, 45_000)
     bounds.at_most("the heap needed", needed, 116_000)
     bounds.at_least("the heap that the design allows for", allowed, on_a_board)
     bounds.at_most("the heap that the design allows for", allowed, 1.15 * on_a_board)

@@ -28,6 +28,9 @@ class Hardware:
     def stats(self):
         return 0, 0, 0, 0, 0
 
+    def unique_id(self):
+        return bytes(6)
+
     def reset_cause(self):
         return 1
 
@@ -54,7 +57,8 @@ class Hardware:
 
     def send(self, to, frame, sync):
         node = self.board.node
-        self.sent, self.header, self.owed = frame, node.seal.open(frame), len(node.config.neighbours)
+        if header := node.seal.open(frame):
+            self.sent, self.header, self.owed = frame, header, len(node.config.neighbours)
 
     def recvinto(self, arrival, timeout_ms):
         if not self.owed:
@@ -87,6 +91,7 @@ for name in ("machine", "network", "espnow", "select", "time"):
     sys.modules[name] = hardware
 sys.path[:] = [home + "code"]
 release = {"config": "config", "key": "key", "replay": "replay", "history": "history", "first": 0}
+release.update(signer="signer", design="00" * 8, node="1")
 samples = [0] * 20
 before = live()
 
@@ -113,5 +118,13 @@ for sample in range(len(samples)):
         done = board.sent
     epoch = board.node.epoch
     samples[sample] = live() - before
+if rounds < 0:  # what an update holds while it fetches a page
+    summons = board.updates().summons
+    while (
+        not summons.command("call", (1, 1, 1, 1), 0) or summons.command("put", (0, 0, "A" * 192), 0) is None
+    ):
+        board.turn()
+    print("\n=", live() - before - samples[-1])
+    sys.exit()
 print()  # a record may be half printed
 print("=", json.dumps({"stand_ins": before, "live": samples, "rounds": done, "heard": board.heard}))

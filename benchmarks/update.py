@@ -12,7 +12,7 @@ from benchmarks.support import sites
 from benchmarks.support.bounds import Bounds
 from benchmarks.support.data import absent, data_path
 from benchmarks.support.updating import Site, other_firmware
-from fieldmesh.fleet.update.rollout import UPDATED
+from fieldmesh.fleet.update.outcome import UPDATED
 
 LAB = data_path("data/intel-lab")
 TASK = {"kind": "field", "method": "auto", "basis": "learned", "rank": 4, "learn_rows": 864}

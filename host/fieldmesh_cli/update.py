@@ -41,7 +41,8 @@ def update(
 ) -> None:
     """Bring the whole network to the project, over the air. Exits with 1 if a node is left behind."""
     from fieldmesh.fleet import waking
-    from fieldmesh.fleet.update.rollout import UP_TO_DATE, UPDATED, Rollout
+    from fieldmesh.fleet.update.outcome import UP_TO_DATE, UPDATED
+    from fieldmesh.fleet.update.rollout import Rollout
 
     if wait is not None and math.isnan(wait):
         raise FieldmeshError("--wait needs a number, such as 60.")
@@ -55,7 +56,7 @@ def update(
         except KeyboardInterrupt:
             again = command_line("update", project, *(["--port", port] if port else []))
             raise FieldmeshError(
-                f"Interrupted. The nodes have their order, and switch by themselves. `{again}` shows how it went."
+                f"Interrupted. The nodes switch all the same, and `{again}` shows how that went."
                 if rollout.has_ordered
                 else f"Interrupted, and no node has been switched. `{again}` goes on from here."
             ) from None

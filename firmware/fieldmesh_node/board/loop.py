@@ -126,7 +126,7 @@ class Board:
             os.remove(home + "hold")
             deployed, node.deadline = 1, ticks.add(now_us(), _HOLD_US)
         except OSError:
-            deployed = 0
+            deployed = int("trial" in self.release)
         try:
             with open(home + "failure") as file:
                 self.failure = file.read()

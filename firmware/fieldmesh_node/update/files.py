@@ -26,7 +26,7 @@ class Files:
         try:
             with open(self._home + name, "rb") as file:
                 file.seek(offset)
-                return file.read(count)
+                return file.read(count)  # type: ignore[no-any-return]
         except OSError:
             return b""
 

@@ -56,7 +56,7 @@ class Package:
         return 0 < self.pages == self.have
 
     def is_token(self, token: bytes) -> bool:
-        return sha256(token).digest() == self._token_digest
+        return self._token_digest == sha256(token).digest()  # type: ignore[no-any-return]
 
     def recover(self) -> bool:
         """Takes up the next page that is on flash already. False if there is none."""

@@ -194,7 +194,8 @@ class Updater:
         self._reported, self._serial = state, (self._serial + 1) & 0xFF
         self._report_at = ticks.add(now, 750 * self._interval_s + site.random(500 * self._interval_s))
         hashes = [
-            bytes.fromhex(release.get(role, "")[-12:]) for role in ("code", "config", "replay", "signer")
+            bytes.fromhex(release.get(role, "").partition("-")[2])
+            for role in ("code", "config", "replay", "signer")
         ]
         fields = [site.mac, self._serial, self.wave, state, package.number, package.have, self._floor()]
         fields += [self._reports.hops, site.mpy, release.get("claim", 0), bytes.fromhex(release["design"])]

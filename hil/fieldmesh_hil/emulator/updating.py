@@ -111,7 +111,7 @@ class UpdatableNetwork(Emulator):
             release = releases.of(
                 design.network.ids.index(node), MPY_VERSION, roster.claims.get(macs[name], 0)
             )
-            self.board(name).flash.install(release, ledger.floor({}))
+            self.board(name).flash.install(release, ledger.floor(release, {}))
             ledger.keep_listing(release)
             self.at(
                 self.now + self._random.randrange(design.timing.listen_us), partial(self.switch, name, True)

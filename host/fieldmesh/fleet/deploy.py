@@ -162,7 +162,7 @@ def deploy_boards(
         release = releases.of(node, session.identity.mpy_version, max(claims))
         # Without the signing key, a board of this network keeps the one that it knows.
         kept = {"signer": held["signer"]} if "signer" in held and held["key"] == release.names["key"] else {}
-        about = {**({} if releases.signer else kept), **release.about, "number": ledger.floor(held)}
+        about = {**({} if releases.signer else kept), **release.about, "number": ledger.floor(release, held)}
         release = replace(release, about=about)
         ledger.keep_listing(release)
         if first is None:
@@ -231,8 +231,8 @@ def deploy_boards(
         here = {board.node for board in outcome.boards}
         rest = design.network.names(node for node, name in enumerate(design.network.ids) if name not in here)
         outcome.warnings.append(
-            f"Boards of an earlier design do not hear this one. Unless it has been done, deploy {rest} too, or "
-            "run `fieldmesh update`."
+            f"Boards of an earlier design do not hear this one. Unless it has been done, deploy {rest} too, "
+            "or run `fieldmesh update`."
         )
     if first is not None and outcome.boards and not whole:
         outcome.warnings.append(

@@ -53,13 +53,14 @@ def new_signer(
     )
     if used and not whole:
         tell(
-            f"{path} is missing. A board that knew that key still does, and any other will take no update over "
-            "the air. Git does not carry that file: copy it from the folder that first deployed, and deploy "
-            "again. If it is lost, deploy every board, the first with --new-key."
+            f"{path} is missing. A board that knew that key still does, and any other will take no update "
+            "over the air. Git does not carry that file: copy it from the folder that first deployed, and "
+            "deploy again. If it is lost, deploy every board, the first with --new-key."
         )
         return None
     if used:
         tell(
-            f"{path} is missing, so a new key is made. Only boards that are deployed with it take its updates."
+            f"{path} is missing, so a new key is made. Only boards that are deployed with it take its "
+            "updates."
         )
     return make_signer(project.folder)

@@ -45,10 +45,11 @@ class Ledger:
         fields = {"number": self.number, "content": self.content, "updatable": sorted(self.updatable)}
         self._write("updates.json", fields)
 
-    def floor(self, held: Mapping[str, Any]) -> int:
-        """The number up to which a board that is deployed now, and holds that release, refuses packages."""
-        known = held.get("number")
-        return max(self.number, known if isinstance(known, int) else clock() - 1)
+    def floor(self, release: Release, held: Mapping[str, Any]) -> int:
+        """The number up to which a board refuses packages, once a cable has replaced `held` by `release`."""
+        known = held["number"] if isinstance(held.get("number"), int) else 0
+        unchanged = known and all(held.get(role) == name for role, name in release.names.items())
+        return max(self.number, known, 0 if unchanged else clock() - 1)
 
     def note_deployed(self, macs: Iterable[str]) -> None:
         if new := set(macs) - self.updatable:

@@ -68,7 +68,7 @@ class _Handler(StreamRequestHandler):
         with suppress(ValueError, TypeError, RecursionError):
             secret, *arguments = json.loads(self.rfile.readline(_LONGEST_LINE))
             if secrets.compare_digest(secret, self.server.secret):
-                return arguments
+                return list(arguments)
         return None
 
     def _pass_on(self, arguments: list[Any]) -> None:

@@ -10,11 +10,11 @@ from fieldmesh.fleet.link import BoardError
 from fieldmesh.fleet.remote import Refused
 from fieldmesh.fleet.update.census import Census, Report
 from fieldmesh.fleet.update.line import Line
+from fieldmesh.fleet.update.outcome import ONE_LAST_CABLE
 from fieldmesh.fleet.update.packing import Signed
 from fieldmesh_node import ticks
 from fieldmesh_node.update.package import PIECE_BYTES, PIECES
 
-ONE_LAST_CABLE = "firmware from before updates over the air, and needs one last `fieldmesh deploy` by cable"
 _STEP_S = 0.25
 _AWAY_S = 90.0  # that the node may take to restart, to fail its trial by hanging, and to restart again
 _REPORTS_PER_S = 2.5  # from all nodes together, beside those that bring news

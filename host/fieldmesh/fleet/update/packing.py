@@ -55,8 +55,8 @@ class Packer:
         self.digest = sha256(self._content)
         if len(self._content) > _MOST_BYTES:
             raise FieldmeshError(
-                f"This update takes {len(self._content) // 1000} kB, and every board would have to hold all of "
-                f"it; {_MOST_BYTES // 1000} kB fit. Replay fewer rows, or deploy by cable."
+                f"This update takes {len(self._content) // 1000} kB, and every board would have to hold all "
+                f"of it; {_MOST_BYTES // 1000} kB fit. Replay fewer rows, or deploy by cable."
             )
 
     def _chunk(self, data: bytes, kind: tuple[str, int] | None = None) -> int:

@@ -1,7 +1,6 @@
-"""The course of an update: find the nodes, spread what they lack, switch them, and see their trials through."""
+"""The course of an update: find the nodes, spread what they lack, switch them, and await their trials."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from fieldmesh.contract import Design
 from fieldmesh.errors import FieldmeshError
@@ -10,34 +9,25 @@ from fieldmesh.fleet.install import Release, stored_name
 from fieldmesh.fleet.link import BoardError
 from fieldmesh.fleet.releases import Releases, chip_mismatch
 from fieldmesh.fleet.roster import Roster
-from fieldmesh.fleet.update.caller import ONE_LAST_CABLE, Caller
+from fieldmesh.fleet.update.caller import Caller
 from fieldmesh.fleet.update.census import Census, Report
 from fieldmesh.fleet.update.line import Line
+from fieldmesh.fleet.update.outcome import LOST, UNDONE, UNHEARD, UP_TO_DATE, UPDATED, Outcome, about_nodes
 from fieldmesh.fleet.update.packing import Packer, Signed, is_installed
 from fieldmesh.project import Project
 from fieldmesh.project.inputs import KEY_FILE, SIGNING_KEY_FILE
 from fieldmesh.provision.deployed import keep_design
 from fieldmesh.provision.key import existing_key, had_key
-from fieldmesh.wording import command_line, counted, listed, raise_all
+from fieldmesh.provision.signer import Signer
+from fieldmesh.wording import counted, raise_all
 from fieldmesh_node.update import reports
 from fieldmesh_node.update.package import PAGE_BYTES
 
-UP_TO_DATE, UPDATED, UNDONE, UNHEARD, LOST = "up to date", "updated", "went back", "not heard", "fell silent"
 _QUIET_S = 10.0  # in which no further node turns up, after which none is expected
 _SILENT_S = 45.0
 _STALLED_S = 300.0
 _YEAR_S = 366 * 86_400
 _MOST_PASSES = 3
-_SHOWN = 30
-_UNCHANGED = "No node has been switched."
-
-
-@dataclass
-class Outcome:
-    states: dict[str, str] = field(default_factory=dict)  # by node id, in a few words
-    sent_bytes: int = 0  # the size of the packages
-    problems: list[str] = field(default_factory=list)  # each with its remedy; none if every node is current
-    warnings: list[str] = field(default_factory=list)
 
 
 class Rollout:
@@ -80,14 +70,14 @@ class Rollout:
     def run(self, line: Line) -> Outcome:
         """Raises, with no node switched, if some node answers that cannot take the update."""
         caller = self._caller = Caller(line, self._census, len(self._design.network), self._show)
-        self._check_keys()
+        signer = self._checked_keys()
         try:
             self._find()
             self._await(self._is_switching)  # from an update that was cut short
             for _ in range(_MOST_PASSES):  # a node that turns up late needs a package that knows of it
                 if not (due := self._due()):
                     break
-                package = self._pack(due)
+                package = self._pack(due, signer)
                 self._spread(package)
                 if set(self._due()) <= set(due) or self._ordered:
                     self._switch(package)
@@ -96,7 +86,9 @@ class Rollout:
                 caller.dismiss()
             raise
         caller.dismiss()
-        return self._concluded()
+        self._show()
+        self._outcome.explain(self._census, self._roster, self._ledger)
+        return self._outcome
 
     # Each node
 
@@ -152,7 +144,7 @@ class Rollout:
 
     # The stages
 
-    def _check_keys(self) -> None:
+    def _checked_keys(self) -> Signer:
         folder, key = self._project.folder, existing_key(self._project.folder)
         if key and stored_name("key", key) != self._caller.key:
             raise BoardError(
@@ -166,8 +158,10 @@ class Rollout:
             )
             raise FieldmeshError(
                 f"{folder / SIGNING_KEY_FILE} is missing, and boards take only what that key has signed. "
-                f"{where if had_key(folder, SIGNING_KEY_FILE) else 'To make one,'} deploy every board by cable."
+                f"{where if had_key(folder, SIGNING_KEY_FILE) else 'To make one,'} deploy every board by "
+                "cable."
             )
+        return self._releases.signer
 
     def _find(self) -> None:
         caller, census, now = self._caller, self._census, self._caller.line.now
@@ -181,27 +175,24 @@ class Rollout:
             if len(census.boards) > count and self._wait_s is None:
                 end, count = max(end, now() + quiet_s), len(census.boards)
 
-    def _check(self, due: list[str]) -> None:
-        problems, signer = [], self._releases.signer
-        assert signer
-        trusted = stored_name("signer", signer.public)
-        if other := [name for name in due if self._census.of(name).names.get("signer") != trusted]:
-            problems.append(
-                f"{_nodes(other)}: not deployed with {self._project.folder / SIGNING_KEY_FILE}, and so cannot "
-                "take what it signs. Deploy by cable, or copy that file from the folder that deployed."
+    def _check(self, due: list[str], signer: Signer) -> None:
+        problems, trusted = [], stored_name("signer", signer.public)
+        if others := [name for name in due if self._census.of(name).names.get("signer") != trusted]:
+            text = (
+                f"not deployed with {self._project.folder / SIGNING_KEY_FILE}, and so cannot take what it "
+                "signs. Deploy by cable, or copy that file from the folder that deployed."
             )
+            problems.append(about_nodes(others, text))
         for name in due:
             node, chip = self._design.network.ids.index(name), self._census.of(name).chip
             mismatch, refused = chip_mismatch(self._project, self._design, node, chip)
-            (problems if refused else self._outcome.warnings).extend(
-                [f"Node {name}: {mismatch}"] * bool(mismatch)
-            )
-        raise_all(problems and [*problems, _UNCHANGED])
+            if mismatch:
+                (problems if refused else self._outcome.warnings).append(about_nodes([name], mismatch))
+        _stop_for(problems)
 
-    def _pack(self, due: list[str]) -> Signed:
-        self._check(due)
-        book, signer = self._ledger, self._releases.signer
-        assert signer
+    def _pack(self, due: list[str], signer: Signer) -> Signed:
+        self._check(due, signer)
+        book = self._ledger
         keep_design(self._project, self._design)
         for name in due:
             book.keep_listing(self._release(name))
@@ -210,10 +201,11 @@ class Rollout:
         least = max(max(report.floor + 1, report.package) for report in boards)
         if least > max(ledger.clock(), book.number) + _YEAR_S:
             ahead = [report.name for report in boards if max(report.floor + 1, report.package) == least]
-            raise FieldmeshError(
-                f"{_nodes(ahead)}: its release is dated over a year after today. Set this computer's clock. If "
-                f"that is right, erase the board with `fieldmesh flash` and deploy it. {_UNCHANGED}"
+            text = (
+                "its release is dated over a year after today. Set this computer's clock. If that is right, "
+                "erase the board with `fieldmesh flash`, and deploy it."
             )
+            _stop_for([about_nodes(ahead, text)])
         resumed = book.content == packer.digest and book.number >= least
         number = book.number if resumed else max(ledger.clock(), least + 1, book.number + 1)
         book.note_package(number, packer.digest)
@@ -233,15 +225,19 @@ class Rollout:
 
         while late := [n for n in self._targets if not (is_ready(census.of(n)) or self._needs_nothing(n))]:
             self._caller.step(package)
-            failed = [report for report in map(census.of, late) if report.state == reports.FAILED]
-            raise_all(failed and [*map(_failure, failed), _UNCHANGED])
+            remedy = "Deploy it by cable, or switch it off and run the command again."
+            failed = {n: census.of(n).trouble for n in late if census.of(n).state == reports.FAILED}
+            _stop_for(
+                [about_nodes([n], f"cannot take the update ({why}). {remedy}") for n, why in failed.items()]
+            )
             if self._outcome.states != progress:
                 progress, moved_at = self._outcome.states, now()
             elif now() - moved_at > _STALLED_S:
-                raise FieldmeshError(
-                    f"{_nodes(late)}: nothing has arrived for {_STALLED_S:.0f} s. Check the radio on the way "
-                    f"there, and run the command again: it goes on from here. {_UNCHANGED}"
+                text = (
+                    f"nothing has arrived for {_STALLED_S:.0f} s. Check the radio on the way there, and run "
+                    "the command again: it goes on from here."
                 )
+                _stop_for([about_nodes(late, text)])
 
     def _switch(self, package: Signed) -> None:
         caller, census = self._caller, self._census
@@ -249,17 +245,17 @@ class Rollout:
         absent = [name for name, state in self._outcome.states.items() if state in (UNHEARD, LOST)]
         channel = self._design.board(0)["channel"]
         if absent and channel != caller.channel:
-            raise FieldmeshError(
-                f"{_nodes(absent)}: no answer, and no later update could reach channel {caller.channel} from "
-                f"channel {channel}. Switch the board on, or exclude its node. {_UNCHANGED}"
+            text = (
+                f"no answer, and no later update could reach channel {caller.channel} from channel "
+                f"{channel}. Switch the board on, or exclude its node."
             )
+            _stop_for([about_nodes(absent, text)])
         if not ready:
             return
         for design in sorted({census.of(name).design for name in ready} - {self._design.id}):
-            fetch = command_line("collect", self._project.path, "--design", design)
             self._tell(
                 f"What was measured under design {design} and not collected stays in each node's own log, "
-                f"until newer records push it out. `{fetch}` fetches it, with --port and --out."
+                f"until newer records push it out. `fieldmesh collect` with --design {design} fetches it."
             )
         self._tell(f"Switching {counted(len(ready), 'node')} at the end of an epoch.")
         hops = max(report.hops for report in census.boards.values() if report.hops != reports.NO_ROUTE)
@@ -269,7 +265,7 @@ class Rollout:
 
         def is_awaited(name: str) -> bool:
             undecided = name in ready and not (self._is_current(name) or self._went_back(name))
-            # One that is ready and does not answer is restarting. One that still answers has missed the order.
+            # One that was ready and does not answer is restarting. One that answers has missed the order.
             missed = census.heard_at[census.nodes[name]] > give_up_at
             return self._is_switching(name) or (undecided and not missed)
 
@@ -281,56 +277,7 @@ class Rollout:
         while any(is_awaited(name) and not self._is_silent(name) for name in list(self._census.nodes)):
             self._caller.step(package, switch_at)
 
-    def _concluded(self) -> Outcome:
-        self._show()
-        outcome, census = self._outcome, self._census
-        having = {
-            state: [n for n, its in outcome.states.items() if its == state]
-            for state in outcome.states.values()
-        }
-        again = f"`{command_line('update', self._project.path)}`"
-        unheard = having.pop(UNHEARD, [])
-        macs = {name: self._roster.macs_of(name) for name in unheard}
-        new = [name for name in unheard if not macs[name] and self._roster.has_boards()]
-        old = [name for name in unheard if macs[name] and not self._ledger.updatable.intersection(macs[name])]
-        if off := [name for name in unheard if name not in new + old]:
-            outcome.problems.append(
-                f"{_nodes(off)}: not heard. Check the power and the radio, also of the nodes on the way, and "
-                f"run {again} again."
-            )
-        if new:
-            outcome.problems.append(f"{_nodes(new)}: no board has this id yet. Deploy one by cable.")
-        if old:
-            outcome.problems.append(
-                f"{_nodes(old)}: not heard. This folder knows it as having {ONE_LAST_CABLE}."
-            )
-        reasons: dict[str, list[str]] = {}
-        for name in having.pop(UNDONE, []):
-            reasons.setdefault(census.of(name).trouble, []).append(name)
-        for reason, names in reasons.items():
-            outcome.problems.append(
-                f"{_nodes(names)}: went back to the earlier release ({reason}). Mend that, and run {again} again."
-            )
-        if rest := [
-            name for state, names in having.items() if state not in (UPDATED, UP_TO_DATE) for name in names
-        ]:
-            outcome.problems.append(
-                f"{_nodes(rest)}: answered at first, but not that the new release runs. Run {again} again."
-            )
-        for report in census.strangers():
-            outcome.warnings.append(
-                f"The board {report.mac}, which calls itself node {report.name}, has been removed or replaced "
-                "and is left as it is. Switch it off, or deploy it as another node."
-            )
-        return outcome
 
-
-def _nodes(names: list[str]) -> str:
-    return f"Node{'s' * (len(names) > 1)} {listed(names, shown=_SHOWN)}"
-
-
-def _failure(report: Report) -> str:
-    return (
-        f"Node {report.name} cannot take the update: {report.trouble}. Deploy it by cable, which says more, or "
-        "switch it off and run the command again."
-    )
+def _stop_for(problems: list[str]) -> None:
+    if problems:
+        raise_all([*problems[:19], "No node has been switched."])
