@@ -15,12 +15,16 @@ from pathlib import Path
 import mpy_cross
 
 from benchmarks.support.bounds import Bounds
-from fieldmesh.fleet.deploy import Releases
+from fieldmesh.fleet.releases import Releases
 from fieldmesh.fleet.selftest import example
+from fieldmesh.fleet.update.census import Report
+from fieldmesh.fleet.update.packing import Packer
 from fieldmesh.project import load_project
 from fieldmesh.provision import make_design
+from fieldmesh.provision.signer import make_signer
 from fieldmesh_node import record
 from fieldmesh_node.frame import RING_BYTES
+from fieldmesh_node.update import reports
 
 NEIGHBOURS = 16
 BOARD_SHARE = 0.72  # of these figures, on a 32-bit build with single-precision floats
@@ -40,7 +44,11 @@ def prepare(folder: Path) -> int:
     )
     design = make_design(project)
     assert design.network.degrees[0] == NEIGHBOURS
+    signer = make_signer(folder)
     release = Releases(project, design).of(0, mpy_version=6)
+    blank = Report.of(bytes(reports.SIZE))
+    package = Packer([(blank, release)], lambda code: {}).signed(1, signer)
+    (folder / "package").write_bytes(b"".join(package.pages))
     for name, data in ({f"code/{path}": data for path, data in release.code.items()} | release.data).items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(data)
@@ -50,12 +58,13 @@ def prepare(folder: Path) -> int:
 
 
 def _guest(folder: Path, rounds: int, heap_bytes: int) -> list[str] | None:
-    shutil.rmtree(folder / "history", ignore_errors=True)
+    for left in ("history", "update", *folder.glob("code-*")):
+        shutil.rmtree(folder / left, ignore_errors=True)
     (folder / "history/log").mkdir(parents=True)
     program = shutil.which("micropython") or str(Path(sys.executable).with_name("micropython"))
     command = [program, "-X", f"heapsize={heap_bytes}", "-c", "import guest", f"{folder}/", str(rounds)]
     done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-    if "MemoryError" in done.stdout + done.stderr:
+    if "too little memory" in done.stdout + done.stderr or "MemoryError" in done.stdout + done.stderr:
         return None
     assert not done.returncode, done.stdout[-500:] + done.stderr
     return done.stdout.splitlines()
@@ -92,7 +101,8 @@ def main(bounds: Bounds) -> None:
         allowed = prepare(folder)
         heap = smallest_heap(folder)
         kernel = int(_guest(folder, 0, heap)[-1].removeprefix("="))
-        updater = int(_guest(folder, -1, 2 * heap)[-1].removeprefix("="))
+        updating = next(size for size in range(heap + 40_000, 2 * heap, 2000) if _guest(folder, -1, size))
+        updater = int(_guest(folder, -1, updating)[-1].removeprefix("="))
         # A long run meets worse fragmentation than a short one.
         while (figures := run(folder, rounds, heap)) is None:
             heap += 2000
@@ -102,6 +112,7 @@ def main(bounds: Bounds) -> None:
     half = len(live) // 2
     needed = heap - figures["stand_ins"]
     on_a_board = round(BOARD_SHARE * needed) + RING_BYTES
+    updating = round(BOARD_SHARE * (updating - figures["stand_ins"])) + RING_BYTES
     table = {
         "Rounds": f"{figures['rounds']:,} in {figures['results']:,} epochs, {figures['heard']:,} frames in",
         "Live memory, first half": f"{min(live[:half]):,} to {max(live[:half]):,} bytes",
@@ -111,15 +122,16 @@ def main(bounds: Bounds) -> None:
         "Heap needed": f"{needed:,} bytes",
         "On a board, with its ring": f"{on_a_board:,} bytes",
         "The design allows for": f"{allowed:,} bytes",
-        "An update adds, while it lasts": f"{updater:,} bytes",
+        "Live memory that an update adds": f"{updater:,} bytes",
+        "On a board, during an update": f"{updating:,} bytes",
         "Flash log": f"{figures['log_bytes']:,} bytes",
     }
     for label, value in table.items():
-        print(f"{label:30} {value}")
+        print(f"{label:32} {value}")
     bounds.at_most("the growth in live bytes", max(live[half:]) - max(live[:half]), 0)
     bounds.at_most("live bytes", max(live), 105_000)
     bounds.at_most("the bytes of kernel and task", kernel, 65_000)
-    bounds.at_most("the bytes that an update adds", updater, 45_000)
+    bounds.at_most("a board's heap during an update", updating, 128_000)
     bounds.at_most("the heap needed", needed, 116_000)
     bounds.at_least("the heap that the design allows for", allowed, on_a_board)
     bounds.at_most("the heap that the design allows for", allowed, 1.15 * on_a_board)

@@ -7,6 +7,7 @@ first also offers a route to a cable and acknowledges its records.
 import gc
 import json
 import sys
+from binascii import b2a_base64
 from struct import pack_into
 
 
@@ -91,7 +92,7 @@ for name in ("machine", "network", "espnow", "select", "time"):
     sys.modules[name] = hardware
 sys.path[:] = [home + "code"]
 release = {"config": "config", "key": "key", "replay": "replay", "history": "history", "first": 0}
-release.update(signer="signer", design="00" * 8, node="1")
+release.update(code="code", signer="signer", design="00" * 8, node="1")
 samples = [0] * 20
 before = live()
 
@@ -118,13 +119,19 @@ for sample in range(len(samples)):
         done = board.sent
     epoch = board.node.epoch
     samples[sample] = live() - before
-if rounds < 0:  # what an update holds while it fetches a page
-    summons = board.updates().summons
-    while (
-        not summons.command("call", (1, 1, 1, 1), 0) or summons.command("put", (0, 0, "A" * 192), 0) is None
-    ):
-        board.turn()
-    print("\n=", live() - before - samples[-1])
+if rounds < 0:  # the node takes a package through its cable, and unpacks it
+    summons, most, index = board.updates().summons, 0, 0
+    while not (summons.updater and summons.updater._new):
+        reply = summons.command("call", (1, 1, 1, 1), hardware.ticks_ms())
+        if reply and reply[1] is not None:
+            with open(home + "package", "rb") as file:
+                file.seek(144 * (24 * reply[1] + index))
+                if piece := file.read(144):
+                    summons.command("put", (reply[1], index, b2a_base64(piece)), 0)
+                    index, most = (index + 1) % 24, max(most, live() - before - samples[-1])
+        for _ in range(10):
+            board.turn()
+    print("\n=", most)
     sys.exit()
 print()  # a record may be half printed
 print("=", json.dumps({"stand_ins": before, "live": samples, "rounds": done, "heard": board.heard}))

@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-SHARES = {"frames": 0.05, "configs": 0.1, "records": 0.1, "kernels": 0.75}
+SHARES = {"frames": 0.05, "configs": 0.1, "records": 0.1, "updates": 0.15, "packages": 0.1, "kernels": 0.5}
 # Every kind of task, and each method that has a reader of payloads of its own.
 METHODS = ["field-gather", "field-edispo", "separation-scheme1", "separation-scheme2"]
 # These run, but tracing their loops would take most of the time.
@@ -25,6 +25,7 @@ def fuzz(target: str, seconds: str, folder: Path) -> None:
 
     with atheris.instrument_imports(include=["fieldmesh_node"], exclude=ARITHMETIC):
         import targets
+        import update_targets
 
         from fieldmesh_node import config, tasks
 
@@ -32,10 +33,11 @@ def fuzz(target: str, seconds: str, folder: Path) -> None:
             tasks.load(config.decode(path.read_bytes()))
     corpus = folder / target
     corpus.mkdir()
-    for number, seed in enumerate(targets.seeds(target, folder)):
+    for number, seed in enumerate(update_targets.SEEDS.get(target) or targets.seeds(target, folder)):
         (corpus / str(number)).write_bytes(seed)
     options = [f"-max_total_time={seconds}", "-max_len=800", "-timeout=30", "-print_final_stats=1"]
-    function = targets.Kernels(folder) if target == "kernels" else getattr(targets, target)
+    module = update_targets if target in update_targets.SEEDS else targets
+    function = targets.Kernels(folder) if target == "kernels" else getattr(module, target)
     atheris.Setup([target, str(corpus), f"-artifact_prefix={FINDINGS}/{target}-", *options], function)
     atheris.Fuzz()
 

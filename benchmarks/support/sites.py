@@ -21,7 +21,7 @@ def field_readings(positions, epochs=8, level=20.0, seed=0):
     centred = (positions - positions.mean(axis=0)) / np.maximum(np.ptp(positions, axis=0), 1)
     values = level + random.normal(0, 2, (epochs, 1)) + random.normal(0, 3, (epochs, 2)) @ centred.T
     values += random.normal(0, 0.2, values.shape)
-    values[:, 2] += 6
+    values[:, 2:3] += 6
     return np.round(values, 2).astype(np.float32).astype(float)
 
 

@@ -1,9 +1,6 @@
 """What fuzzing has found, cut down to the bytes that matter, and the fuzzer's targets on seeded input."""
 
-import importlib.util
 import math
-import sys
-from pathlib import Path
 from struct import pack
 
 import pytest
@@ -11,10 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fieldmesh_node import plan, record
-
-spec = importlib.util.spec_from_file_location("fuzz_targets", Path(__file__).parents[2] / "fuzz/targets.py")
-targets = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-spec.loader.exec_module(targets)
+from fieldmesh_node.update import reports
+from fuzz import targets, update_targets
 
 NAMES = ["collaboration", "field", "field-edispo", "field-gather", "separation", "separation-scheme1"]
 COLLECTING, TO_THE_END = b"\x01", b"\xfe"
@@ -96,3 +91,18 @@ def test_the_fuzzers_seeds_get_past_the_tag_and_into_the_relay(folder, kernels):
 def test_no_parser_trips_over_arbitrary_bytes(kernels, data):
     for target in (targets.frames, targets.configs, targets.records, kernels):
         target(data)
+
+
+def test_the_seeds_for_updates_reach_the_pages_the_reports_and_the_files():
+    updater = update_targets.updates(update_targets.SEEDS["updates"][0]).updater
+    assert updater._spread._missing == 0xFFFFFE and len(updater._reports.queue) == 2
+    summons = update_targets.packages(update_targets.SEEDS["packages"][0])
+    assert summons.updater._state == reports.READY and summons.files.read("config-1") == b"new"
+
+
+@given(st.sampled_from(["updates", "packages"]), st.lists(st.tuples(st.integers(0), st.integers(0, 255))))
+def test_no_parser_of_updates_trips_over_a_damaged_seed(target, changes):
+    data = bytearray(update_targets.SEEDS[target][0])
+    for place, value in changes:
+        data[place % len(data)] = value
+    getattr(update_targets, target)(bytes(data))

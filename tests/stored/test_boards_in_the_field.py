@@ -147,3 +147,10 @@ def test_logs_are_collected_after_the_next_deploy(site):
     with pytest.raises(FieldmeshError, match="its log holds nothing of 0123456789abcdef"):
         fieldmesh("collect", ".", *site.ports[:2], "--out", "none.run", "--design", "0123456789abcdef")
     assert not Path("none.run").exists()
+
+
+def test_update_says_that_they_need_one_last_cable(site):
+    before = restarts(site)
+    with pytest.raises(FieldmeshError, match="needs one last `fieldmesh deploy` by cable"):
+        fieldmesh("update", ".", *site.ports[:2])
+    assert restarts(site) == before

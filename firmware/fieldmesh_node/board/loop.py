@@ -104,10 +104,14 @@ class Board:
 
     def updates(self) -> "Any":
         if self._updates is None:
+            self._collect_garbage()
             from fieldmesh_node.board.update import Updates
 
             self._updates = Updates(self)
         return self._updates
+
+    def starved(self) -> int:
+        return self._updates.summons.starved if self._updates else 0  # type: ignore[no-any-return]
 
     def hand_over(self, longest_ms: int) -> None:
         """Before a reset: logs the node's records, and prints those that a host waits for."""
@@ -159,7 +163,9 @@ class Board:
 
     def _report_faults(self) -> None:
         if self._faults is None:
-            counted = self.radio.restarts or self.radio.driver.stats()[4] or self.history.errors
+            counted = (
+                self.radio.restarts or self.radio.driver.stats()[4] or self.history.errors or self.starved()
+            )
             if not (counted or self.sensor.fault or self.failure or (self.claims and self.claims.seen)):
                 return
             from fieldmesh_node.board.faults import Faults

@@ -1,5 +1,6 @@
 """Gives updates their place on a board. Loaded when the first frame or command of one comes."""
 
+import gc
 import io
 import sys
 import time
@@ -10,10 +11,10 @@ import deflate
 import machine
 
 from fieldmesh_node import ticks
-from fieldmesh_node.update.files import Files
+from fieldmesh_node.update.files import CHUNK_BYTES, WINDOW_BITS, Files
 from fieldmesh_node.update.summons import Summons
 
-_WINDOW_BITS = 11
+_FRUGAL_BYTES = 2048  # of garbage from one collection to the next
 _DRAIN_MS = 1000  # for records that wait for the cable at a restart
 
 TYPE_CHECKING = False
@@ -26,9 +27,11 @@ if TYPE_CHECKING:
 now_ms: "Callable[[], int]" = time.ticks_ms  # type: ignore[assignment]
 
 
-def inflate(data: bytes) -> bytes:
-    stream: "Any" = deflate.DeflateIO(io.BytesIO(data), deflate.RAW, _WINDOW_BITS)
-    return stream.read()  # type: ignore[no-any-return]
+def inflate(data: bytes, skip: int) -> bytes:
+    gc.collect()
+    stream: "Any" = deflate.DeflateIO(io.BytesIO(data), deflate.RAW, WINDOW_BITS)
+    stream.read(skip)
+    return stream.read(CHUNK_BYTES)  # type: ignore[no-any-return]
 
 
 class Updates:
@@ -52,6 +55,8 @@ class Updates:
         return str(board.app.load_failure) if board.app else ""
 
     def load(self) -> "Any":
+        gc.collect()
+        gc.threshold(_FRUGAL_BYTES)
         from fieldmesh_node.update.updater import Updater
 
         return Updater
@@ -65,6 +70,8 @@ class Updates:
     def attend(self, spoke: bool) -> "bytes | None":
         self.node = self._board.node
         frame = self.summons.attend(now_ms(), spoke)
+        # A task's floats land wherever the garbage has got to, and leave no room in one piece between them.
+        gc.threshold(_FRUGAL_BYTES if self.summons.needs_room() else -1)
         if self.summons.restart:
             self._restart(self.summons.last_epoch)
         return frame

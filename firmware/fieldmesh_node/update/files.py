@@ -2,6 +2,9 @@
 
 import os
 
+# So that no allocation is large. A chunk can still reach back over all of the one that it resembles.
+CHUNK_BYTES, WINDOW_BITS = 704, 10
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
@@ -9,9 +12,12 @@ if TYPE_CHECKING:
 
 
 class Files:
-    """Names are relative to `home`. `inflate` unpacks a raw DEFLATE stream with a window of 2 kB."""
+    """Names are relative to `home`.
 
-    def __init__(self, home: str, inflate: "Callable[[bytes], bytes]") -> None:
+    `inflate(data, skip)` unpacks a chunk from a raw DEFLATE stream, after its first `skip` bytes.
+    """
+
+    def __init__(self, home: str, inflate: "Callable[[bytes, int], bytes]") -> None:
         self.inflate = inflate
         self._home = home
 

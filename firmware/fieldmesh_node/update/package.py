@@ -22,6 +22,7 @@ EXPONENT = 65537
 HEAD, BOARD, CHUNK = "<BIH32sH", "<6sI", "<HI"
 FOLDER = "update"
 _SHA256_INFO = b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20"  # RFC 8017
+_HEAD_PIECES = 3  # hold the signature and the head
 _BOARDS_AT_ONCE = 50
 
 TYPE_CHECKING = False
@@ -29,14 +30,21 @@ if TYPE_CHECKING:
     from fieldmesh_node.update.files import Files
 
 
-def is_signed(page: "bytes | bytearray", modulus: bytes) -> bool:
+def _hash(pieces: "list[bytes]") -> bytes:
+    total = sha256()
+    for piece in pieces:
+        total.update(piece)
+    return total.digest()  # type: ignore[no-any-return]
+
+
+def is_signed(signature: bytes, digest: bytes, modulus: bytes) -> bool:
     """Compares one power with the whole encoding that is expected, so nothing of a signature is parsed."""
     if len(modulus) != SIGNATURE_BYTES:
         return False
-    ending = b"\x00" + _SHA256_INFO + sha256(memoryview(page)[SIGNATURE_BYTES:]).digest()
+    ending = b"\x00" + _SHA256_INFO + digest
     expected = b"\x01" + b"\xff" * (SIGNATURE_BYTES - 2 - len(ending)) + ending
-    signature, n = int.from_bytes(page[:SIGNATURE_BYTES], "big"), int.from_bytes(modulus, "big")
-    return signature < n and pow(signature, EXPONENT, n) == int.from_bytes(expected, "big")
+    given, n = int.from_bytes(signature, "big"), int.from_bytes(modulus, "big")
+    return given < n and pow(given, EXPONENT, n) == int.from_bytes(expected, "big")
 
 
 class Package:
@@ -60,34 +68,33 @@ class Package:
 
     def recover(self) -> bool:
         """Takes up the next page that is on flash already. False if there is none."""
-        page = self._files.read(self._name(self.have))
-        if len(page) != PAGE_BYTES or self.is_whole():
+        page = self.have
+        if self.is_whole() or not self.piece(page, PIECES - 1):
             return False
-        return self._follows(page) if self.have else self._opens(page, None)
+        return self._admits(page, [self.piece(page, index) for index in range(PIECES)], None)
 
-    def begin(self, page: "bytes | bytearray", number: int) -> bool:
-        """Stores the first page of that package in place of the one held, if it is authentic."""
-        return self._opens(page, number) and self._store(page)
+    def take(self, page: int, pieces: "list[bytes]", number: int) -> None:
+        """Stores the next page if it is authentic. The first of package `number` replaces the one held."""
+        if self._admits(page, pieces, number):
+            with self._files.create(self._name(page)) as file:
+                for piece in pieces:
+                    file.write(piece)
 
-    def add(self, page: "bytes | bytearray") -> bool:
-        return self._follows(page) and self._store(page)
-
-    def _opens(self, page: "bytes | bytearray", wanted: "int | None") -> bool:
-        version, number, pages, digest, boards = unpack_from(HEAD, page, SIGNATURE_BYTES)
-        if version != VERSION or wanted not in (None, number) or not is_signed(page, self._modulus):
-            return False
-        self.number, self.pages, self._token_digest, self._boards = number, pages, digest, boards
-        self.have, self._next = 1, bytes(page[BODY_BYTES:])
-        return True
-
-    def _follows(self, page: "bytes | bytearray") -> bool:
-        if sha256(page).digest() != self._next:
-            return False
-        self.have, self._next = self.have + 1, bytes(page[BODY_BYTES:])
-        return True
-
-    def _store(self, page: "bytes | bytearray") -> bool:
-        self._files.write(self._name(self.have - 1), page)
+    def _admits(self, page: int, pieces: "list[bytes]", wanted: "int | None") -> bool:
+        """A page is handled in its pieces, since a board may have no room for it in one."""
+        if page:
+            if _hash(pieces) != self._next:
+                return False
+        else:
+            start = b"".join(pieces[:_HEAD_PIECES])
+            version, number, pages, token_digest, boards = unpack_from(HEAD, start, SIGNATURE_BYTES)
+            digest = _hash([start[SIGNATURE_BYTES:]] + pieces[_HEAD_PIECES:])
+            if version != VERSION or wanted not in (None, number):
+                return False
+            if not is_signed(start[:SIGNATURE_BYTES], digest, self._modulus):
+                return False
+            self.number, self.pages, self._token_digest, self._boards = number, pages, token_digest, boards
+        self.have, self._next = page + 1, pieces[-1][BODY_BYTES - PAGE_BYTES :]
         return True
 
     def _name(self, page: int) -> str:
@@ -118,7 +125,10 @@ class Package:
         size, like = unpack(CHUNK, self._read(offset, calcsize(CHUNK)))
         if like >= offset:
             raise ValueError("the package is damaged on its flash")
-        known = self.chunk(like) if like else b""
+        data = self.chunk(like) if like else b""
+        known = len(data)
         # MicroPython takes no dictionary. A stored block in front of the stream does the same.
-        stored = pack("<BHH", 0, len(known), len(known) ^ 0xFFFF) + known
-        return self._files.inflate(stored + self._read(offset + calcsize(CHUNK), size))[len(known) :]
+        data = b"".join(
+            (pack("<BHH", 0, known, known ^ 0xFFFF), data, self._read(offset + calcsize(CHUNK), size))
+        )
+        return self._files.inflate(data, known)

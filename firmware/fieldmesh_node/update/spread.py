@@ -10,7 +10,7 @@ once, and one broadcast serves many.
 
 from struct import pack, unpack_from
 
-from fieldmesh_node.update.package import PAGE_BYTES, PIECE_BYTES, PIECES, Package
+from fieldmesh_node.update.package import PIECE_BYTES, PIECES, Package
 
 _REQUEST, _PIECE = "<HHHI", "<HHB"
 _REQUEST_SIZE, _PIECE_AT = 10, 5
@@ -32,7 +32,7 @@ class Spread:
 
     def __init__(self, package: Package, number: int, fetching: bool, random: "Callable[[int], int]") -> None:
         self._package, self._number, self._fetching, self._random = package, number, fetching, random
-        self._buffer: "bytearray | None" = None  # of the page that is being fetched
+        self._pieces = [b""] * PIECES  # of the page that is being fetched
         self._missing = _ALL
         self._source, self._source_has, self._asks = 0, 0, 0
         self._quiet = self._held = 0  # beats until it may ask; beats for which it has wanted to
@@ -83,18 +83,12 @@ class Spread:
         """A piece from the radio or the cable. Raises OSError if the flash fails."""
         if not (self.is_wanted(page) and self._missing >> index & 1):
             return
-        if self._buffer is None:
-            self._buffer = bytearray(PAGE_BYTES)
-        self._buffer[index * PIECE_BYTES : (index + 1) * PIECE_BYTES] = piece
+        self._pieces[index] = piece
         self._missing &= ~(1 << index)
         self._held = 0
         if not self._missing:
-            self._missing, package = _ALL, self._package
-            # A page that fails its check is simply fetched again.
-            if package.add(self._buffer) if page else package.begin(self._buffer, self._number):
-                self._owed *= bool(page)
-            if package.is_whole():
-                self._buffer = None
+            pieces, self._pieces, self._missing = self._pieces, [b""] * PIECES, _ALL
+            self._package.take(page, pieces, self._number)  # one that fails its check is fetched again
 
     def beat(self) -> None:
         self._quiet = max(0, self._quiet - 1)

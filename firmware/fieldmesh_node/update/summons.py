@@ -20,6 +20,7 @@ _NO_DESIGN = "0000 update"
 _LIFE_MS = 45_000  # after the latest new stamp
 _AWAKE_MS = 10_000  # ahead, as a kernel counts its time only at each beacon
 _LOAD_MS = 8000  # for which loading the updater waits for the end of an epoch's work
+_MOST_STARVED = 4  # before the cable is told
 _OLDEST = 20  # stamps behind the latest that a frame may be
 _PACKAGE = "fieldmesh_node.update"
 _ON_DEMAND = ("updater", "order", "package", "reports", "spread", "trial", "unpack")
@@ -46,7 +47,8 @@ class Summons:
 
     def __init__(self, site: "Any", files: "Files", now: int) -> None:
         self.site, self.files = site, files
-        self.active = self.restart = self._starved = False
+        self.active = self.restart = False
+        self.starved = self._refused_at = 0  # how often it has had to give up for lack of memory
         self.last_epoch: "int | None" = None
         self.updater: "Any" = None
         self._seal = Seal(files.read(site.release["key"]), _NO_DESIGN)
@@ -56,6 +58,10 @@ class Summons:
         if "trial" in site.release:
             self._call(self.stamp, now)
             self._load(now)
+
+    def needs_room(self) -> bool:
+        """Whether a few kilobytes in one piece are about to be needed."""
+        return self.active and (self.updater is None or self.updater.job is not None)
 
     def advance(self, clock: int, now: int) -> None:
         """Makes a new stamp: the host's clock in seconds, unless that is behind."""
@@ -74,7 +80,6 @@ class Summons:
         self._until = ticks.add(now, delay_ms)
 
     def _load(self, now: int) -> None:
-        gc.collect()
         self.updater = self.site.load()(self, now)
 
     def command(self, name: str, arguments: "tuple[Any, ...]", now: int) -> "Any":
@@ -85,9 +90,9 @@ class Summons:
             return [self.site.mac.hex(), self.site.release["key"], config.board["channel"]] + timing
         if name not in ("call", "put"):
             raise ValueError("no such step of an update")
-        if self._starved:
-            self._starved = False
-            raise ValueError("it has too little memory")
+        if self.starved >= self._refused_at + _MOST_STARVED:
+            self._refused_at = self.starved
+            raise ValueError("it has too little memory beside its task, so deploy by cable")
         if self.updater:
             return self._guarded(lambda: getattr(self.updater, name)(now, *arguments))
         if name == "call" and not self.active:
@@ -140,7 +145,7 @@ class Summons:
         except MemoryError:
             if "trial" in self.site.release:
                 raise
-            self._starved = True
+            self.starved += 1
             self._leave()
             return None
 

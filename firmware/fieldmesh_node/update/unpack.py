@@ -1,6 +1,6 @@
 """Writes a new release beside the running one, and removes what no release needs. Each works in steps.
 
-A board's entry in a package is the JSON list [changes to its release, files, offsets of further lists of
+A board's entry in a package is the JSON list [changes to its release, offsets of lists of
 files]. A file is [name, start of its SHA-256, source]. The source is the name of a file that the board has,
 or a list of chunks. Files are named by their content, so the running release's are never touched.
 """
@@ -8,10 +8,11 @@ or a list of chunks. Files are named by their content, so the running release's 
 import json
 from hashlib import sha256
 
-from fieldmesh_node.update.package import Package
+from fieldmesh_node.update.files import CHUNK_BYTES
 
 DIGEST_DIGITS = 12
-_BLOCK_BYTES = 1536
+_BLOCKS_PER_STEP = 4
+_SETTLING_STEPS = 2  # in which the task's floats move out of the way
 _REPLACEABLE = ("code", "config", "replay", "trial")
 _EARLIER_CONFIG = ".config"
 
@@ -21,20 +22,23 @@ if TYPE_CHECKING:
     from typing import Any
 
     from fieldmesh_node.update.files import Files
+    from fieldmesh_node.update.package import Package
 
 
-def unpacking(package: Package, entry: int, files: "Files", release: "dict[str, Any]") -> "Iterator[None]":
-    """Turns `release` from a copy of the running one into the new one. Raises OSError or ValueError."""
+def unpacking(package: "Package", entry: int, files: "Files", release: "dict[str, Any]") -> "Iterator[None]":
+    """Turns `release` from a copy of the running one into the new one."""
     old = dict(release)
-    changes, own, lists = json.loads(package.chunk(entry))
+    for _ in range(_SETTLING_STEPS):
+        yield
+    changes, lists = _json(package, entry)
     for key, value in changes.items():
         release[key] = value
         if value is None:
             del release[key]
     release["number"] = package.number
     yield from sweeping(files, [old, release])
-    for offset in [0] + lists:
-        for name, digest, source in json.loads(package.chunk(offset)) if offset else own:
+    for offset in lists:
+        for name, digest, source in _json(package, offset):
             if _digest(files, name) != digest:
                 copied = isinstance(source, str)
                 yield from _writing(
@@ -51,6 +55,14 @@ def unpacking(package: Package, entry: int, files: "Files", release: "dict[str, 
         yield from _keeping_configs(files, old)
 
 
+def _json(package: "Package", offset: int) -> "Any":
+    """A value that is too long for one chunk is stored as {"in": the chunks of its text}."""
+    value = json.loads(package.chunk(offset))
+    while isinstance(value, dict):
+        value = json.loads(b"".join(map(package.chunk, value["in"])))
+    return value
+
+
 def sweeping(files: "Files", releases: "list[dict[str, Any]]") -> "Iterator[None]":
     """Removes what belongs to none of these releases. A failed trial goes first, while it is still whole."""
     kept = [name for release in releases for name in release.values()]
@@ -61,7 +73,7 @@ def sweeping(files: "Files", releases: "list[dict[str, Any]]") -> "Iterator[None
 
 def _blocks(files: "Files", name: str) -> "Iterator[bytes]":
     offset = 0
-    while block := files.read(name, offset, _BLOCK_BYTES):
+    while block := files.read(name, offset, CHUNK_BYTES):
         yield block
         offset += len(block)
 
@@ -78,8 +90,8 @@ def _digest(files: "Files", name: str) -> str:
 
 def _writing(files: "Files", name: str, blocks: "Iterator[bytes]") -> "Iterator[None]":
     with files.create(name) as file:
-        for count, block in enumerate(blocks):
-            if count:
+        for count, block in enumerate(blocks, 1):
+            if not count % _BLOCKS_PER_STEP:
                 yield
             file.write(block)
 

@@ -55,7 +55,7 @@ class Updater:
         self._order: "order.Order | None" = None
         self._state, self._trouble = reports.WAITING, ""
         self._new: "dict[str, Any] | None" = None  # the release that has been unpacked
-        self._job: "Any" = self._recovering()  # work on the flash, in steps
+        self.job: "Any" = self._recovering()  # work on the flash, in steps
         self._trial = Trial(site, files, now) if "trial" in site.release else None
         self._beat_at = self._advert_at = self._report_at = self._wave_at = now
         self._news = self._rounds = self._serial = self._offered = 0
@@ -144,12 +144,12 @@ class Updater:
             self._trial = self._spread = None
             return None
         elif self._site.node.working:
-            if self._job and self._rounds == _ROUNDS_PER_STEP:
+            if self.job and self._rounds == _ROUNDS_PER_STEP:
                 self._step()
             return None
         elif ticks.diff(now, self._beat_at) < 0:
             return None
-        elif self._job:
+        elif self.job:
             self._step()
         self._beat_at = ticks.add(now, _BEAT_MS + self._site.random(_BEAT_MS))
         self._advance()
@@ -209,34 +209,36 @@ class Updater:
     def _advance(self) -> None:
         """Begins whatever comes next, once the flash is free."""
         package, number = self._package, self._number
-        if self._job or self._state in (reports.FAILED, reports.ORDERED):
+        if self.job or self._state in (reports.FAILED, reports.ORDERED):
             return
         if self._wish and not (self._interval_s or self._tidy or self._trial):
-            self._tidy, self._spread, self._job = True, None, self._tidying()
+            self._tidy, self._spread, self.job = True, None, self._tidying()
         if not (number and self._interval_s):
             return
         fresh = number > self._floor() and number >= package.number and not self._trial
         if self._spread is None:
             self._tidy, self._spread = False, Spread(package, number, fresh, self._site.random)
         if self._state == reports.WAITING and fresh and package.number == number and package.is_whole():
-            self._state, self._job = reports.UNPACKING, self._unpacking()
+            self._state, self.job = reports.UNPACKING, self._unpacking()
         elif self._state == reports.READY and self._order:
             self._state = reports.ORDERED
 
     def _step(self) -> None:
         self._rounds = 0
         try:
-            next(self._job)
+            next(self.job)
         except StopIteration:
-            self._job = None
-        except (OSError, ValueError) as error:
-            self._job = None
+            self.job = None
+        except MemoryError:
+            raise
+        except Exception as error:  # a flash that fails can make anything of a package
+            self.job = None
             self._fail(error)
 
     def stop_work(self) -> None:
-        if self._job:
-            self._job.close()
-        self._job = None
+        if self.job:
+            self.job.close()
+        self.job = None
 
     def _fail(self, error: Exception) -> None:
         """Gives back the room on the flash, which the log needs."""
@@ -245,7 +247,7 @@ class Updater:
         self._spread = self._order = self._new = None
         if self._state != reports.FAILED:
             self.stop_work()
-            self._state, self._job = reports.FAILED, self._tidying(True)
+            self._state, self.job = reports.FAILED, self._tidying(True)
 
     def _recovering(self) -> "Iterator[None]":
         while self._package.recover():
@@ -285,7 +287,7 @@ class Updater:
         """Asked once the host has gone. What has been ordered is still seen through."""
         if self._interval_s or not self._wish:
             self._take_wish(self.wave, pack(_WISH, 0, 0, 0), now)
-        return self._tidy and not self._job
+        return self._tidy and not self.job
 
     # The cable
 

@@ -19,7 +19,7 @@ from typing import Any
 from fieldmesh.contract.work import ERASE_US, MARK_US
 from fieldmesh.fleet.install import Release
 from fieldmesh.shipped import shipped
-from fieldmesh_node.update.files import Files
+from fieldmesh_node.update.files import CHUNK_BYTES, WINDOW_BITS, Files
 
 _BLOCK_BYTES, _INLINE_BYTES = 4096, 128
 _OPEN_US, _READ_BYTE_US, _WRITE_BYTE_US, _INFLATE_BYTE_US = 2000, 1, 3, 4
@@ -60,13 +60,13 @@ class EmulatedFlash(Files):
         self.spent_us = self.writes = self.cut_at = 0
         self.is_full = False
 
-    def _inflate(self, data: bytes) -> bytes:
+    def _inflate(self, data: bytes, skip: int) -> bytes:
         try:
-            plain = zlib.decompress(data, -11)
+            plain = zlib.decompress(data, -WINDOW_BITS)
         except zlib.error as error:
             raise OSError(22) from error  # as MicroPython does
         self.spent_us += _INFLATE_BYTE_US * len(plain)
-        return plain
+        return plain[skip : skip + CHUNK_BYTES]
 
     def _count(self, duration_us: int = MARK_US) -> None:
         self.writes += 1

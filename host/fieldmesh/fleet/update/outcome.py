@@ -37,7 +37,10 @@ class Outcome:
                 return "not heard, and this folder knows no board of that id. Deploy one by cable."
             if macs and not ledger.updatable.intersection(macs):
                 return f"not heard. If the board is on, it has {ONE_LAST_CABLE}."
-            return f"not heard. Check the power and the radio, also of the nodes on the way, and {again}"
+            return (
+                "not heard. Check the power and the radio, also of the nodes on the way, and what "
+                f"`fieldmesh status` says. Then {again}"
+            )
 
         sharing: dict[str, list[str]] = {}
         for name, state in self.states.items():

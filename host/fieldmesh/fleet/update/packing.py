@@ -13,13 +13,12 @@ from fieldmesh.fleet.install import Release, sha256
 from fieldmesh.fleet.update.census import Report
 from fieldmesh.provision.signer import Signer
 from fieldmesh_node.update import package
+from fieldmesh_node.update.files import CHUNK_BYTES, WINDOW_BITS
 from fieldmesh_node.update.order import TOKEN_BYTES
 from fieldmesh_node.update.package import BODY_BYTES, PAGE_BYTES, SIGNATURE_BYTES
 from fieldmesh_node.update.unpack import DIGEST_DIGITS
 
-_CHUNK_BYTES = 1536  # so that a chunk and the one that it resembles fit a window of 2 kB
-_WINDOW_BITS = 11
-_FILES_IN_LIST = 10
+_FILES_IN_LIST = 4
 _MOST_BYTES = 900_000  # a board has 2 MB for this, two releases and its log
 _ROLES = ("code", "config", "replay")
 
@@ -62,7 +61,7 @@ class Packer:
     def _chunk(self, data: bytes, kind: tuple[str, int] | None = None) -> int:
         if data not in self._offsets:
             like = self._first.get(kind, b"") if kind else b""
-            packer = zlib.compressobj(9, zlib.DEFLATED, -_WINDOW_BITS, **({"zdict": like} if like else {}))  # type: ignore[arg-type]
+            packer = zlib.compressobj(9, zlib.DEFLATED, -WINDOW_BITS, zdict=like)
             packed = packer.compress(data) + packer.flush()
             self._offsets[data] = self._start + len(self._chunks)
             self._chunks += pack(package.CHUNK, len(packed), self._offsets[like] if like else 0) + packed
@@ -70,13 +69,16 @@ class Packer:
                 self._first[kind] = data
         return self._offsets[data]
 
+    def _chunked(self, data: bytes, kind: str | None = None) -> list[int]:
+        starts = range(0, len(data), CHUNK_BYTES)
+        return [self._chunk(data[at : at + CHUNK_BYTES], (kind, at) if kind else None) for at in starts]
+
     def _json(self, value: Any, kind: str) -> int:
-        return self._chunk(json.dumps(value, separators=(",", ":")).encode(), (kind, 0))
+        first, *rest = self._chunked(json.dumps(value, separators=(",", ":")).encode(), kind)
+        return self._json({"in": [first, *rest]}, "parts") if rest else first
 
     def _file(self, name: str, data: bytes, kind: str | None = None) -> list[Any]:
-        starts = range(0, len(data), _CHUNK_BYTES)
-        chunks = [self._chunk(data[at : at + _CHUNK_BYTES], (kind, at) if kind else None) for at in starts]
-        return [name, sha256(data)[:DIGEST_DIGITS], chunks]
+        return [name, sha256(data)[:DIGEST_DIGITS], self._chunked(data, kind)]
 
     def _code(self, old: str, release: Release) -> list[int]:
         new = release.names["code"]
@@ -103,7 +105,8 @@ class Packer:
             if names[role] != report.names.get(role)
         ]
         old = report.names.get("code", "")
-        return self._json([changes, files, [] if old == names["code"] else self._code(old, release)], "entry")
+        lists = [self._json(files, "files")] + ([] if old == names["code"] else self._code(old, release))
+        return self._json([changes, lists], "entry")
 
     def signed(self, number: int, signer: Signer) -> Signed:
         """The same content and number give the same pages, so an update that was cut short can go on."""
