@@ -32,7 +32,7 @@ intel: setup
 
 # Each fails if a figure misses its bound. BENCH="engines soak" picks some.
 BENCH ?= engines answers work slots subspace_weights kernel_round node_memory soak consensus separation \
-	collaboration collaboration_error precoding prediction quantities reading month battery virtual_boards
+	collaboration collaboration_error precoding prediction quantities reading month battery update virtual_boards
 bench: setup .venv/peers
 	@for name in $(BENCH); do echo; echo "== $$name"; $(BIN)/python -m benchmarks.$$name || exit; done
 

@@ -64,7 +64,7 @@ def _guest(folder: Path, rounds: int, heap_bytes: int) -> list[str] | None:
     program = shutil.which("micropython") or str(Path(sys.executable).with_name("micropython"))
     command = [program, "-X", f"heapsize={heap_bytes}", "-c", "import guest", f"{folder}/", str(rounds)]
     done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-    if "too little memory" in done.stdout + done.stderr or "MemoryError" in done.stdout + done.stderr:
+    if "MemoryError" in done.stdout + done.stderr:
         return None
     assert not done.returncode, done.stdout[-500:] + done.stderr
     return done.stdout.splitlines()

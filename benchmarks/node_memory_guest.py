@@ -32,6 +32,9 @@ class Hardware:
     def unique_id(self):
         return bytes(6)
 
+    def reset(self):
+        raise MemoryError("it would have to pause")
+
     def reset_cause(self):
         return 1
 

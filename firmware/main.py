@@ -32,6 +32,17 @@ def take_try() -> "dict[str, Any]":
     return {}
 
 
+def take_once() -> str:
+    """A program to run this once in place of the release's own, if the boot before has asked for one."""
+    try:
+        with open(HOME + "once") as file:
+            program: str = file.read()
+        os.remove(HOME + "once")
+        return program
+    except OSError:
+        return ""
+
+
 def fail(release: "dict[str, Any]", error: Exception) -> None:
     sys.print_exception(error)
     if "trial" in release:  # a release that passes takes this out
@@ -63,7 +74,7 @@ def launch() -> None:
         if release["version"] != 1:
             raise ValueError("the release has a later format than main.py")
         sys.path.insert(0, HOME + release["code"])
-        __import__(release["program"], None, None, ("run",)).run(HOME, release)
+        __import__(take_once() or release["program"], None, None, ("run",)).run(HOME, release)
     except KeyboardInterrupt:
         # A watchdog cannot be stopped. This leaves time for mpremote, yet undoes a stray Ctrl-C.
         machine.WDT(timeout=300_000)

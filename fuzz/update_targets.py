@@ -63,7 +63,7 @@ def _called() -> Summons:
     config = SimpleNamespace(design=RELEASE["design"], period_rounds=100, round_us=30_000)
     config.beacon_rounds = config.beacon_turns = 1
     node = SimpleNamespace(config=config, joined=True, working=False, epoch=3, round=9, resting=lambda: True)
-    site = SimpleNamespace(node=node, release=dict(RELEASE), mac=MAC, chip="ESP32", mpy=6)
+    site = SimpleNamespace(node=node, release=dict(RELEASE), mac=MAC, chip="ESP32", mpy=6, paused=False)
     site.random, site.load = lambda below: 0, lambda: updater.Updater
     summons = Summons(site, MemoryFiles(), 0)
     summons.advance(1, 0)

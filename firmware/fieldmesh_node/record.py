@@ -43,7 +43,6 @@ FLASH_FAILED = 4
 PROGRAM_FAILED = 5  # with the exception that ended the boot before
 KEPT_OUT = 6  # a board that has been replaced was heard
 SAME_ID = 7  # another board was heard with this node's id
-UPDATE_STARVED = 8  # an update needed more memory than there was
 
 # Values of a health record. From HEARD on: per neighbour, the rounds in which it was heard.
 SENT = 0

@@ -103,7 +103,10 @@ def deploy(
     ] = None,
     yes: Yes = False,
     new_key: Annotated[
-        bool, typer.Option("--new-key", help="Replace a lost network.key. Every board must then be deployed.")
+        bool,
+        typer.Option(
+            "--new-key", help="Replace a lost network.key or update.key. Every board must then be deployed."
+        ),
     ] = False,
 ) -> None:
     """Put the project on boards, and start them."""

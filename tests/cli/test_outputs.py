@@ -17,6 +17,7 @@ from fieldmesh.fleet.survey import Survey
 from fieldmesh.project import load_project
 from fieldmesh.project.outputs import replacing, sparing
 from fieldmesh.provision import design_for, network_key
+from fieldmesh.provision.signer import make_signer
 from fieldmesh.runs import RunWriter
 from fieldmesh.tasks.separation.files import write_sources
 from fieldmesh_cli.main import app
@@ -64,6 +65,7 @@ class Task(field.Task):
 """
 INPUTS = [
     *("hall/fieldmesh.toml", "hall/nodes.csv", "hall/my_task.py", "hall/my_node.py", "hall/network.key"),
+    "hall/update.key",
     *("hall/boards/spare.toml", "hall/.fieldmesh/boards.json", "data/board.toml", "data/basis.csv"),
     *("data/logs/readings.csv", "symbolic.csv", "hard.csv", "linked/basis.csv", "new/../data/basis.csv"),
 ]
@@ -103,6 +105,7 @@ def made(tmp_path_factory):
     settings = hall / "fieldmesh.toml"
     settings.write_text(settings.read_text().replace('"field"', '"my_task.py"'))
     network_key(hall)
+    make_signer(hall)
     (root / "symbolic.csv").symlink_to("data/basis.csv")
     (root / "linked").symlink_to("data")
     os.link(root / "data/basis.csv", root / "hard.csv")

@@ -34,6 +34,7 @@ NOT_RUN = {
     "python -m benchmarks.": "takes minutes",
     "fieldmesh flash ESP32": "needs a downloaded image",
     "fieldmesh selftest": "judges the board's timing, which on a virtual board is that of a busy computer",
+    "fieldmesh status": "exits with 1 if a busy computer has cost a board a frame; its own tests run it",
     "pytest examples/fan": "is run by the tests of apps",
     "pytest examples/chargers": "is run by the tests of apps",
     "pytest examples/two-boards": "is run by the tests of its fixture",

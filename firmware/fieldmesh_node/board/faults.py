@@ -28,7 +28,6 @@ class Faults:
         self._tell(board, record.RADIO_OVERFLOWED, board.radio.driver.stats()[4])
         self._tell(board, record.FLASH_FAILED, board.history.errors)
         self._tell(board, record.PROGRAM_FAILED, 1 if board.failure else 0, board.failure)
-        self._tell(board, record.UPDATE_STARVED, board.starved())
         if board.claims:
             for fault, text in board.claims.seen.items():
                 self._tell(board, fault, 0, text)

@@ -49,6 +49,7 @@ class Board:
 
     kernel: "type[Node]" = Node  # a board with a battery has others
     keeper: "type[History]" = History
+    paused = False  # whether it has left its task aside, to have room for an update
 
     def __init__(self, home: str, release: "dict[str, Any]", commands: "tuple[Any, ...]") -> None:
         self.home, self.release, self._commands = home, release, commands
@@ -57,6 +58,7 @@ class Board:
             settings = config.decode(file.read())
         with open(home + release["key"], "rb") as file:
             key = file.read()
+        self._adapt(settings)
         own = settings.board
         # Before the rest, as Wi-Fi and the heap share their memory.
         self.radio = Radio(own["channel"], own.get("tx_power_dbm"))
@@ -99,8 +101,11 @@ class Board:
         if self.app:
             self.app.boot(self.node)
         self._updates: "Any" = None
-        if "trial" in release:
+        if self.paused or "trial" in release:
             self.updates()
+
+    def _adapt(self, settings: config.Config) -> None:
+        pass
 
     def updates(self) -> "Any":
         if self._updates is None:
@@ -110,8 +115,10 @@ class Board:
             self._updates = Updates(self)
         return self._updates
 
-    def starved(self) -> int:
-        return self._updates.summons.starved if self._updates else 0  # type: ignore[no-any-return]
+    def make_room(self) -> None:
+        """The heap has run out. If an update has filled it, this restarts the board without its task."""
+        if self._updates and self._updates.summons.updater:
+            self._updates.make_room()
 
     def hand_over(self, longest_ms: int) -> None:
         """Before a reset: logs the node's records, and prints those that a host waits for."""
@@ -130,7 +137,7 @@ class Board:
             os.remove(home + "hold")
             deployed, node.deadline = 1, ticks.add(now_us(), _HOLD_US)
         except OSError:
-            deployed = int("trial" in self.release)
+            deployed = int(self.paused or "trial" in self.release)
         try:
             with open(home + "failure") as file:
                 self.failure = file.read()
@@ -163,9 +170,7 @@ class Board:
 
     def _report_faults(self) -> None:
         if self._faults is None:
-            counted = (
-                self.radio.restarts or self.radio.driver.stats()[4] or self.history.errors or self.starved()
-            )
+            counted = self.radio.restarts or self.radio.driver.stats()[4] or self.history.errors
             if not (counted or self.sensor.fault or self.failure or (self.claims and self.claims.seen)):
                 return
             from fieldmesh_node.board.faults import Faults

@@ -28,6 +28,8 @@ def run(home: str, release: "dict[str, Any]", kind: "type[Board]" = Board) -> No
             board.turn()
     except Exception as error:
         board.anchor = None
+        if isinstance(error, MemoryError):
+            board.make_room()
         try:
             with open(home + "failure", "w") as file:  # for the next boot to report
                 file.write(("%s: %s" % (type(error).__name__, error))[:100])

@@ -42,7 +42,7 @@ class Updates:
         self.node, self.release = board.node, board.release
         self.mac, self.chip = machine.unique_id(), about._machine.split(" with ")[-1][:16]
         self.mpy = getattr(about, "_mpy", 0) & 255
-        self._board = board
+        self._board, self.paused = board, board.paused
         self.summons = Summons(self, Files(board.home, inflate), now_ms())
 
     def random(self, below: int) -> int:
@@ -75,6 +75,12 @@ class Updates:
         if self.summons.restart:
             self._restart(self.summons.last_epoch)
         return frame
+
+    def make_room(self) -> None:
+        self.summons.give_up_memory()
+        if not (self.summons.trial or self.paused):
+            self.summons.pause()
+            self._restart(None)
 
     def _restart(self, last: "int | None") -> None:
         """An epoch that has only just been entered is left to the new release."""

@@ -23,6 +23,7 @@ READY = 2  # to switch; or it has the whole package, and nothing in it is for th
 ORDERED = 3
 ON_TRIAL = 4
 FAILED = 5
+PAUSED = 128  # is added by a node that has stopped measuring, for lack of memory
 
 _MOST_QUEUED = 24
 _MOST_ACKS = 4  # in a frame

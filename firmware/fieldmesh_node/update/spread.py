@@ -31,7 +31,7 @@ class Spread:
     """
 
     def __init__(self, package: Package, number: int, fetching: bool, random: "Callable[[int], int]") -> None:
-        self._package, self._number, self._fetching, self._random = package, number, fetching, random
+        self._package, self._number, self.fetching, self._random = package, number, fetching, random
         self._pieces = [b""] * PIECES  # of the page that is being fetched
         self._missing = _ALL
         self._source, self._source_has, self._asks = 0, 0, 0
@@ -42,7 +42,7 @@ class Spread:
         return self._package.have if self._package.number == self._number else 0
 
     def is_wanted(self, page: int) -> bool:
-        return self._fetching and page == self.have() and not (page and self._package.is_whole())
+        return self.fetching and page == self.have() and not (page and self._package.is_whole())
 
     def hear_offer(self, sender: int, have: int) -> None:
         """The neighbour heard last is likely to be one that is heard well. One that serves is kept."""

@@ -4,6 +4,9 @@ Every frame of an update begins with UPDATE, its version (u8) and a stamp (u32),
 network key that does not depend on any design. The node with the cable advances the stamp every few
 seconds. Only a stamp beyond the latest, which is kept on flash, calls a node, so a recording keeps none up.
 
+A board that runs out of memory is *short*. It restarts as the program PAUSED for the length of an update, and
+its release says so from then on.
+
 Times are millisecond ticks that wrap at 2^30.
 """
 
@@ -20,10 +23,10 @@ _NO_DESIGN = "0000 update"
 _LIFE_MS = 45_000  # after the latest new stamp
 _AWAKE_MS = 10_000  # ahead, as a kernel counts its time only at each beacon
 _LOAD_MS = 8000  # for which loading the updater waits for the end of an epoch's work
-_MOST_STARVED = 4  # before the cable is told
 _OLDEST = 20  # stamps behind the latest that a frame may be
+PAUSED = "fieldmesh_node.board.paused"
 _PACKAGE = "fieldmesh_node.update"
-_ON_DEMAND = ("updater", "order", "package", "reports", "spread", "trial", "unpack")
+_ON_DEMAND = ("updater", "order", "package", "reports", "spread", "unpack")
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -38,6 +41,7 @@ class Summons:
 
     node, release   the kernel, and what the launcher read
     mac, chip, mpy  the address, the chip's name, and the version of bytecode that it reads
+    paused          whether it runs the program PAUSED
     random(n)       an integer below n
     failure()       why the user's own code did not start, or ""
     load()          the class `updater.Updater`
@@ -47,21 +51,27 @@ class Summons:
 
     def __init__(self, site: "Any", files: "Files", now: int) -> None:
         self.site, self.files = site, files
-        self.active = self.restart = False
-        self.starved = self._refused_at = 0  # how often it has had to give up for lack of memory
+        self.restart = False
         self.last_epoch: "int | None" = None
         self.updater: "Any" = None
         self._seal = Seal(files.read(site.release["key"]), _NO_DESIGN)
         kept = files.read("called")
         self.stamp: int = unpack_from("<I", kept, 1)[0] if len(kept) == 5 and kept[0] == 1 else -1
-        self._called_at = self._until = now
+        self._called_at, self._until = now, ticks.add(now, _LIFE_MS)
+        self._host_is_there = False
+        self._short = "short" in site.release or b"MemoryError" in files.read("undone")
+        self.trial: "Any" = None
         if "trial" in site.release:
-            self._call(self.stamp, now)
-            self._load(now)
+            from fieldmesh_node.update.trial import Trial
+
+            self.trial = Trial(site, files, now)
+        if site.paused:
+            site.release["short"] = 1
+        self.active = bool(site.paused or self.trial)
 
     def needs_room(self) -> bool:
         """Whether a few kilobytes in one piece are about to be needed."""
-        return self.active and (self.updater is None or self.updater.job is not None)
+        return self.active and (self.updater.job is not None if self.updater else not self._short)
 
     def advance(self, clock: int, now: int) -> None:
         """Makes a new stamp: the host's clock in seconds, unless that is behind."""
@@ -74,28 +84,23 @@ class Summons:
     def _call(self, stamp: int, now: int) -> None:
         if not self.active:
             self.active, self._called_at = True, now
-        self.stamp, self._until = stamp, ticks.add(now, _LIFE_MS)
+        self.stamp, self._until, self._host_is_there = stamp, ticks.add(now, _LIFE_MS), True
 
     def dismiss(self, now: int, delay_ms: int) -> None:
         self._until = ticks.add(now, delay_ms)
 
-    def _load(self, now: int) -> None:
-        self.updater = self.site.load()(self, now)
-
     def command(self, name: str, arguments: "tuple[Any, ...]", now: int) -> "Any":
         """From the cable: `about`, or the updater's `call` or `put`, which give None until it is loaded."""
-        node, config = self.site.node, self.site.node.config
+        config = self.site.node.config
         if name == "about":
-            timing = [config.round_us, config.rounds, config.period_rounds if hasattr(node, "watch") else 0]
+            sleeps = "muster_rounds" in getattr(config, "power", ())
+            timing = [config.round_us, config.rounds, config.period_rounds * sleeps]
             return [self.site.mac.hex(), self.site.release["key"], config.board["channel"]] + timing
         if name not in ("call", "put"):
             raise ValueError("no such step of an update")
-        if self.starved >= self._refused_at + _MOST_STARVED:
-            self._refused_at = self.starved
-            raise ValueError("it has too little memory beside its task, so deploy by cable")
         if self.updater:
             return self._guarded(lambda: getattr(self.updater, name)(now, *arguments))
-        if name == "call" and not self.active:
+        if name == "call" and not (self.active and self._host_is_there):
             self.advance(arguments[0], now)
         return None
 
@@ -121,33 +126,53 @@ class Summons:
         watch = getattr(node, "watch", None)
         if watch:
             watch.stay_ms = max(watch.stay_ms, _AWAKE_MS)
-        if updater is None:
-            if spoke:
-                return self._sealed(self.stamp, b"")
-            # Loading takes a board several rounds, and the neighbours may be about to sleep.
-            at_work = node.config.period_rounds and node.joined and not node.resting()
-            if not at_work or ticks.diff(now, self._called_at) > _LOAD_MS:
-                self._guarded(lambda: self._load(now))
-            return None
-        if not spoke and ticks.diff(now, self._until) > 0 and updater.may_leave(now):
+        if self.trial and not spoke and self.trial.has_passed(now) and (updater or self._short):
+            self.trial.keep()
+            self.trial = None
+        if updater is None and spoke:
+            return self._sealed(self.stamp, b"")
+        over = not (spoke or self.trial) and ticks.diff(now, self._until) > 0
+        if over and (updater is None or updater.may_leave(now)):
             self._leave()
+            return None
+        if updater is None:
+            self._prepare(now)
             return None
         body = self._guarded(lambda: updater.attend(now, spoke))
         return self._sealed(updater.wave, body) if body else None
+
+    def _prepare(self, now: int) -> None:
+        """Loading takes a board several rounds, and the neighbours may be about to sleep, so it waits."""
+        site, node = self.site, self.site.node
+        at_work = node.config.period_rounds and node.joined and not node.resting()
+        if at_work and ticks.diff(now, self._called_at) <= _LOAD_MS:
+            return
+        if site.paused or not self._short:
+            self.updater = self._guarded(lambda: site.load()(self, now))
+        elif self._host_is_there and not self.trial:
+            self.pause()
+
+    def pause(self) -> None:
+        try:
+            self.files.write("once", PAUSED.encode())
+            self.restart = True
+        except OSError:
+            self.active = False
+        self.keep_stamp()
 
     def _sealed(self, stamp: int, body: bytes) -> bytes:
         return self._seal.signed(pack(_CALL, UPDATE, UPDATE_VERSION, stamp) + body)
 
     def _guarded(self, action: "Any") -> "Any":
-        """A lack of memory must not stop the measuring. But a release that cannot be updated is not kept."""
         try:
             return action()
         except MemoryError:
-            if "trial" in self.site.release:
-                raise
-            self.starved += 1
-            self._leave()
+            self.give_up_memory()
             return None
+
+    def give_up_memory(self) -> None:
+        self._short = True
+        self._unload()
 
     def keep_stamp(self) -> None:
         try:
@@ -156,10 +181,15 @@ class Summons:
             pass
 
     def _leave(self) -> None:
-        if self.updater:
-            self.updater.stop_work()
-        self.active, self.updater = False, None
+        self._unload()
+        self.active, self.restart = False, self.site.paused
         self.keep_stamp()
+
+    def _unload(self) -> None:
+        updater, self.updater = self.updater, None
+        if updater:
+            updater.stop_work()
+        del updater
         if sys.implementation.name == "micropython":
             for name in _ON_DEMAND:
                 if sys.modules.pop(_PACKAGE + "." + name, None):

@@ -20,7 +20,7 @@ from fieldmesh_node.update import order, reports
 from fieldmesh_node.update.package import FOLDER, PIECE_BYTES, PIECES, Package
 from fieldmesh_node.update.spread import Spread
 from fieldmesh_node.update.summons import CALL_SIZE
-from fieldmesh_node.update.trial import UNDONE, Trial, put_on_trial
+from fieldmesh_node.update.trial import UNDONE, put_on_trial
 from fieldmesh_node.update.unpack import sweeping, unpacking
 
 ADVERT, REPORT, REQUEST, PIECE = range(4)
@@ -56,7 +56,6 @@ class Updater:
         self._state, self._trouble = reports.WAITING, ""
         self._new: "dict[str, Any] | None" = None  # the release that has been unpacked
         self.job: "Any" = self._recovering()  # work on the flash, in steps
-        self._trial = Trial(site, files, now) if "trial" in site.release else None
         self._beat_at = self._advert_at = self._report_at = self._wave_at = now
         self._news = self._rounds = self._serial = self._offered = 0
         self._reported: "Any" = None
@@ -139,10 +138,6 @@ class Updater:
         elif self._state == reports.ORDERED and self._order and self._order.is_due(now):
             self._switch(self._order)
             return None
-        elif self._trial and self._trial.has_passed(now):
-            self._trial.keep()
-            self._trial = self._spread = None
-            return None
         elif self._site.node.working:
             if self.job and self._rounds == _ROUNDS_PER_STEP:
                 self._step()
@@ -188,7 +183,7 @@ class Updater:
 
     def _report(self, now: int) -> None:
         site, release, package = self._site, self._site.release, self._package
-        state = reports.ON_TRIAL if self._trial else self._state
+        state = reports.ON_TRIAL if self._summons.trial else self._state
         if not self._interval_s or (state == self._reported and ticks.diff(now, self._report_at) < 0):
             return
         self._reported, self._serial = state, (self._serial + 1) & 0xFF
@@ -197,9 +192,17 @@ class Updater:
             bytes.fromhex(release.get(role, "").partition("-")[2])
             for role in ("code", "config", "replay", "signer")
         ]
-        fields = [site.mac, self._serial, self.wave, state, package.number, package.have, self._floor()]
+        fields = [
+            site.mac,
+            self._serial,
+            self.wave,
+            state | reports.PAUSED * site.paused,
+            package.number,
+            package.have,
+            self._floor(),
+        ]
         fields += [self._reports.hops, site.mpy, release.get("claim", 0), bytes.fromhex(release["design"])]
-        trouble = self._trouble.encode() or (b"" if self._trial else self._files.read(UNDONE))
+        trouble = self._trouble.encode() or (b"" if self._summons.trial else self._files.read(UNDONE))
         lines = site.chip.encode(), release["node"].encode()[: reports.NAME_BYTES], trouble
         report = pack(reports.LAYOUT, *(fields + hashes)) + b"\n".join(lines)
         self._reports.put(report[: reports.MOST_BYTES], own=True)
@@ -211,12 +214,12 @@ class Updater:
         package, number = self._package, self._number
         if self.job or self._state in (reports.FAILED, reports.ORDERED):
             return
-        if self._wish and not (self._interval_s or self._tidy or self._trial):
+        if self._wish and not (self._interval_s or self._tidy or self._summons.trial):
             self._tidy, self._spread, self.job = True, None, self._tidying()
         if not (number and self._interval_s):
             return
-        fresh = number > self._floor() and number >= package.number and not self._trial
-        if self._spread is None:
+        fresh = number > self._floor() and number >= package.number and not self._summons.trial
+        if self._spread is None or fresh > self._spread.fetching:
             self._tidy, self._spread = False, Spread(package, number, fresh, self._site.random)
         if self._state == reports.WAITING and fresh and package.number == number and package.is_whole():
             self._state, self.job = reports.UNPACKING, self._unpacking()

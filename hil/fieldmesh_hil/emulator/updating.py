@@ -48,6 +48,7 @@ class _Board:
     def __init__(self, index: int, flash: EmulatedFlash, chip: str, random: Random) -> None:
         self.flash, self.chip, self.mpy = flash, chip, MPY_VERSION
         self.mac = bytes((2, 0x46, 0x4D, 1, *divmod(index, 256)))
+        self.paused = False  # memory has no limit here
         self.random = random.randrange
         self.node: Any = None
         self.release: dict[str, Any] = {}

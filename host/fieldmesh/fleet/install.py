@@ -23,7 +23,7 @@ MAIN = "/main.py"
 _OUR_MAIN = b"# Fieldmesh launcher."
 _OUR_NAMES = (
     *("code-", "config-", "key-", "signer-", "replay-", "history-", "trial-"),
-    *("draft", "hold", "failure", "called", "update", "undone"),
+    *("draft", "hold", "failure", "called", "once", "update", "undone"),
 )
 _EARLIER_CONFIG = ".config"
 _PIECE_BYTES = 1536

@@ -163,7 +163,7 @@ def _doing_without(run: Run, silent: list[int]) -> str:
     ids = ", ".join(f'"{network.ids[node]}"' for node in silent)
     text = f"The others stay connected, so you may add exclude = [{ids}] under [network], or extend that list"
     if one and spare:
-        return text + ", and deploy again."
+        return text + ", and run `fieldmesh update`."
     return text + ". `fieldmesh design` then tells whether they are enough for the task."
 
 

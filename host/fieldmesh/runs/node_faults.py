@@ -30,10 +30,9 @@ _WORDS = {
         "failed {times} to write to its flash, so its log has holes",
         "Remove files of your own or lower log_kb. If there is room, the flash is worn: replace the board.",
     ),
-    record.PROGRAM_FAILED: ("restarted after its program failed with {text}", "Mend that, and deploy again."),
-    record.UPDATE_STARVED: (
-        "had too little memory for an update {times}",
-        "If it lacks the new release, deploy it by cable. A lighter task, or no app, leaves more room.",
+    record.PROGRAM_FAILED: (
+        "restarted after its program failed with {text}",
+        "Mend that, and update or deploy again.",
     ),
     record.KEPT_OUT: (
         "hears the replaced board {mac}, which still calls itself node {other}, and keeps it out",

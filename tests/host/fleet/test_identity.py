@@ -6,11 +6,12 @@ from fieldmesh.fleet import Collector, deploy_boards
 from fieldmesh.fleet.roster import Roster
 from fieldmesh.fleet.scan import scan_ports
 from fieldmesh.project import load_project
+from fieldmesh.provision.signer import existing_signer
 from fieldmesh.report.findings import findings
 from fieldmesh.runs import Run
 from fieldmesh_hil.virtual import VirtualBoards
 from support.boards import wait_for
-from support.fleet import small, status
+from support.fleet import on_board, small, status
 
 
 def said(path):
@@ -26,6 +27,16 @@ def test_a_clone_cuts_no_board_off_unasked(mesh, tmp_path):
     assert not (clone.folder / "network.key").exists()
     outcome = deploy_boards(clone, mesh.design, [port], nodes=["c"], new_key=True).check()
     assert "a new key is made" in outcome.warnings[0]
+
+
+def test_a_clone_without_the_signing_key_leaves_a_board_the_one_that_it_knows(mesh, tmp_path):
+    lacking = shutil.ignore_patterns("update.key", ".fieldmesh")
+    clone = load_project(shutil.copytree(mesh.project.folder, tmp_path / "clone", ignore=lacking))
+    outcome = deploy_boards(clone, mesh.design, mesh.boards.ports[2:]).check()
+    assert "update.key is missing" in outcome.warnings[0] and not (clone.folder / "update.key").exists()
+    name = "__import__('json').load(open('/fieldmesh/current'))['signer']"
+    held = on_board(mesh.boards[2], f"open('/fieldmesh/'+{name},'rb').read().hex()")
+    assert held == existing_signer(mesh.project.folder).public.hex()
 
 
 def test_a_board_left_on_the_old_design_is_named_as_such(mesh):

@@ -47,16 +47,20 @@ class Caller:
         self.sleep_s: float = period_rounds * self.round_s  # the period, if its network sleeps
 
     def _command(self, *arguments: object) -> Any:
-        """None while the node is away."""
+        """None while the node is away, or not ready."""
+        fault = BoardError(self.line.port, "the node does not take part in the update. Deploy it by cable.")
         try:
-            reply = self.line.command(*arguments)
+            if (reply := self.line.command(*arguments)) is not None:
+                self._answered = self.line.now()
+                return reply
+        except Refused:
+            raise
         except BoardError as error:
-            if isinstance(error, Refused) or self.line.now() - self._answered > _AWAY_S:
-                raise
-            self.line.wait(_STEP_S)
-            return None
-        self._answered = self.line.now()
-        return reply
+            fault = error
+        if self.line.now() - self._answered > _AWAY_S:
+            raise fault
+        self.line.wait(_STEP_S)
+        return None
 
     def step(self, package: Signed | None = None, switch_at: float | None = None) -> None:
         """With no package the nodes only report. `switch_at` is a time of the line's."""

@@ -25,6 +25,7 @@ class Report:
     serial: int
     stamp: int
     state: int
+    paused: bool
     package: int
     pages: int
     floor: int
@@ -47,8 +48,8 @@ class Report:
         chip, carried, trouble = [*data[reports.SIZE :].split(b"\n", 2), b"", b""][:3]
         names = {role: f"{role}-{each.hex()}" for role, each in zip(_ROLES, hashes, strict=True) if any(each)}
         return cls(
-            mac.hex(":"), serial, stamp, state, package, pages, floor, hops, mpy, claim, design.hex(),
-            names, chip_of(_printable(chip)), carried, _printable(trouble),
+            mac.hex(":"), serial, stamp, state & ~reports.PAUSED, state >= reports.PAUSED, package, pages,
+            floor, hops, mpy, claim, design.hex(), names, chip_of(_printable(chip)), carried, _printable(trouble),
         )  # fmt: skip
 
     @property

@@ -37,16 +37,16 @@ class Outcome:
                 return "not heard, and this folder knows no board of that id. Deploy one by cable."
             if macs and not ledger.updatable.intersection(macs):
                 return f"not heard. If the board is on, it has {ONE_LAST_CABLE}."
-            return (
-                "not heard. Check the power and the radio, also of the nodes on the way, and what "
-                f"`fieldmesh status` says. Then {again}"
-            )
+            return f"not heard. Check the power and the radio, also of the nodes on the way, and {again}"
 
         sharing: dict[str, list[str]] = {}
         for name, state in self.states.items():
             if state not in (UPDATED, UP_TO_DATE):
                 sharing.setdefault(problem(name, state), []).append(name)
         self.problems = [about_nodes(names, text) for text, names in sharing.items()]
+        if paused := [name for name in self.states if name in census.nodes and census.of(name).paused]:
+            text = "too little memory to measure during an update, so these epochs are missing."
+            self.warnings.append(about_nodes(paused, text))
         self.warnings += [
             f"The board {report.mac}, which calls itself node {report.name}, has been removed or replaced, "
             "and is left as it is. Switch it off, or deploy it as another node."

@@ -23,7 +23,7 @@ from fieldmesh.wording import counted, raise_all
 from fieldmesh_node.update import reports
 from fieldmesh_node.update.package import PAGE_BYTES
 
-_QUIET_S = 10.0  # in which no further node turns up, after which none is expected
+_QUIET_S = 15.0  # in which no further node turns up, after which none is expected
 _SILENT_S = 45.0
 _STALLED_S = 300.0
 _YEAR_S = 366 * 86_400

@@ -23,7 +23,7 @@ loss = 0.1                   # share of frames that you expect to lose
 [sensor]
 replay = "level.csv"         # gains, noise and the correlation in time are fitted to these readings
 # period_s = 900             # time between readings; without it, epochs follow each other at once
-# driver = "adc"             # on boards: adc, sht3x or bme280, with its pins
+# driver = "adc"             # on boards: a chip, or a file of your own; see docs/sensors.md
 # pin = 34
 
 [task]

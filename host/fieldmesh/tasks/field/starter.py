@@ -27,7 +27,7 @@ replay = "temperature.csv"   # a time column and one column per node, or rows of
 quantity = "temperature"     # gives the live page and Home Assistant their unit
 # missing = [-9999]          # values that mean no reading
 # period_s = 300             # time between readings; without it, epochs follow each other at once
-# driver = "sht3x"           # on boards: adc, sht3x or bme280, with its pins
+# driver = "sht3x"           # on boards: a chip, or a file of your own; see docs/sensors.md
 # scl = 22
 # sda = 21
 

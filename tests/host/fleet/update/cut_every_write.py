@@ -105,7 +105,7 @@ left = Flash(bytearray(BLOCK * BLOCKS))
 
 
 class Board:
-    chip, mpy = "ESP32", 6
+    chip, mpy, paused = "ESP32", 6, False
 
     def __init__(self, name, number):
         self.home, self.mac, self.flash = (

@@ -15,6 +15,7 @@ from fieldmesh.fleet.update.outcome import UNDONE, UPDATED
 from fieldmesh.fleet.update.rollout import Rollout
 from fieldmesh.live.bulletin import read_bulletin
 from fieldmesh.runs.joined import open_histories
+from fieldmesh_cli.update import update as update_command
 from fieldmesh_hil.virtual import project_boards
 from support.boards import wait_for
 from support.fleet import FIELDMESH, command, small, status
@@ -95,9 +96,20 @@ def test_sleeping_boards_undo_an_app_that_cannot_load_and_then_take_a_sound_one(
         assert [status(board).design for board in boards] == [design.id] * 2
 
 
-def test_without_a_port_or_a_gateway_it_says_so(tmp_path):
-    from fieldmesh_cli.update import update
+def test_boards_with_too_little_memory_pause_for_the_update_and_then_measure_again(tmp_path, program):
+    program("micropython")
+    project, old = small(tmp_path, 2)
+    with project_boards(project, heap_kb=150) as boards:
+        deploy_boards(project, old, boards.ports).check()
+        project, design = small(tmp_path, 2, rows=5)
+        with closing(CableLine(boards.ports[0])) as line:
+            outcome = Rollout(project, design).run(line)
+        assert list(outcome.states.values()) == [UPDATED] * 2
+        assert outcome.warnings[0].startswith("Nodes a, b: too little memory")
+        wait_for(lambda: all(status(board).since is not None for board in boards))
 
+
+def test_without_a_port_or_a_gateway_it_says_so(tmp_path):
     small(tmp_path)
     with pytest.raises(FieldmeshError, match="--port PORT"):
-        update(tmp_path)
+        update_command(tmp_path)

@@ -109,6 +109,15 @@ def test_a_node_that_was_off_is_named_and_a_second_update_brings_it_along(tmp_pa
     assert settles(site, site.designed(EDIT)[1], seconds=100)
 
 
+def test_a_silent_board_that_this_release_never_deployed_needs_one_last_cable(tmp_path):
+    site = line(tmp_path, 3, period_s=20)
+    site.network.switch("2", False)
+    ledger = tmp_path / ".fieldmesh/updates.json"
+    ledger.write_text(ledger.read_text().replace(site.network.board("2").mac.hex(":"), "another"))
+    [problem] = site.update(wait_s=3).problems
+    assert problem.startswith("Node 2: not heard") and "one last `fieldmesh deploy` by cable" in problem
+
+
 def interrupt_at(state, name):
     def watch(now):
         if now[name] == state:
