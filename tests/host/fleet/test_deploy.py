@@ -102,7 +102,7 @@ def test_only_what_changed_is_sent_and_damage_is_mended(mesh):
     assert 0 < sent(project, design) < sum(map(len, release.code.values())) / 3
     assert status(board).design == design.id != mesh.design.id
     left = on_board(board, "sorted(n.split('-')[0] for n in __import__('os').listdir('/fieldmesh'))")
-    assert left == ["code", "config", "current", "history", "key", "replay"]
+    assert left == ["code", "config", "current", "history", "key", "replay", "signer"]
 
 
 def test_a_board_keeps_the_configs_of_just_the_designs_in_its_log(mesh):

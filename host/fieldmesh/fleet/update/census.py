@@ -49,7 +49,8 @@ class Report:
         names = {role: f"{role}-{each.hex()}" for role, each in zip(_ROLES, hashes, strict=True) if any(each)}
         return cls(
             mac.hex(":"), serial, stamp, state & ~reports.PAUSED, state >= reports.PAUSED, package, pages,
-            floor, hops, mpy, claim, design.hex(), names, chip_of(_printable(chip)), carried, _printable(trouble),
+            floor, hops, mpy, claim, design.hex(), names, chip_of(_printable(chip)), carried,
+            _printable(trouble),
         )  # fmt: skip
 
     @property

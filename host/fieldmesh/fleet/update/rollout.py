@@ -45,13 +45,8 @@ class Rollout:
         tell: Callable[[str], None] = lambda text: None,
         watch: Callable[[dict[str, str]], None] = lambda states: None,
     ) -> None:
-        self._project, self._design, self._wait_s, self._tell, self._watch = (
-            project,
-            design,
-            wait_s,
-            tell,
-            watch,
-        )
+        self._project, self._design = project, design
+        self._wait_s, self._tell, self._watch = wait_s, tell, watch
         self._releases = Releases(project, design)
         self._roster, self._ledger = Roster(project.folder, project.nodes), ledger.Ledger(project.folder)
         self._census = Census(design, self._roster)
@@ -188,7 +183,7 @@ class Rollout:
             mismatch, refused = chip_mismatch(self._project, self._design, node, chip)
             if mismatch:
                 (problems if refused else self._outcome.warnings).append(about_nodes([name], mismatch))
-        _stop_for(problems)
+        self._stop_for(problems)
 
     def _pack(self, due: list[str], signer: Signer) -> Signed:
         self._check(due, signer)
@@ -205,7 +200,7 @@ class Rollout:
                 "its release is dated over a year after today. Set this computer's clock. If that is right, "
                 "erase the board with `fieldmesh flash`, and deploy it."
             )
-            _stop_for([about_nodes(ahead, text)])
+            self._stop_for([about_nodes(ahead, text)])
         resumed = book.content == packer.digest and book.number >= least
         number = book.number if resumed else max(ledger.clock(), least + 1, book.number + 1)
         book.note_package(number, packer.digest)
@@ -227,7 +222,7 @@ class Rollout:
             self._caller.step(package)
             remedy = "Deploy it by cable, or switch it off and run the command again."
             failed = {n: census.of(n).trouble for n in late if census.of(n).state == reports.FAILED}
-            _stop_for(
+            self._stop_for(
                 [about_nodes([n], f"cannot take the update ({why}). {remedy}") for n, why in failed.items()]
             )
             if self._outcome.states != progress:
@@ -237,7 +232,7 @@ class Rollout:
                     f"nothing has arrived for {_STALLED_S:.0f} s. Check the radio on the way there, and run "
                     "the command again: it goes on from here."
                 )
-                _stop_for([about_nodes(late, text)])
+                self._stop_for([about_nodes(late, text)])
 
     def _switch(self, package: Signed) -> None:
         caller, census = self._caller, self._census
@@ -249,7 +244,7 @@ class Rollout:
                 f"no answer, and no later update could reach channel {caller.channel} from channel "
                 f"{channel}. Switch the board on, or exclude its node."
             )
-            _stop_for([about_nodes(absent, text)])
+            self._stop_for([about_nodes(absent, text)])
         if not ready:
             return
         for design in sorted({census.of(name).design for name in ready} - {self._design.id}):
@@ -277,7 +272,6 @@ class Rollout:
         while any(is_awaited(name) and not self._is_silent(name) for name in list(self._census.nodes)):
             self._caller.step(package, switch_at)
 
-
-def _stop_for(problems: list[str]) -> None:
-    if problems:
-        raise_all([*problems[:19], "No node has been switched."])
+    def _stop_for(self, problems: list[str]) -> None:
+        if problems:
+            raise_all([*problems[:19], f"No {'further ' * self.has_ordered}node has been switched."])
