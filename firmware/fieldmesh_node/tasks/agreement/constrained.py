@@ -21,10 +21,8 @@ class Task(regression.Task):
         self._levels, self._firmness = floats(count), floats(count)
 
     def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
-        params = self.config.params
-        self.rest = params["rest"] / (
-            params["stricter"][without] if without >= 0 and "stricter" in params else 1
-        )
+        stricter = self.config.params.get("stricter", ())
+        self.rest = self.config.params["rest"] / (stricter[without] if 0 <= without < len(stricter) else 1)
         super().prepare(reading, without)
 
     def add_links(self) -> None:

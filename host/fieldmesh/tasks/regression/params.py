@@ -51,7 +51,7 @@ class ConstrainedParams(RegressionParams):
     levels: Floats  # per constraint: this end's part of the right-hand side
     leans: Floats  # per constraint: what its level loses as the intercepts rise by 1
     firmness: Floats  # per constraint: 1 if it is exact, and less if it was measured with noise
-    stricter: NotRequired[Floats]  # per node: by how much the test for rest tightens when it is left out
+    stricter: Floats  # per node, or for none: by how much the test for rest tightens when it is left out
 
 
 def scalars_of(blueprint: Blueprint) -> RegressionScalars:

@@ -57,9 +57,8 @@ class Task(AgreementTask):
             "levels": of_all_frames(blueprint, "levels")[:, own],
             "leans": arrays.get("leans", arrays["levels"] * 0)[own],
             "firmness": algebra.firmness(blueprint, of_all_frames(blueprint, "variances")[:, own]),
+            "stricter": arrays.get("stricter", np.ones(0)),
         }
-        if "stricter" in arrays:
-            constrained["stricter"] = arrays["stricter"]
         return constrained
 
     def inputs(self, project: Project, design: Design) -> Inputs | None:
