@@ -60,15 +60,15 @@ class MemoryFiles(Files):
 
 def _called() -> Summons:
     """A node that is between epochs, with its updater loaded."""
-    config = SimpleNamespace(design=RELEASE["design"], period_rounds=100, round_us=30_000)
+    config = SimpleNamespace(design=RELEASE["design"], period_rounds=100, round_us=30_000, slot_width_us=4000)
     config.beacon_rounds = config.beacon_turns = 1
     node = SimpleNamespace(config=config, joined=True, working=False, epoch=3, round=9, resting=lambda: True)
     site = SimpleNamespace(node=node, release=dict(RELEASE), mac=MAC, chip="ESP32", mpy=6, paused=False)
     site.random, site.load = lambda below: 0, lambda: updater.Updater
     summons = Summons(site, MemoryFiles(), 0)
     summons.advance(1, 0)
-    summons.attend(0, False)
-    summons.attend(0, False)
+    summons.attend(0)
+    summons.attend(0)
     return summons
 
 
@@ -83,8 +83,9 @@ def updates(data: bytes) -> Summons:
             break
         content, now, data = data[2 : 2 + data[0]], now + data[1] ** 2, data[2 + data[0] :]
         summons.hear(seal.signed(bytes([frame.UPDATE, frame.UPDATE_VERSION]) + content[:240]), now)
-        for spoke in (False, True) if summons.active else ():
-            assert len(summons.attend(now, spoke) or b"") <= frame.MAX_SIZE
+        if summons.active:
+            sent = [*summons.beside(bytes(now % 250), now), summons.attend(now) or b""]
+            assert max(map(len, sent)) <= frame.MAX_SIZE
     for report in summons.updater._reports.queue if summons.updater else ():
         assert Report.of(report)
     summons.files.held.pop("called", None)
@@ -109,7 +110,7 @@ def packages(data: bytes) -> Summons:
         summons.updater.job = summons.updater._recovering()
         summons.command("call", (2, 1, 6, 1), 0)
         for step in range(_MOST_STEPS):
-            summons.attend(20 * step, False)
+            summons.attend(20 * step)
             if summons.updater._state in (reports.READY, reports.FAILED) and not summons.updater.job:
                 break
     assert not summons.restart and "current" not in summons.files.held, "it switched without an order"

@@ -33,6 +33,7 @@ class Config:
 
     round_us: int
     slot_us: int  # when in each round this node sends
+    slot_width_us: int = 4000
     wander_us: int = 2800  # how far into its slot it strays while it may be out of step
     frame_bytes: int = 250  # the most that a slot holds
     rounds: int  # rounds of work in an epoch: at most, or with no `tail_rounds` exactly

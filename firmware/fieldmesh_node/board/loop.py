@@ -195,8 +195,9 @@ class Board:
         if self.claims:
             self.claims.announce(spoke)
         updating = self._updates and self._updates.summons.active
-        if updating:
-            self._send_for_update(self._updates.attend(False))
+        if updating and (frame := self._updates.attend()) and not self.silent:
+            self.radio.send(frame)
+            self._litter += 4
         if node.resume != self.history.resume:
             self.history.save(node.resume)
         if len(node.records) > self._sifted:
@@ -272,7 +273,7 @@ class Board:
             if node.working and not node.task.sample_rounds and self._until_speaking_us() > _SPARE_US:
                 self._end_slot()  # one in which it is silent
             return False
-        second = self._updates.attend(True) if self._updates and self._updates.summons.active else None
+        frames = self._updates.beside(frame) if self._updates and self._updates.summons.active else (frame,)
         spent_us = ticks.diff(now_us(), began)
         if not steps:
             self._send_us = _follow(self._send_us, spent_us)
@@ -283,16 +284,12 @@ class Board:
         # The frame states its time, and must never leave before it.
         time.sleep_us(max(0, ticks.diff(due, now_us())))
         if not self.silent:
-            self.radio.send(frame)
+            for each in frames:
+                self.radio.send(each)
             self.sent = ticks.add(self.sent, 1)
-        self._send_for_update(second)
+            self._litter += 4 * (frames[-1] is not frame)
         self._end_slot()
         return True
-
-    def _send_for_update(self, frame: "bytes | None") -> None:
-        if frame and not self.silent:
-            self.radio.send(frame)
-            self._litter += 4
 
     def _end_slot(self) -> None:
         self._frames = 0

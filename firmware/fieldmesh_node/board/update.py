@@ -67,9 +67,12 @@ class Updates:
     def command(self, name: str, arguments: "tuple[Any, ...]") -> "Any":
         return self.summons.command(name, arguments, now_ms())
 
-    def attend(self, spoke: bool) -> "bytes | None":
+    def beside(self, own: bytes) -> "tuple[bytes, ...]":
+        return self.summons.beside(own, now_ms())
+
+    def attend(self) -> "bytes | None":
         self.node = self._board.node
-        frame = self.summons.attend(now_ms(), spoke)
+        frame = self.summons.attend(now_ms())
         # A task's floats land wherever the garbage has got to, and leave no room in one piece between them.
         gc.threshold(_FRUGAL_BYTES if self.summons.needs_room() else -1)
         if self.summons.restart:

@@ -15,7 +15,7 @@ from fieldmesh_node.update.package import PIECE_BYTES, PIECES, Package
 _REQUEST, _PIECE = "<HHHI", "<HHB"
 _REQUEST_SIZE, _PIECE_AT = 10, 5
 _ALL = (1 << PIECES) - 1
-_QUIET_BEATS = 3  # and as many again at random, before a request
+_QUIET_BEATS = 4  # and as many again at random, before a request
 _MOST_HELD_BEATS = 80
 _MOST_ASKS = 4  # of a neighbour that sends nothing
 

@@ -15,7 +15,7 @@ import sys
 from struct import pack, unpack_from
 
 from fieldmesh_node import ticks
-from fieldmesh_node.frame import MAX_SIZE, TAG_SIZE, UPDATE, UPDATE_VERSION, Seal
+from fieldmesh_node.frame import MAX_SIZE, TAG_SIZE, UPDATE, UPDATE_VERSION, Seal, airtime_us
 
 CALL_SIZE = 6
 _CALL = "<BBI"
@@ -23,6 +23,8 @@ _NO_DESIGN = "0000 update"
 _LIFE_MS = 45_000  # after the latest new stamp
 _AWAKE_MS = 10_000  # ahead, as a kernel counts its time only at each beacon
 _LOAD_MS = 8000  # for which loading the updater waits for the end of an epoch's work
+_OWN_FRAMES = 2  # at least, between two that are replaced
+_GUARD_US = 300
 _OLDEST = 20  # stamps behind the latest that a frame may be
 PAUSED = "fieldmesh_node.board.paused"
 _PACKAGE = "fieldmesh_node.update"
@@ -59,6 +61,8 @@ class Summons:
         self.stamp: int = unpack_from("<I", kept, 1)[0] if len(kept) == 5 and kept[0] == 1 else -1
         self._called_at, self._until = now, ticks.add(now, _LIFE_MS)
         self._host_is_there = False
+        self._waiting: "bytes | None" = None  # for a slot that has room
+        self._own_frames = 0
         self._short = "short" in site.release or b"MemoryError" in files.read("undone")
         self.trial: "Any" = None
         if "trial" in site.release:
@@ -117,11 +121,31 @@ class Summons:
         if self.updater and end > CALL_SIZE and ticks.diff(self.stamp, stamp) <= _OLDEST:
             self._guarded(lambda: self.updater.hear(stamp, content, now))
 
-    def attend(self, now: int, spoke: bool) -> "bytes | None":
-        """Call it often while `active`. Returns a frame to send.
+    def beside(self, own: bytes, now: int) -> "tuple[bytes, ...]":
+        """The frames for this slot, given the kernel's. Call it while `active`.
 
-        With `spoke`, the kernel has just made a frame, and this one is to follow that at once.
+        A frame that does not fit behind the kernel's takes its place, though in few rounds: that is loss.
         """
+        frame, self._waiting = self._waiting or self._turn(now, True), None
+        self._own_frames = min(self._own_frames + 1, _OWN_FRAMES + 1)
+        if frame is None:
+            return (own,)
+        if airtime_us(len(own)) + airtime_us(len(frame)) + _GUARD_US <= self.site.node.config.slot_width_us:
+            return own, frame
+        if self._own_frames <= _OWN_FRAMES:
+            self._waiting = frame
+            return (own,)
+        self._own_frames = 0
+        return (frame,)
+
+    def attend(self, now: int) -> "bytes | None":
+        """Call it often while `active`. Returns a frame to send at once."""
+        if self._waiting and not self.site.node.working:
+            frame, self._waiting = self._waiting, None
+            return frame
+        return self._turn(now, False)
+
+    def _turn(self, now: int, spoke: bool) -> "bytes | None":
         node, updater = self.site.node, self.updater
         watch = getattr(node, "watch", None)
         if watch:
@@ -186,7 +210,7 @@ class Summons:
         self.keep_stamp()
 
     def _unload(self) -> None:
-        updater, self.updater = self.updater, None
+        updater, self.updater, self._waiting = self.updater, None, None
         if updater:
             updater.stop_work()
         del updater

@@ -8,7 +8,7 @@ and names of the reports that it acknowledges, and the body of its kind. That of
 The wish is the host's session (u8), the package's number (u32; 0 while the host is finding the nodes), and
 the seconds between reports (u8; 0 dismisses the nodes). Each new stamp carries it outward from the cable.
 
-While the kernel is at work, a node sends only straight after its own frame, and so within its own slot.
+While the kernel is at work, a node sends only within its own slot.
 """
 
 import json

@@ -228,21 +228,34 @@ class UpdatableNetwork(Emulator):
     def _turn(self, station: Station) -> None:
         self.boards[station.index].turning = False
         if self._is_called(station):
-            busy = station.busy_until > self.now or station.sent_until > self.now
-            self._let_speak(station, False) if not busy else self._serve(station, lambda summons: None)
+            if max(station.busy_until, station.sent_until) > self.now:
+                self._serve(station, lambda summons: None)
+            else:
+                self._attend_to_update(station)
 
-    def _let_speak(self, station: Station, spoke: bool) -> None:
-        frame = self._serve(station, lambda summons: summons.attend(self._ms(station), spoke))
-        if frame and station.node:
-            station.busy_until += _frame_us(station.costs, station.costs.send_us, frame)
-            self.at(max(self.now, station.sent_until), partial(self._send, station, frame))
+    def _attend_to_update(self, station: Station) -> None:
+        if (
+            frame := self._serve(station, lambda summons: summons.attend(self._ms(station)))
+        ) and station.node:
+            self._queue(station, frame)
+
+    def _queue(self, station: Station, frame: bytes) -> None:
+        station.busy_until += _frame_us(station.costs, station.costs.send_us, frame)
+        self.at(max(self.now, station.sent_until), partial(super()._send, station, frame))
+
+    def _send(self, station: Station, frame: bytes) -> None:
+        frames = [frame]
+        if self._is_called(station):
+            frames = self._serve(station, lambda summons: summons.beside(frame, self._ms(station)))
+        for each in frames:
+            if each is frame:
+                super()._send(station, frame)
+            else:
+                self._queue(station, each)
 
     def _attend(self, station: Station, node: Node, own: int | None = None) -> None:
-        if self._is_called(station):
-            if own is not None and station.sent_until > self.now:
-                self._let_speak(station, True)
-            elif node.records and node.records[-1][0] == record.READING:  # it may be time to switch
-                self._let_speak(station, False)
+        if self._is_called(station) and node.records and node.records[-1][0] == record.READING:
+            self._attend_to_update(station)  # it may be time to switch
         if station.node is node:
             super()._attend(station, node, own)
 

@@ -11,7 +11,7 @@ from fieldmesh.errors import FieldmeshError
 from fieldmesh.provision.app import app_settings
 from fieldmesh_node import config
 
-_HOST_ONLY = ("slot_count", "slot_width_us", "standby", "gap_us")
+_HOST_ONLY = ("slot_count", "standby", "gap_us")
 _BEACONS_HEARD, _MOST_TURNS = 2, 6  # by any node in a turn, on average
 _LONGEST_WAIT_US = 100_000_000
 _SMALL_CODES = {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H"}

@@ -152,7 +152,7 @@ def run_until(condition, *wish):
             relay.summons.command("put", (reply[1], index, b2a_base64(pages[at : at + 144])), now)
             index = (index + 1) % 24
         for board, other in ((relay, leaf), (leaf, relay)):
-            if board.summons.active and (frame := board.summons.attend(now, False)):
+            if board.summons.active and (frame := board.summons.attend(now)):
                 other.summons.hear(frame, now)
             if board.summons.restart:
                 board.start(now)

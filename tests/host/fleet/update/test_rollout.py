@@ -55,6 +55,17 @@ def test_a_design_crosses_three_lossy_hops_and_all_switch_after_the_same_epoch(t
     assert (states(again), again.sent_bytes) == ([UP_TO_DATE] * 4, 0)
 
 
+def test_slots_with_no_room_for_a_second_frame_and_no_idle_time_hold_no_update_up(tmp_path):
+    positions = sites.grid(3, 3)
+    options = {"network": {"range_m": 9, "loss": 0.3}, "task": {"kind": "average"}}
+    site = Site(sites.write_project(tmp_path, positions, sites.field_readings(positions), **options))
+    assert site.network.design.timing.slot_width_us < 3000
+    site.run(5)
+    with pytest.raises(KeyboardInterrupt):
+        site.update({"network.loss": 0.35}, watch=interrupt_at("switching", "0"))
+    assert site.now_s < 60 and site.settled_share(site.results) > 0.9
+
+
 def test_only_what_changed_travels(tmp_path):
     site = line(tmp_path, 2, loss=0.0, period_s=20)
     code_bytes = sum(map(len, Releases(*site.designed()).of(0, 6).code.values()))
