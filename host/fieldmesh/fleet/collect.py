@@ -244,6 +244,11 @@ class Collector:
             elif isinstance(news, Earlier):
                 self._point_to(news, notes)
             elif isinstance(news, Superseded):
+                if news != self.superseded:
+                    notes.append(
+                        f"The board on {news.port} has gone on to design {news.design}, which needs another "
+                        "run."
+                    )
                 self.superseded = news
             elif isinstance(news, Lost):
                 self._gone(news, notes)
@@ -368,7 +373,7 @@ class Collector:
         if news.design not in self._earlier:
             self._earlier.add(news.design)
             notes.append(
-                f"The log of node {news.node} also holds records from before a deploy. To collect those, "
+                f"The log of node {news.node} also holds records of an earlier design. To collect those, "
                 f"give --design {news.design} and another --out."
             )
 

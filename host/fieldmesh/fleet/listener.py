@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from threading import Event, Lock, Thread
 
 from fieldmesh.fleet import link
-from fieldmesh.fleet.link import BoardError, Link, NoAnswer, PortLost
+from fieldmesh.fleet.link import BoardError, Link, NoAnswer
 from fieldmesh.fleet.remote import Place, Remote, Status
 
 _KEEP_ALIVE_S = 0.4
@@ -110,6 +110,7 @@ class Listener(Thread):
         super().__init__(daemon=True)
         self.fetching = True  # whether some of the node's log is still to come
         self._shared, self._remote, self._status = shared, remote, status
+        self._live_design = status.design  # of the latest record that the node has printed
         shared.remotes[status.node] = remote
 
     def run(self) -> None:
@@ -117,8 +118,11 @@ class Listener(Thread):
         while not shared.stop.is_set():
             try:
                 self._follow()
-                with contextlib.suppress(NoAnswer):
-                    self._remote.collect(False)
+                if self._live_design == shared.design:
+                    with contextlib.suppress(NoAnswer):
+                        self._remote.collect(False)
+                else:  # its records stay unconfirmed, and so come again for whoever collects that design
+                    shared.tell(Superseded(self._remote.link.port, self._live_design))
             except BoardError as error:
                 if not shared.stop.is_set():
                     shared.tell(Lost(self._status, str(error)))
@@ -131,16 +135,18 @@ class Listener(Thread):
     def _take(self, design: str, data: bytes, logged: bool = False) -> None:
         if design == self._shared.design:
             self._shared.tell(Heard(data, self._status.mac, logged))
+        elif not logged:
+            self._live_design = design
         else:
             self._shared.tell(Earlier(self._status.node, design))
 
     def _follow(self) -> None:
         shared, remote, mac = self._shared, self._remote, self._status.mac
-        remote.on_record = self._take
+        remote.on_record, self._live_design = self._take, shared.design
         shared.tell(Answered(remote.link.port, self._status))
         answered = asked = time.monotonic()
         silent = False
-        while not shared.stop.is_set():
+        while not shared.stop.is_set() and self._live_design == shared.design:
             try:
                 boots = remote.collect()
                 answered = time.monotonic()
@@ -150,7 +156,8 @@ class Listener(Thread):
                     self.fetching |= silent or boots != self._status.boots
                     self._status, asked, silent = remote.status(2.0), answered, False
                     if self._status.design != shared.design:
-                        raise PortLost(remote.link.port, "the board now runs another design.")
+                        self._live_design = self._status.design
+                        return
                     shared.tell(Answered(remote.link.port, self._status))
                 if remote.link.crash:
                     shared.tell(Crashed(self._status.node, remote.link.crash))

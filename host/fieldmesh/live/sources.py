@@ -78,7 +78,7 @@ class Cable:
         collector.forget()
         if self.remotes:
             notices.mended("cable", f"Collecting through node {', '.join(self.remotes)}.")
-        else:
+        elif not collector.superseded:
             notices.trouble("cable", "The cable is lost. Plug the board in again, and collecting goes on.")
         if (moved := collector.superseded) and not self.remotes:
             notices.tell(f"The boards have gone on from design {collector.design.id} to {moved.design}.")

@@ -40,7 +40,7 @@ _KEPT_DESIGNS = 8
 _MOST_NODES = 0xFFFE
 # The kernel, board loop and a task as bytecode, with their objects and the radio's ring. An estimate for
 # a 32-bit chip: benchmarks/node_memory.py fails if it is below what that measures, or far above.
-_BASE_HEAP_BYTES = 80_000
+_BASE_HEAP_BYTES = 81_000
 _HEAP_PER_NEIGHBOUR = 100
 # So much over a profile's heap is only warned of, since a heap can often grow further. The first release
 # counted a base of 46,000 bytes, and no project that it took may be refused.

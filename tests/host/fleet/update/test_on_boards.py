@@ -70,6 +70,10 @@ def test_a_sensor_file_and_an_app_reach_every_board_through_serve_despite_ctrl_c
         assert "Going on with" in done.stdout and f"{design.id} runs on 3 of 3 nodes" in done.stdout
         wanted = {node: {"twice": 63.0} for node in range(3)}
         wait_for(lambda: (found := latest())[0] == design.id and wanted in found[1])
+        gateway.terminate()
+        assert "The cable is lost" not in gateway.stdout.read()
+        with open_histories([runs]) as histories:
+            assert min(epoch.number for epoch in histories[-1].epochs() if epoch.settled.all()) <= 1
     assert [board.resets for board in mesh.boards] == [2] * 3
 
 
