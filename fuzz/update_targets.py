@@ -74,7 +74,7 @@ def _called() -> Summons:
 
 def updates(data: bytes) -> Summons:
     """Frames under the network key, as a thief could send them: a length, how far time moves, and content."""
-    summons, seal, now = _called(), frame.Seal(KEY, "0000 update"), 0
+    summons, seal, now = _called(), frame.Seal(KEY, frame.ANY_DESIGN), 0
     before = dict(summons.files.held)
     Report.of(data)
     summons.hear(data, now)

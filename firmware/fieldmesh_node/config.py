@@ -11,6 +11,7 @@ from binascii import crc32
 from struct import calcsize, pack, unpack_from
 
 VERSION = 1
+PAUSED = "fieldmesh_node.board.paused"  # the program of a board that leaves its task aside for an update
 _MAGIC = b"FMCF"
 _START = 9
 

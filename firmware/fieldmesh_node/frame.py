@@ -24,6 +24,7 @@ MAX_PAYLOAD = MAX_SIZE - HEADER_SIZE - TAG_SIZE
 DONE = 0x8000  # in place of calm, plus the rounds for which it stays: the sender has its result
 CLAIM, CLAIM_SIZE = 0xC1, 21  # the first byte and the length of what `board.claims` sends
 UPDATE, UPDATE_VERSION = 0xC2, 1  # the first two bytes of what the package `update` sends
+ANY_DESIGN = "0000 update"  # under which those are signed
 BEACON = 0xFFFF  # in place of calm: the sender keeps time but takes no part in the work
 
 TYPE_CHECKING = False

@@ -12,7 +12,17 @@ from fieldmesh_node import config, record, ticks
 from fieldmesh_node.board.cable import Cable
 from fieldmesh_node.board.history import History
 from fieldmesh_node.board.radio import Radio
-from fieldmesh_node.frame import CLAIM, CLAIM_SIZE, UPDATE, UPDATE_VERSION
+from fieldmesh_node.config import PAUSED
+from fieldmesh_node.frame import (
+    ANY_DESIGN,
+    CLAIM,
+    CLAIM_SIZE,
+    MAX_SIZE,
+    TAG_SIZE,
+    UPDATE,
+    UPDATE_VERSION,
+    Seal,
+)
 from fieldmesh_node.node import Node
 from fieldmesh_node.relay import MOST_WAITING
 from fieldmesh_node.sensors import open_sensor
@@ -57,7 +67,7 @@ class Board:
         with open(home + release["config"], "rb") as file:
             settings = config.decode(file.read())
         with open(home + release["key"], "rb") as file:
-            key = file.read()
+            key = self._key = file.read()
         self._adapt(settings)
         own = settings.board
         # Before the rest, as Wi-Fi and the heap share their memory.
@@ -109,16 +119,28 @@ class Board:
 
     def updates(self) -> "Any":
         if self._updates is None:
+            self._updates = False  # while it loads
             self._collect_garbage()
             from fieldmesh_node.board.update import Updates
 
             self._updates = Updates(self)
         return self._updates
 
+    def _is_of_update(self, frame: bytearray) -> bool:
+        """Only a frame with the network's tag makes the board load that code."""
+        if not (TAG_SIZE < len(frame) <= MAX_SIZE and frame[1] == UPDATE_VERSION):
+            return False
+        return bool(self._updates) or Seal(self._key, ANY_DESIGN).signed(bytes(frame[:-TAG_SIZE])) == frame
+
     def make_room(self) -> None:
         """The heap has run out. If an update has filled it, this restarts the board without its task."""
-        if self._updates and self._updates.summons.updater:
-            self._updates.make_room()
+        updating = self._updates is False or (self._updates and self._updates.summons.active)
+        if updating and not (self.paused or "trial" in self.release):
+            self._updates = self.app = self.node.task = None  # type: ignore[assignment]
+            self.history.close()
+            with open(self.home + "once", "w") as file:
+                file.write(PAUSED)
+            machine.reset()
 
     def hand_over(self, longest_ms: int) -> None:
         """Before a reset: logs the node's records, and prints those that a host waits for."""
@@ -324,7 +346,7 @@ class Board:
             self.heard = ticks.add(self.heard, 1)
             self._litter += 1
             frame = self.radio.frame
-            if len(frame) > 1 and frame[0] == UPDATE and frame[1] == UPDATE_VERSION:
+            if frame and frame[0] == UPDATE and self._is_of_update(frame):
                 self._litter += 2
                 self.updates().hear(frame)
                 continue

@@ -79,12 +79,6 @@ class Updates:
             self._restart(self.summons.last_epoch)
         return frame
 
-    def make_room(self) -> None:
-        self.summons.give_up_memory()
-        if not (self.summons.trial or self.paused):
-            self.summons.pause()
-            self._restart(None)
-
     def _restart(self, last: "int | None") -> None:
         """An epoch that has only just been entered is left to the new release."""
         board, records = self._board, self.node.records

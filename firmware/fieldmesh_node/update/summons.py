@@ -15,18 +15,17 @@ import sys
 from struct import pack, unpack_from
 
 from fieldmesh_node import ticks
-from fieldmesh_node.frame import MAX_SIZE, TAG_SIZE, UPDATE, UPDATE_VERSION, Seal, airtime_us
+from fieldmesh_node.config import PAUSED
+from fieldmesh_node.frame import ANY_DESIGN, MAX_SIZE, TAG_SIZE, UPDATE, UPDATE_VERSION, Seal, airtime_us
 
 CALL_SIZE = 6
 _CALL = "<BBI"
-_NO_DESIGN = "0000 update"
 _LIFE_MS = 45_000  # after the latest new stamp
 _AWAKE_MS = 10_000  # ahead, as a kernel counts its time only at each beacon
 _LOAD_MS = 8000  # for which loading the updater waits for the end of an epoch's work
 _OWN_FRAMES = 2  # at least, between two that are replaced
 _GUARD_US = 300
 _OLDEST = 20  # stamps behind the latest that a frame may be
-PAUSED = "fieldmesh_node.board.paused"
 _PACKAGE = "fieldmesh_node.update"
 _ON_DEMAND = ("updater", "order", "package", "reports", "spread", "unpack")
 
@@ -56,7 +55,7 @@ class Summons:
         self.restart = False
         self.last_epoch: "int | None" = None
         self.updater: "Any" = None
-        self._seal = Seal(files.read(site.release["key"]), _NO_DESIGN)
+        self._seal = Seal(files.read(site.release["key"]), ANY_DESIGN)
         kept = files.read("called")
         self.stamp: int = unpack_from("<I", kept, 1)[0] if len(kept) == 5 and kept[0] == 1 else -1
         self._called_at, self._until = now, ticks.add(now, _LIFE_MS)
@@ -174,9 +173,9 @@ class Summons:
         if site.paused or not self._short:
             self.updater = self._guarded(lambda: site.load()(self, now))
         elif self._host_is_there and not self.trial:
-            self.pause()
+            self._pause()
 
-    def pause(self) -> None:
+    def _pause(self) -> None:
         try:
             self.files.write("once", PAUSED.encode())
             self.restart = True
@@ -191,12 +190,9 @@ class Summons:
         try:
             return action()
         except MemoryError:
-            self.give_up_memory()
+            self._short = True
+            self._unload()
             return None
-
-    def give_up_memory(self) -> None:
-        self._short = True
-        self._unload()
 
     def keep_stamp(self) -> None:
         try:

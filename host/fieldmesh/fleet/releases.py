@@ -15,7 +15,6 @@ from fieldmesh.provision.limits import require_board_channel
 from fieldmesh.provision.signer import existing_signer
 from fieldmesh_node import config
 from fieldmesh_node.sensors import replay
-from fieldmesh_node.update.summons import PAUSED
 
 _APP_HOST = "fieldmesh_node.board.app_host"
 
@@ -69,7 +68,7 @@ class Releases:
         sensor = self._design.board(node)["sensor"] or {"driver": "replay"}
         own = [sensor["module"]] if "module" in sensor else []
         own += [_APP_HOST, self._design.app.module] if self._design.app else []
-        return _program(self._design, node), PAUSED, f"fieldmesh_node.sensors.{sensor['driver']}", *own
+        return _program(self._design, node), config.PAUSED, f"fieldmesh_node.sensors.{sensor['driver']}", *own
 
     def of(self, node: int, mpy_version: int, claim: int = 0) -> Release:
         """`claim` is when the board took its id over from another, if it did."""

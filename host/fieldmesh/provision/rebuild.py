@@ -41,9 +41,9 @@ def rebuilt_design(project: Project, config: Config) -> Design:
 
     colours = slots(network.delivery)
     slot_count = int(colours.max()) + 1
-    guessed = {"slot_width_us": config.round_us // slot_count}  # the first release's configs lack it
     held = {each.name: getattr(config, each.name) for each in fields(Timing) if each.name in vars(config)}
-    timing = Timing(slot_count=slot_count, standby=config.spare_below > 0, **guessed | held)
+    held.setdefault("slot_width_us", config.round_us // slot_count)  # the first release's configs lack it
+    timing = Timing(slot_count=slot_count, standby=config.spare_below > 0, **held)
     profiles = [name or project.settings.board.profile for name in project.nodes.boards]
     boards = dict.fromkeys(profiles, config.board)
     design = Design(
