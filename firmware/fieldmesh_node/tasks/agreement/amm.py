@@ -4,7 +4,7 @@ With the other end's latest side s and multiplier u, and alpha = relax rho:
 
     pull = u + rho s        send side, and alpha (side - s) - u
 
-At rest a link's two multipliers are opposite. Once its sides agree, as they do at a price of 0, little else
+At rest a link's two multipliers are opposite. Once its sides agree, as at a price of 0 or a median, little else
 makes them so, and the ends can swap them for ever. So where a task sets `agreed`, each then goes half way.
 """
 

@@ -11,7 +11,7 @@ tied lightly to an anchor that trails it. At rest the two coincide, and the tie 
 from fieldmesh_node import record
 from fieldmesh_node.config import Config
 from fieldmesh_node.tasks.agreement import average
-from fieldmesh_node.tasks.agreement.method import floats
+from fieldmesh_node.tasks.agreement.method import AGREED, floats
 
 DOUBLINGS = 9
 TIE = 1.5  # an anchor's stiffness over that of the links, as a multiple of `trail`
@@ -29,6 +29,7 @@ class Task(average.Task):
         self._trail: float = config.params["trail"]
         self._anchors = floats(2)
         self._rounds = 0
+        self.method.agreed = AGREED
 
     def prepare(self, reading: "Sequence[float] | None", without: int) -> None:
         self._rounds = 0

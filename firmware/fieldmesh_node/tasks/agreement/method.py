@@ -3,7 +3,7 @@
 from array import array
 
 UNKNOWN = 1e30
-AGREED = 0.1  # `Method.agreed` where nodes agree on a price
+AGREED = 0.1  # `Method.agreed` where nodes agree on a price or a median
 
 
 def floats(count: int) -> "array[float]":

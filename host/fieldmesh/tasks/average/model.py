@@ -9,7 +9,7 @@ from fieldmesh_node import record
 from fieldmesh_node.tasks.agreement.base import INSIDE
 from fieldmesh_node.tasks.agreement.huber_mean import margin
 from fieldmesh_node.tasks.agreement.median import DOUBLINGS, TIE
-from fieldmesh_node.tasks.agreement.method import UNKNOWN
+from fieldmesh_node.tasks.agreement.method import AGREED, UNKNOWN
 
 
 class AverageModel(AgreeingModel):
@@ -93,6 +93,8 @@ def _either_side(values: Floats, x: Floats) -> tuple[Floats, Floats]:
 
 
 class MedianModel(AverageModel):
+    agreed = AGREED
+
     def prepare(self, readings: Floats) -> None:
         super().prepare(readings)
         self.set_rho(self.scalars["rho"])

@@ -54,6 +54,7 @@ def test_a_sensor_file_and_an_app_reach_every_board_through_serve_despite_ctrl_c
         assert any("Collecting through node a" in line for line in gateway.stdout)
         _, design = small(folder, sensor='driver = "air.py"\nperiod_s = 3', board='app = "app.py"')
 
+        wait_for((runs / "serve.json").exists)
         port, _ = read_bulletin(runs).hatch
         with socket.create_connection(("127.0.0.1", port)) as stranger:
             stranger.sendall(json.dumps(["0" * 32, "about"]).encode() + b"\n")

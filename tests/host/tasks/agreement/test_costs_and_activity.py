@@ -5,13 +5,16 @@ import re
 import numpy as np
 import pytest
 
+from benchmarks.campaign.trial import draw_site
 from benchmarks.support import agreement
 from benchmarks.support.agreement import BareNodes, Case, site
 from fieldmesh.contract import Inputs
 from fieldmesh.contract.lookup import task_for
 from fieldmesh.project import load_project
 from fieldmesh.provision.configs import node_config
+from fieldmesh.runs import Run
 from fieldmesh.tasks.starters import write_csv
+from fieldmesh_hil.emulator import engines
 from fieldmesh_hil.emulator.faults import Fault
 from fieldmesh_node import record
 from support.projects import refusal
@@ -67,6 +70,18 @@ def test_of_equally_good_huber_means_nodes_give_the_middle_one(tmp_path, engine)
         assert [epoch.settled.sum() for epoch in run.epochs()] == [6] * 5 + [0] and not run.summary.wrong
         found = np.array([epoch.values[:, 0] for epoch in run.epochs()][:5]).T
     np.testing.assert_allclose(found, [[5.5, 5.995, 6.75, 5, 4.98]] * 6, atol=case.design.blueprint.tolerance)
+
+
+@pytest.mark.parametrize("engine", ["firmware", "model"])
+def test_amm_comes_to_rest_at_a_median_on_links_that_lose_nothing(tmp_path, engine):
+    drawn = draw_site(tmp_path, "average", 90006)[0]
+    assert (drawn.keys["method"], drawn.keys["cost"], drawn.design.network.loss) == ("amm", "absolute", 0)
+    engines.emulate(drawn.project, drawn.design, tmp_path / "run", engine=engine, epochs=2)
+    with Run(tmp_path / "run") as run:
+        for epoch in run.epochs():
+            assert epoch.settled.all()
+            tolerance = drawn.design.blueprint.tolerance
+            np.testing.assert_allclose(epoch.values[:, 0], np.nanmedian(epoch.readings), atol=tolerance)
 
 
 def test_a_huber_fit_that_too_few_readings_hold_is_marked_and_a_width_is_named(tmp_path):
