@@ -28,7 +28,7 @@ _COLUMNS = {
     "seconds": "CPU s",
 }
 # The shares of results that may be wrong, and marked without cause. docs/testing.md says why not 0.
-_ALLOWED = {"collaboration": (0.01, 0.01), "separation": (0.003, 0.3)}
+_ALLOWED = {"collaboration": (0.002, 0.005), "separation": (0.003, 0.3)}
 
 
 def run(pool, store, task, numbers, wanted, job=run_site):

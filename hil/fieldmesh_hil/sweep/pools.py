@@ -68,6 +68,7 @@ def _serve(pipe: Connection) -> None:
             except Exception as error:
                 result = Failure.of(error)
             pipe.send(result)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # an exception amid the exit would print a traceback
 
 
 @contextlib.contextmanager

@@ -4,8 +4,8 @@ With the other end's latest side s and multiplier u, and alpha = relax rho:
 
     pull = u + rho s        send side, and alpha (side - s) - u
 
-At rest a link's two multipliers are opposite. Once its sides agree, as at a price of 0 or a median, little else
-makes them so, and the ends can swap them for ever. So where a task sets `agreed`, each then goes half way.
+At rest a link's two multipliers are opposite. Once its sides agree, as at a price of 0 or a median, little
+else makes them so, and the ends can swap them for ever. So where a task sets `agreed`, each goes half way.
 """
 
 from fieldmesh_node.tasks.agreement.method import Method

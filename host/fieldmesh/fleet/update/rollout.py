@@ -213,7 +213,7 @@ class Rollout:
 
     def _spread(self, package: Signed) -> None:
         census, now = self._census, self._caller.line.now
-        progress, moved_at = self._outcome.states, now()
+        seen, moved_at = set[tuple[str, str]](), now()  # a node that comes and goes makes no progress
 
         def is_ready(report: Report) -> bool:
             return report.state == reports.READY and report.package == package.number
@@ -225,13 +225,15 @@ class Rollout:
             self._stop_for(
                 [about_nodes([n], f"cannot take the update ({why}). {remedy}") for n, why in failed.items()]
             )
-            if self._outcome.states != progress:
-                progress, moved_at = self._outcome.states, now()
+            if not seen.issuperset(self._outcome.states.items()):
+                seen, moved_at = seen.union(self._outcome.states.items()), now()
             elif now() - moved_at > _STALLED_S:
                 text = (
                     f"nothing has arrived for {_STALLED_S:.0f} s. Check the radio on the way there, and run "
                     "the command again: it goes on from here."
                 )
+                if any(census.of(name).paused for name in late):
+                    text += " A board may also have too little memory for any update: deploy that by cable."
                 self._stop_for([about_nodes(late, text)])
 
     def _switch(self, package: Signed) -> None:

@@ -222,6 +222,14 @@ def test_a_full_flash_on_one_node_stops_the_update_for_all(tmp_path):
     assert states(site.update(EDIT)) == [UPDATED] * 3
 
 
+def test_an_update_that_makes_no_progress_gives_up(tmp_path):
+    site = line(tmp_path, 2, period_s=60)
+    hear = site.network.hear
+    site.network.hear = lambda station, frame: len(frame) > 160 or hear(station, frame)  # no piece arrives
+    with pytest.raises(FieldmeshError, match=r"(?s)Node 1: nothing has arrived.*No node has been switched"):
+        site.update(EDIT)
+
+
 def test_a_new_channel_is_refused_while_a_node_is_missing(tmp_path):
     site = line(tmp_path, 3, period_s=4)
     site.network.switch("2", False)
