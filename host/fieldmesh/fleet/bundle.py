@@ -38,7 +38,7 @@ def sources(
     def take(path: str, text: str) -> None:
         found[path] = text
         try:
-            wanted.extend(imports_of(parse(text), path))
+            wanted.extend(_imports(path, text))
         except SyntaxError as error:
             raise FieldmeshError(f"{path}, line {error.lineno}: {error.msg}. Mend that file.") from error
 
@@ -56,9 +56,14 @@ def sources(
 
 
 @cache
+def _imports(path: str, text: str) -> tuple[str, ...]:
+    return tuple(imports_of(parse(text), path))
+
+
+@cache
 def _folded(text: str) -> str:
     """A firmware module with its private numbers marked `const`, so that their names take no heap."""
-    lines, tree = text.split("\n"), ast.parse(text)
+    lines, tree = text.split("\n"), parse(text)
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     for node in tree.body:
         match node:
