@@ -20,9 +20,14 @@ def listed(items: Sequence[object], total: int | None = None, shown: int = SHOWN
     return ", ".join(str(item) for item in items[:shown]) + (f" and {more:,} more" if more > 0 else "")
 
 
+def printable(text: str) -> str:
+    """With a space in place of each character that would upset a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def quoted(text: str) -> str:
     """A piece of a user's file, safe to print on one line."""
-    text = "".join(c if c.isprintable() else " " for c in text.strip()[:61])
+    text = printable(text.strip()[:61])
     return f'"{text[:57]}..."' if len(text) > 60 else f'"{text}"'
 
 

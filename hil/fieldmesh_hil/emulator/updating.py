@@ -18,7 +18,6 @@ from fieldmesh.fleet.link import NoAnswer
 from fieldmesh.fleet.releases import Releases
 from fieldmesh.fleet.remote import Refused
 from fieldmesh.fleet.roster import Roster
-from fieldmesh.fleet.session import mac_text
 from fieldmesh.project import Project
 from fieldmesh.project.profiles import load_profile
 from fieldmesh.provision.deployed import keep_design, kept_design
@@ -105,7 +104,7 @@ class UpdatableNetwork(Emulator):
         )
         releases.signer = releases.signer or make_signer(project.folder)
         self.key = releases.key
-        macs = {name: mac_text(self.board(name).mac.hex()) for name in nodes}
+        macs = {name: self.board(name).mac.hex(":") for name in nodes}
         roster.assign(macs, nodes, {})
         keep_design(project, design)
         for name, node in nodes.items():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from fieldmesh.contract import Design
 from fieldmesh.runs.schema import Row
+from fieldmesh.wording import printable
 from fieldmesh_node import app_runner
 
 _KINDS = {
@@ -78,4 +79,4 @@ def fault_in(design: Design, row: Row) -> AppFault | None:
 
 def _text(data: bytes) -> str:
     """Safe to print on one line. A long text is cut anywhere, even within a letter."""
-    return "".join(c if c.isprintable() else " " for c in data.decode(errors="ignore")).strip()
+    return printable(data.decode(errors="ignore")).strip()

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from fieldmesh.runs.schema import Row
-from fieldmesh.wording import counted
+from fieldmesh.wording import counted, printable
 from fieldmesh_node import record
 
 RESET_CAUSES = {
@@ -57,7 +57,7 @@ class NodeFault:
     @classmethod
     def of(cls, row: Row) -> "NodeFault":
         epoch, _, node, _, code, fresh, count, body = row
-        text = "".join(c if c.isprintable() else " " for c in body.decode(errors="ignore"))
+        text = printable(body.decode(errors="ignore"))
         return cls(epoch, node, code, count, fresh, text)
 
     def words(self, ids: Sequence[str]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 from fieldmesh.fleet import ledger
 from fieldmesh.fleet.link import BoardError
 from fieldmesh.fleet.remote import Refused
+from fieldmesh.fleet.session import mac_text
 from fieldmesh.fleet.update.census import Census, Report
 from fieldmesh.fleet.update.line import Line
 from fieldmesh.fleet.update.outcome import ONE_LAST_CABLE
@@ -39,7 +40,7 @@ class Caller:
             text = f"this board has {ONE_LAST_CABLE}. So does each board that was deployed with it."
             raise BoardError(line.port, text) from error
         mac, key, channel, round_us, rounds, period_rounds = about[:6]
-        self.mac: str = bytes.fromhex(mac).hex(":")
+        self.mac: str = mac_text(mac)
         self.key: str = key  # the name of the file that holds the network key
         self.channel: int = channel
         self.round_s: float = round_us / 1e6

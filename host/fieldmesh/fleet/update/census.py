@@ -7,6 +7,7 @@ from typing import Self
 from fieldmesh.contract import Design
 from fieldmesh.fleet.roster import Roster
 from fieldmesh.fleet.session import chip_of
+from fieldmesh.wording import printable
 from fieldmesh_node import ticks
 from fieldmesh_node.update import reports
 
@@ -14,7 +15,7 @@ _ROLES = ("code", "config", "replay", "signer")
 
 
 def _printable(text: bytes) -> str:
-    return "".join(each if each.isprintable() else " " for each in text.decode(errors="replace"))
+    return printable(text.decode(errors="replace"))
 
 
 @dataclass(frozen=True)
